@@ -1,0 +1,50 @@
+"""Argument checks whose errors name the argument and its value."""
+
+import math
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
+    return int(value)
+
+
+def real_number(name: str, value: Any, *, positive: bool = False) -> float:
+    """Return `value` as a float that is finite and not negative (nor zero, if `positive`)."""
+    if not isinstance(value, Real) or not 0 <= float(value) < math.inf or (positive and value == 0):
+        bound = "above 0" if positive else "of at least 0"
+        raise ValueError(f"{name} must be a finite number {bound}, got {value!r}")
+    return float(value)
+
+
+def as_tensor(values: Any) -> Tensor:
+    """Wrap any array-like, including reversed, read-only and masked NumPy arrays."""
+    if isinstance(values, Tensor):
+        return values
+    if isinstance(values, np.ma.MaskedArray):
+        values = values.astype(float).filled(np.nan)
+    array = np.asarray(values)
+    return torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
+
+
+def node_indices(name: str, values: Any, num_nodes: int) -> Tensor:
+    """Return `values` as a long tensor of valid node indices."""
+    try:
+        nodes = as_tensor(sorted(values) if isinstance(values, set | frozenset) else values)
+    except TypeError:
+        raise ValueError(
+            f"{name} must hold node indices, got {values!r}; Graph.index_of turns ids into indices"
+        ) from None
+    if nodes.numel() and (nodes.is_floating_point() or nodes.dtype == torch.bool):
+        raise ValueError(f"{name} must hold integer node indices, got values of type {nodes.dtype}")
+    nodes = nodes.long()
+    outside = nodes[(nodes < 0) | (nodes >= num_nodes)]
+    if len(outside):
+        raise ValueError(f"{name} holds node {int(outside[0])}, but the nodes are 0 to {num_nodes - 1}")
+    return nodes

@@ -1,0 +1,196 @@
+"""An undirected weighted graph with named nodes."""
+
+from __future__ import annotations
+
+import copy
+from collections import Counter
+from collections.abc import Hashable, Iterable
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+from torch_geometric.utils import to_undirected
+
+from dsp_torch._checks import as_tensor, node_indices, whole_number
+from dsp_torch.graph.points import nearest_neighbour_edges
+from dsp_torch.graph.spectrum import top_eigenpair
+
+if TYPE_CHECKING:
+    import networkx as nx
+    from torch_geometric.data import Data
+
+
+class Graph:
+    """An undirected graph. Edges are the paths that sensors can take; weights are affinities.
+
+    An edge may be listed one way, both ways or repeatedly: it becomes one edge with the largest
+    weight given. Self-loops and edges of weight 0 are dropped. A graph never changes once built.
+
+    Args:
+        edge_index: Node indices of the edges' ends, `[2, E]`.
+        edge_weight: How alike the two ends are, `[E]`. All 1 by default.
+        num_nodes: N. Needed if the last nodes have no edges and neither `pos` nor `node_id` is given.
+        pos: Coordinates for pictures, `[N, 2]`.
+        node_id: A distinct name for each node. The indices by default.
+        geographic: Whether `pos` holds longitude and latitude in degrees.
+    """
+
+    def __init__(
+        self,
+        edge_index: Any,
+        edge_weight: Any = None,
+        num_nodes: int | None = None,
+        *,
+        pos: Any = None,
+        node_id: Any = None,
+        geographic: bool = False,
+    ) -> None:
+        ends = as_tensor(edge_index)
+        if ends.ndim != 2 or len(ends) != 2:
+            raise ValueError(f"edge_index must have shape [2, edges], got {list(ends.shape)}")
+        if num_nodes is None:
+            sizes = [len(per_node) for per_node in (pos, node_id) if per_node is not None]
+            num_nodes = sizes[0] if sizes else int(ends.max()) + 1 if ends.numel() else 0
+        self.num_nodes = whole_number("num_nodes", num_nodes, 1)
+        self.node_id = _checked_ids(node_id, self.num_nodes)
+        self.pos = None if pos is None else as_tensor(pos).detach().cpu().double().numpy()
+        if self.pos is not None and (self.pos.ndim != 2 or len(self.pos) != self.num_nodes):
+            raise ValueError(f"pos must have shape [{self.num_nodes}, 2], got {list(self.pos.shape)}")
+        self.geographic = bool(geographic)
+
+        ends = node_indices("edge_index", ends, self.num_nodes)
+        weight = self._checked_weights(edge_weight, ends)
+        kept = (ends[0] != ends[1]) & (weight > 0)
+        self.edge_index, self.edge_weight = to_undirected(
+            ends[:, kept], weight[kept], self.num_nodes, reduce="max"
+        )
+
+    @classmethod
+    def from_points(
+        cls, points: Any, neighbours: int = 6, *, geographic: bool = False, node_id: Any = None
+    ) -> Graph:
+        """Join each point to its nearest neighbours, with weights exp(−(distance / mean distance)²).
+
+        With `geographic`, points are (longitude, latitude) and distances follow great circles.
+        """
+        points = as_tensor(points).detach().cpu().double().numpy()
+        edges = nearest_neighbour_edges(points, whole_number("neighbours", neighbours, 1), geographic)
+        return cls(*edges, pos=points, node_id=node_id, geographic=geographic)
+
+    @classmethod
+    def from_networkx(cls, graph: nx.Graph, weight: str = "weight") -> Graph:
+        """Convert a NetworkX graph, keeping its labels as `node_id` and any `pos` attribute.
+
+        Nodes labelled 0 to N − 1 keep their number as their index; other labels keep the graph's
+        order. An edge without the `weight` attribute weighs 1.
+        """
+        labels = list(graph)
+        if set(labels) == set(range(len(labels))):
+            labels.sort()
+        index = {label: i for i, label in enumerate(labels)}
+        edges = list(graph.edges(data=weight, default=1.0))
+        pos = [graph.nodes[label].get("pos") for label in labels]
+        return cls(
+            np.array([(index[u], index[v]) for u, v, _ in edges], dtype=np.int64).reshape(-1, 2).T,
+            np.array([value for _, _, value in edges], dtype=float),
+            pos=np.array(pos, dtype=float) if all(p is not None and np.ndim(p) == 1 for p in pos) else None,
+            node_id=labels,
+        )
+
+    @classmethod
+    def from_pyg(cls, data: Data) -> Graph:
+        """Convert PyG data. Weights come from `edge_weight`, `weight` or a one-column `edge_attr`."""
+        if data.edge_index is None:
+            raise ValueError("the PyG data has no edge_index; Graph.from_points builds edges from pos")
+        found = (data[key] for key in ("edge_weight", "weight", "edge_attr") if key in data)
+        weight = next((w.reshape(-1) for w in found if w.numel() == data.num_edges), None)
+        return cls(data.edge_index, weight, data.num_nodes, pos=data.pos)
+
+    @property
+    def num_edges(self) -> int:
+        """The number of undirected edges; `edge_index` lists each both ways, sorted by source."""
+        return self.edge_index.shape[1] // 2
+
+    @cached_property
+    def adjacency(self) -> sparse.csr_array:
+        """W, in float64."""
+        weight = self.edge_weight.detach().cpu().double().numpy()
+        ends = tuple(self.edge_index.cpu().numpy().astype(np.int32))
+        return sparse.csr_array((weight, ends), shape=(self.num_nodes, self.num_nodes))
+
+    @property
+    def laplacian(self) -> sparse.csr_array:
+        """L = D − W, in float64."""
+        return (sparse.diags_array(self.adjacency.sum(axis=1)) - self.adjacency).tocsr()
+
+    @property
+    def lambda_max(self) -> float:
+        """The largest eigenvalue of the Laplacian."""
+        return self._top_eigenpair[0]
+
+    @cached_property
+    def _top_eigenpair(self) -> tuple[float, np.ndarray]:
+        return top_eigenpair(self.laplacian)
+
+    def index_of(self, ids: Iterable[Hashable]) -> list[int]:
+        """The indices of the nodes with these ids."""
+        index = {name: i for i, name in enumerate(self.node_id.tolist())}
+        try:
+            return [index[name] for name in ids]
+        except KeyError as error:
+            raise ValueError(f"the graph has no node {error.args[0]!r}") from None
+
+    def subgraph(self, nodes: Any) -> Graph:
+        """The graph on these node indices, in this order."""
+        kept = node_indices("nodes", nodes, self.num_nodes).cpu().numpy()
+        edges = self.adjacency[kept][:, kept].tocoo()
+        return Graph(
+            np.stack(edges.coords),
+            edges.data,
+            pos=None if self.pos is None else self.pos[kept],
+            node_id=self.node_id[kept],
+            geographic=self.geographic,
+        )
+
+    def to(self, *args: Any, **kwargs: Any) -> Graph:
+        """A copy whose edge tensors have another device or dtype; arguments as for `Tensor.to`."""
+        moved = copy.copy(self)
+        moved.edge_weight = self.edge_weight.to(*args, **kwargs)
+        moved.edge_index = self.edge_index.to(moved.edge_weight.device)
+        return moved
+
+    def __repr__(self) -> str:
+        return f"Graph(num_nodes={self.num_nodes}, num_edges={self.num_edges})"
+
+    def _checked_weights(self, edge_weight: Any, ends: Tensor) -> Tensor:
+        if edge_weight is None:
+            return torch.ones(ends.shape[1], dtype=torch.float64, device=ends.device)
+        weight = as_tensor(edge_weight).to(ends.device, torch.float64)
+        if weight.shape != ends.shape[1:]:
+            raise ValueError(f"edge_weight must have shape [{ends.shape[1]}], got {list(weight.shape)}")
+        bad = (~weight.isfinite() | (weight < 0)).nonzero()
+        if len(bad):
+            edge = int(bad[0])
+            source, target = self.node_id[ends[:, edge].tolist()].tolist()
+            raise ValueError(
+                f"edge ({source!r}, {target!r}) has weight {weight[edge].item()}; "
+                "weights must be finite and not negative"
+            )
+        return weight
+
+
+def _checked_ids(node_id: Any, num_nodes: int) -> np.ndarray:
+    if node_id is None:
+        return np.arange(num_nodes)
+    names = node_id.tolist() if hasattr(node_id, "tolist") else list(node_id)
+    if len(names) != num_nodes:
+        raise ValueError(f"node_id has {len(names)} entries for {num_nodes} nodes")
+    if len(set(names)) < num_nodes:
+        raise ValueError(f"node_id holds {Counter(names).most_common(1)[0][0]!r} more than once")
+    # NumPy would turn mixed labels into strings, and tuples into rows.
+    if len({type(name) for name in names}) == 1 and np.ndim(names[0]) == 0:
+        return np.array(names)
+    return np.fromiter(names, dtype=object)

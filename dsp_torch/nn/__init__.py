@@ -1,0 +1,34 @@
+"""The loop and its parts: a sensing filter, an estimator, a scorer, a placement and a selection."""
+
+from dsp_torch.nn.cheb_filter import ChebFilter
+from dsp_torch.nn.closed_form_update import ClosedFormUpdate
+from dsp_torch.nn.d_optimal_selection import DOptimalSelection, greedy_d_optimal
+from dsp_torch.nn.interfaces import Belief, Candidates, Estimator
+from dsp_torch.nn.online_dictionary import OnlineDictionary
+from dsp_torch.nn.rollout import Result, Rollout, State
+from dsp_torch.nn.schur_scorer import SchurScorer
+from dsp_torch.nn.spread_selection import SpreadSelection
+from dsp_torch.nn.subspace_estimator import SubspaceEstimator
+from dsp_torch.nn.svd_dictionary import SVDDictionary
+from dsp_torch.nn.unrolled_ista import UnrolledISTA
+from dsp_torch.nn.voronoi_placement import VoronoiPlacement
+
+__all__ = [
+    "Belief",
+    "Candidates",
+    "ChebFilter",
+    "ClosedFormUpdate",
+    "DOptimalSelection",
+    "Estimator",
+    "OnlineDictionary",
+    "Result",
+    "Rollout",
+    "SVDDictionary",
+    "SchurScorer",
+    "SpreadSelection",
+    "State",
+    "SubspaceEstimator",
+    "UnrolledISTA",
+    "VoronoiPlacement",
+    "greedy_d_optimal",
+]

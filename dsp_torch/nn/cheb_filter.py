@@ -1,0 +1,143 @@
+"""The graph filter G through which sensors see the field."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+from numpy.polynomial.chebyshev import chebinterpolate
+from scipy import sparse
+from torch import Tensor, nn
+from torch_geometric.nn import ChebConv
+
+from dsp_torch._checks import as_tensor, whole_number
+from dsp_torch.graph import Graph
+
+Response = str | Callable[[np.ndarray], Any] | Sequence[float]
+
+
+class ChebFilter(nn.Module):
+    """G = Σₖ cₖ Tₖ(2L / λmax − I), applied to signals `[..., N]`.
+
+    The coefficients cₖ are the weights of a one-channel `ChebConv`, kept as `conv`. That layer
+    rebuilds the Laplacian on every call, so it runs only when the edge weights need a gradient;
+    otherwise the same recurrence runs on a cached sparse matrix.
+
+    Args:
+        graph: Gives L and λmax.
+        response: `"cosine"` for the paper's cos(πλ / 2λmax), `"identity"`, a function of an array of
+            eigenvalues λ, or the coefficients themselves.
+        order: The degree of the polynomial, which is also how many hops a sensor sees.
+        learnable: Whether the coefficients are trained.
+    """
+
+    def __init__(
+        self, graph: Graph, response: Response = "cosine", order: int = 20, learnable: bool = False
+    ) -> None:
+        super().__init__()
+        self.graph = graph
+        self._design = _coefficients(graph, response, whole_number("order", order, 0))
+        self._operators: dict[tuple[torch.dtype, torch.device], Tensor] = {}
+        with torch.random.fork_rng(devices=[]):
+            self.conv = ChebConv(1, 1, K=len(self._design), normalization=None, bias=False)
+        self.conv.requires_grad_(learnable)
+        self.reset_parameters()
+
+    @property
+    def coefficients(self) -> Tensor:
+        return torch.cat([term.weight[0] for term in self.conv.lins])
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Return to the response given at construction."""
+        for term, value in zip(self.conv.lins, self._design, strict=True):
+            term.weight.fill_(value)
+
+    def forward(self, x: Any) -> Tensor:
+        coefficients = self.coefficients
+        x = as_tensor(x).to(coefficients)
+        if x.shape[-1:] != (self.graph.num_nodes,):
+            raise ValueError(f"the signal must have shape [..., {self.graph.num_nodes}], got {list(x.shape)}")
+        if self.graph.edge_weight.requires_grad and self.graph.num_edges:
+            return self._through_conv(x)
+        if not coefficients.requires_grad:
+            coefficients = _without_negligible_tail(coefficients)
+        if len(coefficients) == 1:
+            return coefficients * x
+
+        operator = self._operator(x)
+        before = x.reshape(-1, x.shape[-1]).T.contiguous()
+        term = _SymmetricProduct.apply(operator, before)
+        total = coefficients[0] * before + coefficients[1] * term
+        for coefficient in coefficients[2:]:
+            before, term = term, 2 * _SymmetricProduct.apply(operator, term) - before
+            total = torch.addcmul(total, coefficient, term)
+        return total.T.reshape(x.shape)
+
+    def _through_conv(self, x: Tensor) -> Tensor:
+        graph = self.graph.to(x)
+        # λmax as a Rayleigh quotient, so that the gradient includes its dependence on the weights.
+        source, target = as_tensor(self.graph._top_eigenpair[1]).to(x)[graph.edge_index]
+        lambda_max = (graph.edge_weight * (source - target) ** 2).sum() / 2
+        return self.conv(x[..., None], graph.edge_index, graph.edge_weight, lambda_max=lambda_max)[..., 0]
+
+    def _operator(self, like: Tensor) -> Tensor:
+        """2L / λmax − I, rounded once from float64."""
+        key = like.dtype, like.device
+        if key not in self._operators:
+            scaled = 2 / (self.graph.lambda_max or 1) * self.graph.laplacian
+            matrix = (scaled - sparse.eye_array(self.graph.num_nodes)).tocsr()
+            # A tensor made in inference mode could not be used in later training.
+            with torch.inference_mode(False), warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sparse")
+                parts = map(as_tensor, (matrix.indptr, matrix.indices, matrix.data))
+                operator = torch.sparse_csr_tensor(*parts, size=matrix.shape, device="cpu")  # type: ignore[call-arg]
+                self._operators = {key: operator.to(like.device, like.dtype)}
+        return self._operators[key]
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        # `.double()` should give exact coefficients, not widened float32 ones.
+        untrained = torch.equal(self.coefficients, self.coefficients.new_tensor(self._design))
+        super()._apply(fn, recurse)
+        if untrained:
+            self.reset_parameters()
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_operators": {}}  # CSR tensors cannot be deep-copied.
+
+
+class _SymmetricProduct(torch.autograd.Function):
+    """A sparse product whose backward pass skips the transposition, which costs more than the product."""
+
+    @staticmethod
+    def forward(ctx: Any, operator: Tensor, x: Tensor) -> Tensor:
+        ctx.operator = operator
+        return operator @ x
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor]:  # type: ignore[override]
+        return None, _SymmetricProduct.apply(ctx.operator, gradient.contiguous())
+
+
+def _without_negligible_tail(coefficients: Tensor) -> Tensor:
+    tail = coefficients.abs().flip(0).cumsum(0)
+    return coefficients[: max(1, int((tail > torch.finfo(tail.dtype).eps * tail[-1] / 4).sum()))]
+
+
+def _coefficients(graph: Graph, response: Response, order: int) -> list[float]:
+    if callable(response):
+        half = graph.lambda_max / 2
+        values = chebinterpolate(lambda s: np.asarray(response(half * (s + 1))) + 0 * s, order)
+    elif not isinstance(response, str):
+        values = np.asarray(response, dtype=float)
+    elif response == "cosine":
+        values = chebinterpolate(lambda s: np.cos(np.pi / 4 * (s + 1)), order)
+    elif response == "identity":
+        values = np.eye(1, order + 1)[0]
+    else:
+        raise ValueError(f"response must be 'cosine', 'identity', a function or numbers, got {response!r}")
+    if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
+        raise ValueError(f"response must give finite coefficients, got {values.tolist()}")
+    return values.tolist()

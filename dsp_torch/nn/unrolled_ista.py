@@ -1,0 +1,50 @@
+"""The sparse-coding half of online dictionary learning."""
+
+import torch
+from torch import Tensor, nn
+
+from dsp_torch._checks import real_number, whole_number
+from dsp_torch.nn._linalg import identity_like
+
+_LAYERS_PER_CHECK = 25  # Asking whether every run has stopped makes a GPU wait.
+
+
+class UnrolledISTA(nn.Module):
+    """Layers of D ← soft(D − 2γAᵀ(AD − X), γμ), which descend on ‖X − AD‖² + μ‖D‖₁.
+
+    Args:
+        gamma: The step γ. It is capped at 1 / (2 λmax(AᵀA)), up to which every layer descends.
+        mu: μ, the weight on sparsity.
+        ista_steps: The number of layers.
+        ista_tol: A run stops once a layer's squared change is below this. With 0 all layers run.
+    """
+
+    def __init__(
+        self, gamma: float = 1e-4, mu: float = 1.0, ista_steps: int = 1000, ista_tol: float = 1e-6
+    ) -> None:
+        super().__init__()
+        self.gamma = real_number("gamma", gamma, positive=True)
+        self.mu = real_number("mu", mu)
+        self.ista_steps = whole_number("ista_steps", ista_steps, 1)
+        self.ista_tol = real_number("ista_tol", ista_tol)
+
+    def forward(self, atoms: Tensor, codes: Tensor, window: Tensor) -> Tensor:
+        """New codes from atoms A `[..., N, D]`, codes D `[..., D, W]` and a window X `[..., N, W]`."""
+        gram, target = atoms.mT @ atoms, atoms.mT @ window
+        curvature = 2 * torch.linalg.eigvalsh(gram)[..., -1, None, None]
+        step = 1 / curvature.clamp_min(1 / self.gamma)
+        mix, shift, threshold = identity_like(gram) - 2 * step * gram, 2 * step * target, step * self.mu
+
+        running = torch.ones_like(step, dtype=torch.bool)
+        for layer in range(1, self.ista_steps + 1):
+            descended = mix @ codes + shift
+            shrunk = descended - descended.clamp(-threshold, threshold)
+            if not self.ista_tol:
+                codes = shrunk
+                continue
+            change = (shrunk - codes).detach().square().sum((-2, -1), keepdim=True)
+            codes = torch.where(running, shrunk, codes)
+            running = running & (change >= self.ista_tol)
+            if layer % _LAYERS_PER_CHECK == 0 and not running.any():
+                break
+        return codes

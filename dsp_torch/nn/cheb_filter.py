@@ -91,8 +91,8 @@ class ChebFilter(nn.Module):
             # A tensor made in inference mode could not be used in later training.
             with torch.inference_mode(False), warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Sparse")
-                parts = map(as_tensor, (matrix.indptr, matrix.indices, matrix.data))
-                operator = torch.sparse_csr_tensor(*parts, size=matrix.shape, device="cpu")  # type: ignore[call-arg]
+                offsets, columns, values = map(as_tensor, (matrix.indptr, matrix.indices, matrix.data))
+                operator = torch.sparse_csr_tensor(offsets, columns, values, matrix.shape, device="cpu")
                 self._operators = {key: operator.to(like.device, like.dtype)}
         return self._operators[key]
 

@@ -1,0 +1,81 @@
+import copy
+
+import networkx as nx
+import numpy as np
+import pytest
+import torch
+from torch.autograd import gradcheck
+
+from dsp_torch import ChebFilter, Graph
+from tests import reference
+from tests.samples import dense, point_graph, ragged_graph
+
+wide = point_graph()
+GRAPHS = {
+    "points": point_graph(100),
+    "ragged": ragged_graph(1),
+    "complete": Graph.from_networkx(nx.complete_graph(70)),
+    "even cycle": Graph.from_networkx(nx.cycle_graph(80)),
+    "wide weights": Graph(wide.edge_index, np.logspace(0, 6, 2 * wide.num_edges)),
+}
+
+
+@pytest.mark.parametrize("name", GRAPHS)
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-12), (torch.float32, 2e-6)])
+def test_cosine_matches_the_eigendecomposition(name, dtype, tolerance):
+    graph = GRAPHS[name]
+    matrix = ChebFilter(graph).to(dtype)(np.eye(graph.num_nodes))
+    assert matrix.dtype == dtype
+    np.testing.assert_allclose(matrix, reference.spectral_filter(dense(graph)), atol=tolerance)
+
+
+def test_sparse_path_matches_stock_chebconv_of_order_20():
+    graph = point_graph()
+    module, x = ChebFilter(graph).double(), torch.randn(2, 3, 40, dtype=torch.float64)
+    stock = module.conv(x[..., None], graph.edge_index, graph.edge_weight, lambda_max=graph.lambda_max)
+    assert len(module.conv.lins) == 21
+    torch.testing.assert_close(module(x), stock[..., 0], atol=1e-13, rtol=0)
+
+
+def test_any_response_and_the_identity():
+    graph, eye = point_graph(), np.eye(40)
+    heat = ChebFilter(graph, lambda eigenvalue: np.exp(-eigenvalue)).double()
+    expected = reference.spectral_filter(dense(graph), lambda ratio: np.exp(-ratio * graph.lambda_max))
+    np.testing.assert_allclose(heat(eye), expected, atol=1e-12)
+    np.testing.assert_array_equal(ChebFilter(graph, "identity")(eye), eye)
+
+
+def test_an_edgeless_graph_passes_the_signal():
+    np.testing.assert_allclose(ChebFilter(Graph([[], []], num_nodes=3))([1.0, 2, 3]), [1, 2, 3], rtol=1e-6)
+
+
+def test_gradients_of_signal_coefficients_and_edge_weights():
+    graph = point_graph(8)
+    module = ChebFilter(graph, order=3, learnable=True).double()
+    x = torch.randn(2, 8, dtype=torch.float64, requires_grad=True)
+    assert gradcheck(lambda x, *_: module(x), (x, *module.parameters()))
+
+    one_way = graph.edge_index[0] < graph.edge_index[1]
+    edges, weights = graph.edge_index[:, one_way], graph.edge_weight[one_way].requires_grad_()
+    assert gradcheck(lambda w: ChebFilter(Graph(edges, w), order=3).double()(x), weights)
+
+
+def test_trained_coefficients_survive_a_cast():
+    module = ChebFilter(point_graph(), learnable=True)
+    module.conv.lins[0].weight.data.fill_(0.25)
+    assert module.double().coefficients[0] == 0.25
+
+
+def test_cache_allows_copying_and_training_after_inference():
+    module, x = ChebFilter(point_graph(), learnable=True), torch.randn(40)
+    with torch.inference_mode():
+        expected = module(x)
+    module(x.requires_grad_()).sum().backward()
+    torch.testing.assert_close(x.grad, torch.ones(40))  # G is symmetric and passes constants.
+    torch.testing.assert_close(copy.deepcopy(module)(x), expected)
+
+
+def test_construction_leaves_the_random_stream_alone():
+    before = torch.get_rng_state()
+    ChebFilter(point_graph())
+    assert torch.equal(torch.get_rng_state(), before)

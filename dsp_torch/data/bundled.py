@@ -1,0 +1,20 @@
+"""The data sets that come with the package. `datasets/NOTICE.md` gives their sources and terms."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+_FOLDER = Path(__file__).parent / "datasets"
+
+
+class Bundled(NamedTuple):
+    """A data set's file, and the history length and sensor count used when none is given."""
+
+    path: Path
+    history: int
+    sensors: int
+
+
+BUNDLED = {
+    "us-weather": Bundled(_FOLDER / "us-weather.npz", history=240, sensors=10),
+    "pacific-sst": Bundled(_FOLDER / "pacific-sst.npz", history=24, sensors=10),
+}

@@ -1,0 +1,56 @@
+"""The dates of a NetCDF time axis, as ISO text, which suits every calendar."""
+
+import re
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from netCDF4 import num2date
+
+
+def read_dates(axis: xr.DataArray, name: str) -> np.ndarray | None:
+    """One date for each snapshot, or `None` if the axis holds none that can be decoded."""
+    units, calendar = str(axis.attrs.get("units", "")), str(axis.attrs.get("calendar", "standard"))
+    if "since" not in units:
+        return None
+    # Only in a calendar of equal months is "months since" defined.
+    dates = _decode(axis.values, units, "360_day" if units.startswith("month") else calendar)
+    if dates is None:
+        warnings.warn(f"{name}: cannot decode times in {units!r}, so they stay numbers", stacklevel=3)
+        return None
+    ordinary = _decode(axis.values, units, "standard")
+    if ordinary is not None and _monthly(ordinary) and not _monthly(dates):
+        warnings.warn(
+            f"{name} declares a {calendar} calendar, but its dates are monthly only in the standard one; "
+            "reading them in the standard calendar",
+            stacklevel=3,
+        )
+        dates = ordinary
+    text = np.array([date.isoformat(timespec="seconds") for date in dates])
+    return text.astype("U10") if np.char.endswith(text, "T00:00:00").all() else text
+
+
+def within(dates: np.ndarray, period: Sequence[str | int]) -> np.ndarray:
+    """Which dates lie in a period whose ends, both included, are years, months or days."""
+    ends = [str(end) for end in period]
+    if len(ends) != 2 or not all(re.fullmatch(r"\d{4}(-\d\d){0,2}", end) for end in ends):
+        raise ValueError(f"period must be a first and a last date like [2016-01, 2020-12], got {period!r}")
+    first, last = ends
+    return (dates >= first) & (dates.astype(f"U{len(last)}") <= last)
+
+
+def _decode(values: np.ndarray, units: str, calendar: str) -> Any:
+    if not np.isfinite(values).all():
+        return None
+    try:
+        return num2date(values, units, calendar)  # type: ignore[arg-type]
+    except (ValueError, OverflowError):
+        return None
+
+
+def _monthly(dates: Any) -> bool:
+    """Whether the dates fall on the same day of consecutive months."""
+    months = [12 * date.year + date.month for date in dates]
+    return len(dates) > 2 and len({date.day for date in dates}) == 1 and bool((np.diff(months) == 1).all())

@@ -1,0 +1,33 @@
+"""`dsp-torch demo`: every method on a bundled field."""
+
+from pathlib import Path
+
+from tqdm.auto import tqdm
+
+from dsp_torch.commands.output import check_writable, print_summary, save_files, save_pictures
+from dsp_torch.commands.settings import METHOD_NAMES, Settings
+from dsp_torch.commands.simulate import resolve, simulate
+from dsp_torch.data import read_field
+from dsp_torch.report import Canvas, mse_figure
+from dsp_torch.report.files import write_metrics
+from dsp_torch.report.tensorboard import clear_events
+
+_DATA = "pacific-sst"
+_SENSOR_NOISE = 0.1  # °C
+
+
+def demo(out: Path) -> None:
+    check_writable(out)
+    field = read_field(_DATA)
+    canvas, logdir = Canvas(field.graph), out / "tensorboard"
+    clear_events(logdir)
+    metrics = {}
+    for method in tqdm(METHOD_NAMES, "Methods", leave=False, disable=None):
+        settings = Settings(_DATA, method=method, add_noise=_SENSOR_NOISE, out=out / method)
+        simulation = simulate(resolve(settings, field), field)
+        metrics[method] = save_files(simulation)
+        save_pictures(simulation, metrics[method], canvas, logdir)
+    write_metrics(out / "metrics.json", metrics)
+    curves = {method: row["mse_by_step"] for method, row in metrics.items()}
+    mse_figure(curves, field.units, field.name).savefig(out / "mse.png")
+    print_summary(simulation, list(metrics.values()), out)

@@ -1,0 +1,72 @@
+"""What the commands leave in the output folder and say on the terminal."""
+
+import shlex
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from dsp_torch import report
+from dsp_torch.commands.simulate import Simulation
+from dsp_torch.report import files
+from dsp_torch.report.metrics import error_metrics, travel_metrics
+from dsp_torch.report.tensorboard import open_writer
+
+
+def check_writable(out: Path) -> None:
+    """Fail before a long run, not after it."""
+    try:
+        tempfile.TemporaryFile(dir=next(path for path in (out, *out.parents) if path.exists())).close()
+    except OSError as error:
+        raise ValueError(f"cannot write to {out} ({error.strerror}); choose another --out") from None
+
+
+def save_files(run: Simulation) -> dict[str, Any]:
+    """Write the result files and return the metrics."""
+    out, truth = run.settings.out, run.truth
+    out.mkdir(parents=True, exist_ok=True)
+    files.write_result(out / "result.npz", truth, run.estimate, run.std, run.positions)
+    files.write_positions(out / "positions.csv", truth, run.positions)
+    run.settings.write(out / "resolved-config.yaml")
+    metrics = {"method": run.settings.method, "units": truth.units, "seconds": run.seconds}
+    metrics |= travel_metrics(truth.graph, run.positions) | error_metrics(truth.x, run.estimate)
+    files.write_metrics(out / "metrics.json", metrics)
+    return metrics
+
+
+def save_pictures(run: Simulation, metrics: dict[str, Any], canvas: report.Canvas, logdir: Path) -> None:
+    """Write the pictures as files, and log them with the MSE curve under the method's name."""
+    out, method, truth = run.settings.out, run.settings.method, run.truth
+    title, last = f"{method} on {truth.name}", len(truth.x) - 1
+    moment = f"{title}, step {last}" + ("" if truth.time is None else f" ({truth.time[last]})")
+    std = None if run.std is None else run.std[last]
+    maps = report.maps_figure(
+        canvas, truth.x[last], run.estimate[last], run.positions[last], std, truth.units, moment
+    )
+    paths = report.trajectories_figure(canvas, run.positions, title)
+    gif = report.animation(canvas, truth.x, run.estimate, run.positions, run.std, truth.units, title)
+    report.mse_figure({method: metrics["mse_by_step"]}, truth.units, truth.name).savefig(out / "mse.png")
+    with open_writer(logdir, method) as writer:
+        report.log_curve(writer, "mse", metrics["mse_by_step"])
+        report.log_figure(writer, "trajectories", paths, out / "trajectories.png")
+        report.log_figure(writer, "maps", maps, out / "maps.png")
+        report.log_image(writer, "animation", gif, out / "animation.gif")
+
+
+def print_summary(run: Simulation, rows: list[dict[str, Any]], out: Path) -> None:
+    """Print a table of the methods' metrics, and how to see the rest."""
+    settings, truth = run.settings, run.truth
+    noise = f", added noise {settings.add_noise:g}" if settings.add_noise else ""
+    print(
+        f"{truth.name}: {truth.graph.num_nodes} nodes, {settings.sensors} sensors, "
+        f"{settings.history} snapshots of history, {len(truth.x)} steps{noise}\n"
+    )
+    rmse = f"RMSE ({truth.units})" if truth.units else "RMSE"
+    print(f"{'method':<10}{'MSE':>10} {rmse:>12} {'hops travelled':>16} {'seconds':>9}")
+    for row in rows:
+        print("{method:<10}{mse:>10.4g} {rmse:>12.4g} {hops_travelled:>16} {seconds:>9.1f}".format(**row))
+    # The environment need not be active, so its `tensorboard` may not be on the PATH.
+    beside_python = Path(sys.executable).with_name("tensorboard")
+    program = str(beside_python) if beside_python.exists() else "tensorboard"
+    command = shlex.join([program, "--logdir", str(out), "--host", "127.0.0.1"])
+    print(f"\nResults and pictures are in {out}. To see them in TensorBoard:\n  {command}")

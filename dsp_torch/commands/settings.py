@@ -1,0 +1,35 @@
+"""What a run is asked to do. Light to import, since the command line's help shows the defaults."""
+
+import math
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+import yaml
+
+METHOD_NAMES = ("paper", "static1", "static2")
+"""The first is the default of `run`, and `demo` compares all in this order."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The flags of `dsp-torch run`. `None` leaves the choice to the data set or the method."""
+
+    data: str
+    sensors: int | None = None
+    history: int | None = None
+    method: str = METHOD_NAMES[0]
+    hops: float | None = None
+    window: int | None = None
+    noise_std: float | None = None
+    add_noise: float = 0.0
+    seed: int = 0
+    device: str = "cpu"
+    out: Path = Path("runs/run")
+
+    def write(self, path: Path) -> None:
+        """Save as YAML that `--config` reads."""
+        values = asdict(self) | {"out": str(self.out.resolve())}
+        if self.hops == math.inf:
+            values["hops"] = "inf"
+        given = {name.replace("_", "-"): value for name, value in values.items() if value is not None}
+        path.write_text(yaml.safe_dump(given, sort_keys=False, allow_unicode=True), encoding="utf-8")

@@ -1,0 +1,134 @@
+"""Drawing fields, edges, cells and sensors on matplotlib axes."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection, PathCollection
+from matplotlib.image import AxesImage
+from scipy.spatial import KDTree
+
+from dsp_torch.graph import Graph, voronoi_cells
+from dsp_torch.report.layout import has_coordinates, layout
+
+_PIXELS = 480  # Across a map.
+_MOST_EDGES = 20_000
+_MOST_NUMBERED_SENSORS = 30
+_SENSOR_COLOURS = colormaps["tab10"](np.arange(10))
+
+
+class Canvas:
+    """A graph laid out once, to be drawn on any number of axes.
+
+    A field is an image in which each pixel shows the nearest node, so that the cost of drawing it
+    does not grow with the graph. Pixels far from every node stay blank.
+
+    Attributes:
+        points: Where each node is drawn, `[N, 2]`.
+        shape: The height of a map over its width. Very long regions are stretched to stay legible.
+    """
+
+    def __init__(self, graph: Graph) -> None:
+        self.graph = graph
+        self.points = layout(graph)
+        self._geographic = graph.geographic and has_coordinates(graph)
+        tree = KDTree(self.points, balanced_tree=False)
+        margin = float(np.median(_reach(tree, self.points[:: 1 + len(self.points) // 1000]))) or 1.0
+        (left, bottom), (right, top) = self.points.min(axis=0) - margin, self.points.max(axis=0) + margin
+        self._extent = (left, right, bottom, top)
+        squeeze = np.cos(np.radians((bottom + top) / 2)) if self._geographic else 1.0
+        self.shape = float(np.clip((top - bottom) / ((right - left) * squeeze), 0.3, 1.3))
+
+        self._x = np.linspace(left, right, _PIXELS + 1)
+        self._y = np.linspace(bottom, top, round(_PIXELS * self.shape) + 1)
+        centres = np.stack(np.meshgrid(*((edges[1:] + edges[:-1]) / 2 for edges in (self._x, self._y))), -1)
+        distance, self._nearest = tree.query(centres)
+        shown, slot = np.unique(self._nearest, return_inverse=True)
+        reach = _reach(tree, self.points[shown])[slot].reshape(distance.shape)
+        self._blank = distance > np.clip(reach, self._x[1] - self._x[0], None)
+
+    def draw_field(self, axes: Axes, values: np.ndarray, **style: Any) -> AxesImage:
+        """Draw values `[N]`; `style` goes to `imshow` (`cmap`, `vmin`, `vmax`)."""
+        image = axes.imshow(
+            self.pixels(values), origin="lower", extent=self._extent, interpolation="nearest", **style
+        )
+        self._frame(axes)
+        return image
+
+    def pixels(self, values: np.ndarray) -> np.ndarray:
+        """Values `[N]` as an image, NaN where it is blank."""
+        return np.where(self._blank, np.nan, np.asarray(values)[self._nearest])
+
+    def draw_graph(self, axes: Axes) -> None:
+        """Draw the nodes and edges in grey, or only the area they cover if there are too many."""
+        if max(self.graph.num_edges, self.graph.num_nodes) > _MOST_EDGES:
+            self.draw_field(axes, np.full(self.graph.num_nodes, 0.15), cmap="Greys", vmin=0, vmax=1)
+            return
+        ends = self.graph.edge_index.cpu().numpy().T
+        segments = self.segments(ends[ends[:, 0] < ends[:, 1]])
+        axes.add_collection(LineCollection(list(segments), colors="0.87", linewidths=0.6, zorder=0))
+        axes.scatter(*self.points.T, s=5, color="0.7", linewidths=0)
+        self._frame(axes)
+
+    def draw_cells(self, axes: Axes | list[Axes], positions: np.ndarray) -> None:
+        """Outline the Voronoi cells of sensors at `positions` `[K]`, and hatch the nodes in no cell."""
+        cells = self.pixels(voronoi_cells(self.graph, positions))
+        x, y = self._x, self._y
+        upright = [((x[j + 1], y[i]), (x[j + 1], y[i + 1])) for i, j in _changes(cells, axis=1)]
+        level = [((x[j], y[i + 1]), (x[j + 1], y[i + 1])) for i, j in _changes(cells, axis=0)]
+        for each in axes if isinstance(axes, list) else [axes]:
+            each.add_collection(LineCollection(upright + level, colors="0.1", linewidths=0.7))
+            hatched = each.contourf(
+                cells < 0, [0.5, 1.5], colors="none", hatches=["///"], extent=self._extent
+            )
+            hatched.set_edgecolor((0, 0, 0, 0.3))
+            hatched.set_linewidth(0)
+            self._frame(each)
+
+    def draw_sensors(self, axes: Axes, positions: np.ndarray, numbered: bool = False) -> PathCollection:
+        """Mark sensors at `positions` `[K]`, each in its own colour."""
+        points = self.points[np.asarray(positions)]
+        numbered = numbered and len(points) <= _MOST_NUMBERED_SENSORS
+        if numbered:
+            for sensor, (x, y) in enumerate(points):
+                axes.text(x, y, str(sensor), color="w", size=8, ha="center", va="center_baseline", zorder=5)
+        colours = sensor_colours(len(points))
+        return axes.scatter(*points.T, s=170 if numbered else 40, c=colours, edgecolors="w", zorder=4)
+
+    def segments(self, ends: np.ndarray) -> np.ndarray:
+        """Lines `[M, 2, 2]` between pairs of nodes `[M, 2]`, going the short way round the globe."""
+        lines = self.points[ends]
+        if self._geographic:
+            lines[:, 1, 0] -= 360 * np.round((lines[:, 1, 0] - lines[:, 0, 0]) / 360)
+        return lines
+
+    def _frame(self, axes: Axes) -> None:
+        axes.set(xlim=self._extent[:2], ylim=self._extent[2:], aspect="auto", box_aspect=self.shape)
+        if self._geographic:
+            axes.set(xlabel="Longitude", ylabel="Latitude")
+            axes.xaxis.set_major_formatter(lambda value, _: _degrees((value + 180) % 360 - 180, "W", "E"))
+            axes.yaxis.set_major_formatter(lambda value, _: _degrees(value, "S", "N"))
+            axes.locator_params(nbins=6)
+        elif has_coordinates(self.graph):
+            axes.set(xlabel="x", ylabel="y")
+        else:
+            axes.set(xticks=[], yticks=[], xlabel="Layout from hop distances")
+
+
+def sensor_colours(sensors: int) -> np.ndarray:
+    return _SENSOR_COLOURS[np.arange(sensors) % len(_SENSOR_COLOURS)]
+
+
+def _reach(tree: KDTree, points: np.ndarray) -> np.ndarray:
+    """How far each node's colour spreads: enough to close the holes between scattered nodes."""
+    return 0.8 * tree.query(points, k=[min(7, tree.n)])[0][:, 0]
+
+
+def _changes(image: np.ndarray, axis: int) -> np.ndarray:
+    return np.argwhere(np.abs(np.diff(image, axis=axis)) > 0)
+
+
+def _degrees(value: float, negative: str, positive: str) -> str:
+    side = "" if value % 180 == 0 else negative if value < 0 else positive
+    return f"{abs(value):g}°{side}"

@@ -1,0 +1,54 @@
+"""How well a run did, and how far its sensors went."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from dsp_torch.graph import Graph
+from dsp_torch.graph.points import on_unit_sphere
+
+_EARTH_RADIUS_KM = 6371.0
+
+
+def error_metrics(truth: np.ndarray, estimate: np.ndarray) -> dict[str, Any]:
+    """The MSE over the values that `truth` `[T, N]` has, overall and by step; NaN where it has none."""
+    known = ~np.isnan(truth)
+    counts = known.sum(axis=1)
+    sums = np.square(estimate - truth).sum(axis=1, where=known, dtype=float)
+    with np.errstate(invalid="ignore"):
+        mse, by_step = sums.sum() / counts.sum(), sums / counts
+    return {"mse": float(mse), "rmse": float(np.sqrt(mse)), "mse_by_step": by_step.tolist()}
+
+
+def travel_metrics(graph: Graph, positions: np.ndarray) -> dict[str, Any]:
+    """The length of the paths `[T + 1, K]` in hops and, if there are coordinates, in straight lines."""
+    moves = np.stack([positions[:-1], positions[1:]], axis=-1)
+    distinct, slot = np.unique(moves.reshape(-1, 2), axis=0, return_inverse=True)
+    lengths = np.array([_hops_between(graph.adjacency, *move) for move in distinct])
+    hops = lengths[slot].reshape(moves.shape[:2]).sum(axis=0)
+    metrics = {"hops_travelled": int(hops.sum()), "hops_travelled_by_sensor": hops.tolist()}
+    if graph.pos is None:
+        return metrics
+    points = graph.pos[positions]
+    if graph.geographic:
+        points = on_unit_sphere(points.reshape(-1, 2)).reshape(*positions.shape, 3)
+    distance = np.linalg.norm(np.diff(points, axis=0), axis=-1)
+    if graph.geographic:
+        distance = 2 * _EARTH_RADIUS_KM * np.arcsin(np.minimum(distance / 2, 1))
+    return metrics | {
+        "distance_travelled": float(distance.sum()),
+        "distance_travelled_by_sensor": distance.sum(axis=0).tolist(),
+        "distance_units": "km" if graph.geographic else "units of pos",
+    }
+
+
+def _hops_between(adjacency: sparse.csr_array, source: int, target: int) -> int:
+    # SciPy's searches cost O(N) each, however short the move.
+    inner, ring, hops = np.array([source]), np.array([source]), 0
+    while target not in ring:
+        if not len(ring):
+            raise ValueError(f"no path leads from node {source} to node {target}")
+        inner, ring = ring, np.setdiff1d(adjacency[ring].indices, np.concatenate([inner, ring]))
+        hops += 1
+    return hops

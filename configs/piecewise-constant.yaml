@@ -1,0 +1,15 @@
+# The paper's piecewise-constant signal, reading its noise N(0, 0.1) as a deviation of 0.1.
+model:
+  method: paper
+  sensors: 8
+  options: {hops: 1, window: 20, gamma: 1.0e-4, eta: 3.0, mu: 1.0}
+data:
+  source: piecewise-constant
+  nodes: 256
+  history: 20
+  test_steps: 20
+  add_noise: 0.1
+  runs: 50
+trainer:
+  accelerator: cpu
+  precision: 64-true

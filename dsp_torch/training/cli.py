@@ -1,0 +1,54 @@
+"""`dsp-torch fit` and `dsp-torch test`, which follow Lightning's command-line conventions."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+from dsp_torch.training.datamodule import FieldDataModule
+from dsp_torch.training.module import RolloutModule
+from dsp_torch.training.rollout_report import RolloutReport
+
+_BAD_INPUT = 2
+# Several devices would pad the test set with repeated runs, which changes the mean.
+_TRAINER_DEFAULTS = {"devices": 1, "default_root_dir": "runs"}
+
+
+class _Parser(LightningArgumentParser):
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        # The usage text that would come first runs to a hundred lines.
+        raise ValueError(message) from ex
+
+
+class _CLI(LightningCLI):
+    def init_parser(self, **kwargs: Any) -> LightningArgumentParser:
+        parser = _Parser(**{"prog": "dsp-torch", **kwargs})
+        parser.add_argument("-c", "--config", action="config", help="A YAML file of these options.")
+        return parser
+
+    def before_fit(self) -> None:
+        raise ValueError(f"{self.model.method} has nothing to train; evaluate it with `dsp-torch test`")
+
+
+def main(argv: Sequence[str]) -> int:
+    """Run a subcommand, given as `argv[0]`, and return the exit status."""
+    with warnings.catch_warnings():
+        # Episodes are slices of one tensor in memory, so loader processes would gain nothing.
+        warnings.filterwarnings("ignore", ".*does not have many workers")
+        warnings.filterwarnings("ignore", "LightningCLI's args parameter")
+        warnings.filterwarnings("ignore", ".*LeafSpec")
+        try:
+            _CLI(
+                RolloutModule,
+                FieldDataModule,
+                args=list(argv),
+                seed_everything_default=0,
+                trainer_defaults={**_TRAINER_DEFAULTS, "callbacks": [RolloutReport()]},
+            )
+        except (ValueError, OSError, MisconfigurationException) as error:
+            print(f"dsp-torch: error: {error}", file=sys.stderr)
+            return _BAD_INPUT
+    return 0

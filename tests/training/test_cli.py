@@ -1,0 +1,54 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from dsp_torch import Graph, presets
+from dsp_torch.training.cli import main
+
+CONFIGS = Path(__file__).parents[2] / "configs"
+SMALL = ["--model.sensors=3", "--data.source=bandlimited", "--data.nodes=30"]
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_a_config_logs_the_masked_error_of_the_preset_and_its_paths(tmp_path):
+    generator = np.random.default_rng(0)
+    x, graph = generator.normal(size=(11, 30)), Graph.from_points(generator.random((30, 2)))
+    x[7, :4] = np.nan
+    np.savez("field.npz", x=x, pos=graph.pos, edge_index=graph.edge_index, edge_weight=graph.edge_weight)
+    model = presets.paper(graph, 10, window=5, gamma=1e-3, eta=1.0).double()
+    squares = (model(x[:5], x[5:]).estimate.numpy() - x[5:]) ** 2
+
+    overrides = ["--data.source=field.npz", "--data.nodes=null", "--data.add_noise=0", "--data.runs=1"]
+    assert main(["test", "--config", str(CONFIGS / "sea.yaml"), *overrides]) == 0
+
+    (folder,) = tmp_path.glob("runs/*/version_0")
+    events = EventAccumulator(str(folder)).Reload()
+    np.testing.assert_allclose([e.value for e in events.Scalars("mse")], np.nanmean(squares, 1), rtol=1e-5)
+    assert events.Scalars("mse_test")[0].value == pytest.approx(np.nanmean(squares), rel=1e-5)
+    assert "trajectories/test" in events.Tags()["images"]
+    assert {"config.yaml", "mse.png", "trajectories.png"} <= {path.name for path in folder.iterdir()}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["test", "--config", "absent.yaml"], "absent.yaml"),
+        (["test", *SMALL, "--model.sensors=many"], "many"),
+        (["test", *SMALL, "--model.sensors=31"], "sensors=31"),
+        (["test", *SMALL, "--model.method=best"], "'best'"),
+        (["test", *SMALL, "--model.options={hop: 1}"], "'hop'"),
+        (["test", *SMALL, "--data.source=absent.nc"], "absent.nc"),
+        (["fit", *SMALL], "nothing to train"),
+    ],
+)
+def test_bad_input_gives_status_2_and_a_short_message(arguments, cause, capsys):
+    assert main(arguments) == 2
+    message = capsys.readouterr().err
+    assert cause in message
+    assert len(message.splitlines()) < 15

@@ -1,0 +1,48 @@
+import numpy as np
+import pytest
+import torch
+
+from dsp_torch.training import FieldDataModule
+
+
+@pytest.fixture
+def clock(tmp_path):
+    """A file of 12 snapshots whose values are their own index."""
+    path = tmp_path / "clock.npz"
+    np.savez(path, x=np.arange(12.0)[:, None] + np.zeros(9), pos=np.random.default_rng(0).random((9, 2)))
+    return str(path)
+
+
+def ready(source, **options):
+    data = FieldDataModule(source, **options)
+    data.setup()
+    return data
+
+
+def test_periods_follow_each_other_and_histories_lie_just_before_them(clock):
+    data = ready(clock, history=3, val_steps=2, test_steps=4, nodes=5)
+    (val,), (test,) = data.val_dataloader(), data.test_dataloader()
+    assert [part[0, :, 0].tolist() for part in val] == [[0, 1, 2], [3, 4], [3, 4]]
+    assert [part[0, :, 0].tolist() for part in test] == [[2, 3, 4], [5, 6, 7, 8], [5, 6, 7, 8]]
+    assert data.graph.num_nodes == 5
+
+
+def test_noise_has_the_stated_deviation_differs_by_run_and_spares_the_truth(clock):
+    (batch,) = ready(clock, history=2, add_noise=0.5, runs=50).test_dataloader()
+    assert (batch.truth == torch.arange(2, 12)[:, None]).all()
+    assert (batch.field - batch.truth).std(0).mean() == pytest.approx(0.5, rel=0.05)
+    assert batch.history.std(0).mean() == pytest.approx(0.5, rel=0.1)
+
+
+def test_synthetic_runs_come_in_batches():
+    data = ready("piecewise-constant", nodes=30, runs=5, batch_size=3)
+    assert [batch.field.shape for batch in data.test_dataloader()] == [(3, 20, 30), (2, 20, 30)]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"history": 12}, "12 snapshots"), ({"region": [0, 1, 0, 1]}, "NetCDF"), ({"runs": 0}, "runs")],
+)
+def test_errors_name_the_cause(clock, options, message):
+    with pytest.raises(ValueError, match=message):
+        ready(clock, **options)

@@ -14,6 +14,7 @@ from dsp_torch.report.tensorboard import clear_events
 
 _DATA = "pacific-sst"
 _SENSOR_NOISE = 0.1  # °C
+_WINDOW = 5  # As in the paper's experiment on sea temperature.
 
 
 def demo(out: Path) -> None:
@@ -23,7 +24,7 @@ def demo(out: Path) -> None:
     clear_events(logdir)
     metrics = {}
     for method in tqdm(METHOD_NAMES, "Methods", leave=False, disable=None):
-        settings = Settings(_DATA, method=method, add_noise=_SENSOR_NOISE, out=out / method)
+        settings = Settings(_DATA, method=method, window=_WINDOW, add_noise=_SENSOR_NOISE, out=out / method)
         simulation = simulate(resolve(settings, field), field)
         metrics[method] = save_files(simulation)
         save_pictures(simulation, metrics[method], canvas, logdir)

@@ -17,7 +17,7 @@ from dsp_torch.commands.settings import Settings
 from dsp_torch.data import Field
 from dsp_torch.data.bundled import BUNDLED
 
-_METHOD_OPTIONS = ("hops", "window", "noise_std")
+METHOD_OPTIONS = ("hops", "window", "noise_std")
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Simulation:
 
 
 def resolve(settings: Settings, field: Field) -> Settings:
-    """Check the settings against the data, and fill in those that were left open."""
+    """Check the settings against the data, fill in those left open, and drop those the method lacks."""
     sensors, history = (_given_or_bundled(settings, name) for name in ("sensors", "history"))
     if history >= len(field.x):
         raise ValueError(
@@ -45,13 +45,11 @@ def resolve(settings: Settings, field: Field) -> Settings:
     _check_device(settings.device)
 
     accepted = inspect.signature(presets.METHODS[settings.method]).parameters
-    options: dict[str, Any] = dict.fromkeys(_METHOD_OPTIONS)
-    for name in _METHOD_OPTIONS:
+    options: dict[str, Any] = dict.fromkeys(METHOD_OPTIONS)
+    for name in METHOD_OPTIONS:
         given = getattr(settings, name)
         if name in accepted:
             options[name] = accepted[name].default if given is None else given
-        elif given is not None:
-            print(f"Note: --{name.replace('_', '-')} has no effect on {settings.method}.", file=sys.stderr)
     if settings.window is None and options["window"] is not None:
         options["window"] = min(options["window"], history)
     data = settings.data if settings.data in BUNDLED else str(Path(settings.data).expanduser().resolve())
@@ -61,7 +59,7 @@ def resolve(settings: Settings, field: Field) -> Settings:
 def simulate(settings: Settings, field: Field) -> Simulation:
     """Learn from the first snapshots and replay the rest, given resolved settings."""
     assert settings.sensors is not None
-    options = {name: value for name in _METHOD_OPTIONS if (value := getattr(settings, name)) is not None}
+    options = {name: value for name in METHOD_OPTIONS if (value := getattr(settings, name)) is not None}
     if settings.hops == math.inf:
         options["hops"] = None
     if settings.noise_std is not None:

@@ -68,7 +68,7 @@ class Canvas:
         ends = self.graph.edge_index.cpu().numpy().T
         segments = self.segments(ends[ends[:, 0] < ends[:, 1]])
         axes.add_collection(LineCollection(list(segments), colors="0.87", linewidths=0.6, zorder=0))
-        axes.scatter(*self.points.T, s=5, color="0.7", linewidths=0)
+        axes.scatter(self.points[:, 0], self.points[:, 1], s=5, color="0.7", linewidths=0)
         self._frame(axes)
 
     def draw_cells(self, axes: Axes | list[Axes], positions: np.ndarray) -> None:
@@ -94,7 +94,9 @@ class Canvas:
             for sensor, (x, y) in enumerate(points):
                 axes.text(x, y, str(sensor), color="w", size=8, ha="center", va="center_baseline", zorder=5)
         colours = sensor_colours(len(points))
-        return axes.scatter(*points.T, s=170 if numbered else 40, c=colours, edgecolors="w", zorder=4)
+        return axes.scatter(
+            points[:, 0], points[:, 1], s=170 if numbered else 40, c=colours, edgecolors="w", zorder=4
+        )
 
     def segments(self, ends: np.ndarray) -> np.ndarray:
         """Lines `[M, 2, 2]` between pairs of nodes `[M, 2]`, going the short way round the globe."""

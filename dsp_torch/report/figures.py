@@ -43,7 +43,8 @@ def trajectories_figure(canvas: Canvas, positions: np.ndarray, title: str = "") 
         shades[:, 3] = 0.35 + 0.65 * (step[last] + 1) / (len(positions) - 1)
         axes.quiver(*start.T, *(end - start).T, color=shades, angles="xy", scale_units="xy", scale=1,
                     width=0.0025, headwidth=4, zorder=3)  # fmt: skip
-    axes.scatter(*canvas.points[positions[0]].T, s=70, marker="s", c="none", edgecolors=colours, zorder=3)
+    x, y = canvas.points[positions[0]].T
+    axes.scatter(x, y, s=70, marker="s", c="none", edgecolors=colours.tolist(), zorder=3)
     canvas.draw_sensors(axes, positions[-1], numbered=True)
 
     key = [

@@ -4,6 +4,7 @@ import io
 from typing import NamedTuple
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
@@ -60,14 +61,14 @@ def animation(
     figure, images = _draw(canvas, panels, units)
     markers = [canvas.draw_sensors(image.axes, positions[0]) for image in images]
     heading = figure.suptitle("Step")
-    changing = [*images, *markers, heading]
+    changing: list[Artist] = [*images, *markers, heading]
 
     # Axes and colour bars take most of the time, so they are drawn only once.
     figure.set_dpi(80)
     screen = FigureCanvasAgg(figure)
     heading.set_alpha(0)
-    for artist in (*images, *markers):
-        artist.set_animated(True)
+    for layer in (*images, *markers):
+        layer.set_animated(True)
     screen.draw()
     background = screen.copy_from_bbox(figure.bbox)
     heading.set_alpha(1)

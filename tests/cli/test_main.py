@@ -1,0 +1,81 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from dsp_torch import presets
+from dsp_torch.cli import main
+from dsp_torch.commands.settings import METHOD_NAMES
+
+
+@pytest.fixture
+def field(tmp_path, monkeypatch):
+    """A field of rank 2 with 7 snapshots, saved as field.npz in the working directory."""
+    monkeypatch.chdir(tmp_path)
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(7, 2)) @ rng.normal(size=(2, 20))
+    np.savez("field.npz", x=x, pos=rng.random((20, 2)))
+    return x
+
+
+def test_run_then_repeat_it_from_its_config_into_the_same_folder(field, tmp_path):
+    command = "run field.npz --method paper --sensors 5 --history 4 --hops inf --add-noise 1e-5 --seed 3"
+    assert main([*command.split(), "--out", "out"]) == 0
+    first = dict(np.load("out/result.npz"))
+    assert first["positions"].shape == (4, 5)
+    np.testing.assert_allclose(first["estimate"], field[4:], atol=0.05)
+
+    logdir = tmp_path / "out/tensorboard/paper"
+    (logdir / "notes.txt").write_text("mine")
+    (tmp_path / "out/result.npz").unlink()
+    assert main(["run", "--config", "out/resolved-config.yaml"]) == 0
+    np.testing.assert_array_equal(np.load("out/result.npz")["estimate"], first["estimate"])
+    assert (logdir / "notes.txt").read_text() == "mine"
+    assert len(list(logdir.glob("events*"))) == 1
+
+    events = EventAccumulator(str(logdir)).Reload()
+    errors = ((first["estimate"] - field[4:]) ** 2).mean(axis=1)
+    np.testing.assert_allclose([point.value for point in events.Scalars("mse")], errors, rtol=1e-5)
+    assert set(events.Tags()["images"]) == {"trajectories", "maps", "animation"}
+    assert json.loads((tmp_path / "out/metrics.json").read_text())["mse"] == pytest.approx(errors.mean())
+
+
+def test_demo_runs_every_method(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("dsp_torch.commands.demo.save_pictures", lambda *_: None)  # Slow, and tested above.
+    assert main(["demo", "--out", str(tmp_path)]) == 0
+    assert "--host 127.0.0.1" in capsys.readouterr().out
+    metrics = json.loads((tmp_path / "metrics.json").read_text())
+    assert set(metrics) == set(METHOD_NAMES) == set(presets.METHODS)
+    assert metrics["paper"]["hops_travelled"] > metrics["static1"]["hops_travelled"] == 0
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("", "needs DATA"),
+        ("absent.npz", "absent.npz is neither"),
+        ("field.npz --history 4", "--sensors is needed"),
+        ("field.npz --sensors 2 --history 7", "has 7 snapshots"),
+        ("field.npz --sensors 21 --history 4", "21"),
+        ("field.npz --sensors 2 --history 4 --method paper --window 5", "window=5"),
+        ("field.npz --sensors 2 --history 4 --add-noise nan", "--add-noise"),
+        ("field.npz --sensors 2 --history 4 --device abacus", "--device abacus"),
+        ("field.npz --sensors 2 --history 4 --out field.npz", "cannot write to field.npz"),
+        ("field.npz --hops 1.5", "'1.5'"),
+        ("--config absent.yaml", "absent.yaml"),
+    ],
+)
+def test_bad_input_exits_with_2_and_writes_nothing(field, tmp_path, capsys, flags, message):
+    assert main(["run", *flags.split()]) == 2
+    assert message in capsys.readouterr().err
+    assert [path.name for path in tmp_path.iterdir()] == ["field.npz"]
+
+
+def test_help_loads_no_heavy_library():
+    command = [sys.executable, "-X", "importtime", "-m", "dsp_torch", "run", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "--sensors" in done.stdout
+    assert not {"torch", "numpy", "matplotlib"} & set(done.stderr.split())

@@ -49,8 +49,9 @@ def save_pictures(run: Simulation, metrics: dict[str, Any], canvas: report.Canva
     with open_writer(logdir, method) as writer:
         report.log_curve(writer, "mse", metrics["mse_by_step"])
         report.log_figure(writer, "trajectories", paths, out / "trajectories.png")
-        report.log_figure(writer, "maps", maps, out / "maps.png")
-        report.log_image(writer, "animation", gif, out / "animation.gif")
+        # TensorBoard unfolds the first two groups in alphabetical order, which should be the two above.
+        report.log_figure(writer, "views/maps", maps, out / "maps.png")
+        report.log_image(writer, "views/animation", gif, out / "animation.gif")
 
 
 def print_summary(run: Simulation, rows: list[dict[str, Any]], out: Path) -> None:

@@ -46,7 +46,7 @@ class Canvas:
         distance, self._nearest = tree.query(centres)
         shown, slot = np.unique(self._nearest, return_inverse=True)
         reach = _reach(tree, self.points[shown])[slot].reshape(distance.shape)
-        self._blank = distance > np.clip(reach, self._x[1] - self._x[0], None)
+        self._blank = distance > np.maximum(reach, max(margin, 2 * (self._x[1] - self._x[0])))
 
     def draw_field(self, axes: Axes, values: np.ndarray, **style: Any) -> AxesImage:
         """Draw values `[N]`; `style` goes to `imshow` (`cmap`, `vmin`, `vmax`)."""

@@ -1,6 +1,7 @@
 """Error curves and sensor trajectories."""
 
 from collections.abc import Mapping
+from itertools import cycle
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -9,13 +10,18 @@ from matplotlib.ticker import MaxNLocator
 
 from dsp_torch.report.canvas import Canvas, sensor_colours
 
+_WIDEST_LINEAR_RATIO = 30
+
 
 def mse_figure(curves: Mapping[str, np.ndarray], units: str = "", title: str = "") -> Figure:
     """Each method's MSE `[T]` against the step, on one chart. `units` are those of the field."""
     figure = Figure(figsize=(8, 4), layout="constrained")
     axes = figure.subplots()
-    lines = [axes.plot(curve, marker=".", markersize=4, linewidth=1.2)[0] for curve in curves.values()]
-    if any((np.asarray(curve) > 0).any() for curve in curves.values()):
+    # Dashes let a curve show through another that coincides with it.
+    styles = cycle([".-", ".-", ".--", ".:"])
+    lines = [axes.plot(curve, next(styles), markersize=4, linewidth=1.4)[0] for curve in curves.values()]
+    positive = [value for curve in curves.values() for value in curve if value > 0]
+    if positive and max(positive) > _WIDEST_LINEAR_RATIO * min(positive):
         axes.set_yscale("log")
     axes.set(xlabel="Step", ylabel=plain(f"MSE ({squared(units)})" if units else "MSE"), title=plain(title))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))

@@ -39,7 +39,7 @@ def test_run_then_repeat_it_from_its_config_into_the_same_folder(field, tmp_path
     events = EventAccumulator(str(logdir)).Reload()
     errors = ((first["estimate"] - field[4:]) ** 2).mean(axis=1)
     np.testing.assert_allclose([point.value for point in events.Scalars("mse")], errors, rtol=1e-5)
-    assert set(events.Tags()["images"]) == {"trajectories", "maps", "animation"}
+    assert set(events.Tags()["images"]) == {"trajectories", "views/maps", "views/animation"}
     assert json.loads((tmp_path / "out/metrics.json").read_text())["mse"] == pytest.approx(errors.mean())
 
 

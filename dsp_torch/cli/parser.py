@@ -67,6 +67,8 @@ def _read_config(path: Path) -> dict[str, Any]:
         return _parse_config(config)
     except OSError as error:
         raise ValueError(f"cannot read --config {path}: {error.strerror}") from None
+    except yaml.reader.ReaderError as error:
+        raise ValueError(f"{path}: unreadable text at position {error.position}; save it as UTF-8") from None
     except (yaml.YAMLError, ValueError) as error:
         raise ValueError(f"{path}: {error}") from None
 

@@ -21,7 +21,7 @@ def error_curves(results: dict[str, list[Outcome]], units: str, title: str) -> F
         colour = line.get_color()
         axes.fill_between(line.get_xdata(), mse.min(axis=0), mse.max(axis=0), color=colour, alpha=0.12, lw=0)
         axes.axhline(np.nanmean(mse), color=colour, linestyle=":", linewidth=1)
-    axes.lines[0].set_linewidth(3.5)  # Static2 would hide Static1.
+    axes.lines[0].set_linewidth(3)  # Static2 would hide Static1.
     return figure
 
 

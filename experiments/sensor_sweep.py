@@ -1,7 +1,7 @@
 """python experiments/sensor_sweep.py [--data.source FILE.nc --data.region '[30, 52, -144, -110]']"""
 
 import numpy as np
-from comparison import evaluate, mean_and_spread, run_script
+from comparison import curves, evaluate, mean_and_spread, run_script
 from figures import save
 from jsonargparse import Namespace
 from matplotlib.figure import Figure
@@ -13,18 +13,22 @@ SENSORS = (3, 5, 10, 15, 20)
 def main(settings: Namespace) -> None:
     """The sea-temperature error of the paper's method with different numbers of sensors."""
     draws, model = draw_sea(settings), settings.model
-    print(" K  MSE ± sd over graphs")
+    print(" K  MSE on each graph; mean ± sd")
     errors = []
     for sensors in SENSORS:
-        mean, spread = mean_and_spread([evaluate(d, model.method, sensors, model.options) for d in draws])
-        print(f"{sensors:2}  {mean:.4f} ± {spread:.4f}", flush=True)
-        errors.append((mean, spread))
+        outcomes = [evaluate(data, model.method, sensors, model.options) for data in draws]
+        errors.append(np.nanmean(curves(outcomes), axis=1))
+        each, (mean, spread) = " ".join(f"{mse:.3g}" for mse in errors[-1]), mean_and_spread(outcomes)
+        print(f"{sensors:2}  {each}; {mean:.3g} ± {spread:.2g}", flush=True)
 
-    figure = Figure(figsize=(6, 3.5), layout="constrained")
-    axes = figure.subplots()
-    axes.errorbar(SENSORS, *np.transpose(errors), marker="o", capsize=3)
-    axes.set(xlabel="Sensors, K", ylabel="Mean MSE", xticks=SENSORS, yscale="log", title="Sea temperature")
-    axes.grid(alpha=0.3, which="both")
+    # With few sensors the error can grow without bound, which would flatten the rest of one chart.
+    figure = Figure(figsize=(8, 3.3), layout="constrained")
+    for axes, first, scale in zip(figure.subplots(1, 2), (0, 2), ("log", "linear"), strict=True):
+        axes.plot(SENSORS[first:], errors[first:], ".", color="0.6")
+        axes.plot(SENSORS[first:], np.mean(errors[first:], axis=1), marker="o")
+        axes.set(xlabel="Sensors, K", ylabel="MSE", xticks=SENSORS[first:], yscale=scale)
+        axes.grid(alpha=0.3)
+    figure.suptitle("Sea temperature: each graph (grey) and their mean")
     save(figure, settings.out / "sensor-sweep.png")
 
 

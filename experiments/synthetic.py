@@ -24,7 +24,7 @@ def main(settings: Namespace) -> None:
     truth = data.field.x[data.test_start :]
     rows = {"Truth": (truth, None)}
     rows |= {label: (first.estimate, first.positions) for label, (first, *_) in results.items()}
-    steps = {t - 1: f"t = {t}" for t in np.minimum(SHOWN_TIMES, len(truth))}
+    steps = {t - 1: f"Step {t - 1} (t = {t})" for t in np.minimum(SHOWN_TIMES, len(truth))}
     maps = map_grid(Canvas(data.graph), rows, steps, "Signal", vmin=truth.min(), vmax=truth.max())
     save(maps, settings.out / f"{stem}-maps.png")
 

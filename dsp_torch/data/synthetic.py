@@ -3,8 +3,9 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy.sparse import eye_array
 from scipy.sparse.csgraph import connected_components, dijkstra
-from scipy.sparse.linalg import eigsh
+from scipy.sparse.linalg import LinearOperator, eigsh, splu
 from scipy.spatial import KDTree
 
 from dsp_torch._checks import whole_number
@@ -92,6 +93,11 @@ def _smoothest_modes(graph: Graph, modes: int) -> np.ndarray:
     else:
         # The low eigenvalues are of the order 1 / N. Inverting just below them pulls them apart.
         start = np.random.default_rng(0).standard_normal(graph.num_nodes)
-        values, vectors = eigsh(graph.laplacian.tocsc(), modes, sigma=-1 / graph.num_nodes, v0=start)
+        laplacian, shift = graph.laplacian, -1 / graph.num_nodes
+        shifted = (laplacian - shift * eye_array(graph.num_nodes)).tocsc()
+        # SciPy's default ordering ignores the symmetry, and fills in far more.
+        factors = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        inverse = LinearOperator(shifted.shape, factors.solve, dtype=float)
+        values, vectors = eigsh(laplacian, modes, sigma=shift, v0=start, OPinv=inverse)
         vectors = vectors[:, values.argsort()]
     return vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(modes)])

@@ -7,19 +7,48 @@ All take `forbidden` and `fixed`, and the mobile ones `hops` and `move_cost`, as
 from collections.abc import Callable
 from typing import Any
 
+from torch.nn import Module
+
 from dsp_torch.graph import Graph
 from dsp_torch.nn import (
     ChebFilter,
+    GreedySelection,
+    KalmanEstimator,
     OnlineDictionary,
     Rollout,
     SchurScorer,
     SubspaceEstimator,
     SVDDictionary,
+    VarianceScorer,
     VoronoiPlacement,
 )
 from dsp_torch.nn.voronoi_placement import Hops
 
-__all__ = ["METHODS", "build", "paper", "static1", "static2"]
+__all__ = ["METHODS", "build", "paper", "static1", "static2", "tracker"]
+
+
+def tracker(
+    graph: Graph,
+    sensors: int,
+    hops: Hops = 1,
+    noise_std: float | None = None,
+    *,
+    scorer: Module | None = None,
+    rank: int | None = None,
+    calibration_steps: int = 100,
+    sensing: ChebFilter | None = None,
+    forbidden: Any = None,
+    fixed: Any = None,
+    move_cost: float = 0.0,
+) -> Rollout:
+    """The default method: a self-calibrating `KalmanEstimator`, with sensors that read single nodes.
+
+    Sensors start and move by `scorer`: a `VarianceScorer` by default, or a `SchurScorer` for D-optimality.
+    """
+    estimator = KalmanEstimator(sensors, noise_std, rank, calibration_steps)
+    placement = VoronoiPlacement(graph, hops, forbidden, fixed, move_cost)
+    sensing, scorer = sensing or ChebFilter(graph, "identity", order=0), scorer or VarianceScorer()
+    return Rollout(sensors, sensing, estimator, scorer, placement, GreedySelection(scorer), turns=8)
 
 
 def paper(
@@ -74,7 +103,12 @@ def static2(
     return model
 
 
-METHODS: dict[str, Callable[..., Rollout]] = {"paper": paper, "static1": static1, "static2": static2}
+METHODS: dict[str, Callable[..., Rollout]] = {
+    "tracker": tracker,
+    "paper": paper,
+    "static1": static1,
+    "static2": static2,
+}
 
 
 def build(method: str, graph: Graph, sensors: int, **options: Any) -> Rollout:

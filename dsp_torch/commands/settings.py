@@ -6,7 +6,7 @@ from pathlib import Path
 
 import yaml
 
-METHOD_NAMES = ("paper", "static1", "static2")
+METHOD_NAMES = ("tracker", "paper", "static1", "static2")
 """The first is the default of `run`, and `demo` compares all in this order."""
 
 

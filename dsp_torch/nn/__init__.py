@@ -2,8 +2,9 @@
 
 from dsp_torch.nn.cheb_filter import ChebFilter
 from dsp_torch.nn.closed_form_update import ClosedFormUpdate
-from dsp_torch.nn.d_optimal_selection import DOptimalSelection, greedy_d_optimal
+from dsp_torch.nn.greedy_selection import GreedySelection
 from dsp_torch.nn.interfaces import Belief, Candidates, Estimator
+from dsp_torch.nn.kalman_estimator import KalmanEstimator
 from dsp_torch.nn.online_dictionary import OnlineDictionary
 from dsp_torch.nn.rollout import Result, Rollout, State
 from dsp_torch.nn.schur_scorer import SchurScorer
@@ -11,6 +12,7 @@ from dsp_torch.nn.spread_selection import SpreadSelection
 from dsp_torch.nn.subspace_estimator import SubspaceEstimator
 from dsp_torch.nn.svd_dictionary import SVDDictionary
 from dsp_torch.nn.unrolled_ista import UnrolledISTA
+from dsp_torch.nn.variance_scorer import VarianceScorer
 from dsp_torch.nn.voronoi_placement import VoronoiPlacement
 
 __all__ = [
@@ -18,8 +20,9 @@ __all__ = [
     "Candidates",
     "ChebFilter",
     "ClosedFormUpdate",
-    "DOptimalSelection",
     "Estimator",
+    "GreedySelection",
+    "KalmanEstimator",
     "OnlineDictionary",
     "Result",
     "Rollout",
@@ -29,6 +32,6 @@ __all__ = [
     "State",
     "SubspaceEstimator",
     "UnrolledISTA",
+    "VarianceScorer",
     "VoronoiPlacement",
-    "greedy_d_optimal",
 ]

@@ -48,6 +48,12 @@ class ChebFilter(nn.Module):
     def coefficients(self) -> Tensor:
         return torch.cat([term.weight[0] for term in self.conv.lins])
 
+    @property
+    def is_pointwise(self) -> bool:
+        """Whether G only scales the signal, and no training will change that."""
+        coefficients = self.coefficients
+        return not (coefficients.requires_grad or coefficients[1:].any())
+
     @torch.no_grad()
     def reset_parameters(self) -> None:
         """Return to the response given at construction."""
@@ -64,7 +70,7 @@ class ChebFilter(nn.Module):
         if not coefficients.requires_grad:
             coefficients = _without_negligible_tail(coefficients)
         if len(coefficients) == 1:
-            return coefficients * x
+            return x if coefficients == 1 and self.is_pointwise else coefficients * x
 
         operator = self._operator(x)
         before = x.reshape(-1, x.shape[-1]).T.contiguous()

@@ -69,6 +69,8 @@ class Rollout(nn.Module):
         scorer: `(belief, positions, candidates)` → a score for each candidate, higher being better.
         placement: Scores → legal moves.
         selection: `(belief, placement, sensors)` → start positions. `SpreadSelection` by default.
+        turns: Sensor k chooses its move in turn k mod `turns`, knowing the moves chosen before. With 1,
+            as in the paper, each knows only where the others stand, so two may chase the same gap.
     """
 
     _like: Tensor
@@ -81,12 +83,14 @@ class Rollout(nn.Module):
         scorer: nn.Module,
         placement: VoronoiPlacement,
         selection: nn.Module | None = None,
+        turns: int = 1,
     ) -> None:
         super().__init__()
         self.sensors = whole_number("sensors", sensors, 1)
         placement.check_sensors(self.sensors)
         if sensing.graph.num_nodes != placement.graph.num_nodes:
             raise ValueError(f"sensing is built on {sensing.graph}, but placement on {placement.graph}")
+        self.turns = whole_number("turns", turns, 1)
         self.sensing = sensing
         self.estimator = estimator
         self.scorer = scorer
@@ -132,10 +136,7 @@ class Rollout(nn.Module):
             positions = self._positions(positions, readings.shape[:-1], at_start=False)
 
         belief = self.estimator(state.belief, positions, readings)
-        candidates = self.placement.candidates(positions)
-        if candidates.nodes.shape[-1] > self.sensors:
-            positions = self.placement(positions, candidates, self.scorer(belief, positions, candidates))
-        return belief.estimate, State(positions, belief, state.steps + 1)
+        return belief.estimate, State(self._move(belief, positions), belief, state.steps + 1)
 
     def forward(self, history: Any, field: Any, positions: Any = None, progress: bool = False) -> Result:
         """`start` on a history `[..., H, N]`, then `replay` a field `[..., T, N]`."""
@@ -155,6 +156,16 @@ class Rollout(nn.Module):
                 stds.append(std)
         std = torch.stack(stds, -2) if stds else None
         return Result(torch.stack(estimates, -2), std, torch.stack(positions, -2), state)
+
+    def _move(self, belief: Belief, positions: Tensor) -> Tensor:
+        candidates = self.placement.candidates(positions)
+        if candidates.nodes.shape[-1] == self.sensors:
+            return positions  # Staying is all that anyone can do.
+        turn_of = torch.arange(self.sensors, device=positions.device) % self.turns
+        for turn in range(min(self.turns, self.sensors)):
+            chosen = self.placement(positions, candidates, self.scorer(belief, positions, candidates))
+            positions = torch.where(turn_of == turn, chosen, positions)
+        return positions
 
     def _sensed(self, field: Tensor) -> Iterator[Tensor]:
         """What a sensor would read at every node, snapshot by snapshot."""

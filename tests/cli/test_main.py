@@ -49,6 +49,7 @@ def test_demo_runs_every_method(tmp_path, capsys, monkeypatch):
     assert "--host 127.0.0.1" in capsys.readouterr().out
     metrics = json.loads((tmp_path / "metrics.json").read_text())
     assert set(metrics) == set(METHOD_NAMES) == set(presets.METHODS)
+    assert min(metrics, key=lambda method: metrics[method]["mse"]) == next(iter(metrics)) == "tracker"
     assert metrics["paper"]["hops_travelled"] > metrics["static1"]["hops_travelled"] == 0
 
 

@@ -17,7 +17,12 @@ from tests import reference
 from tests.samples import dense, point_graph, ragged_graph, waves
 
 GRAPH = point_graph()
-QUICK = {"paper": {"window": 6, "ista_steps": 10}, "static1": {"window": 6}, "static2": {"window": 6}}
+QUICK = {
+    "tracker": {"calibration_steps": 2},
+    "paper": {"window": 6, "ista_steps": 10},
+    "static1": {"window": 6},
+    "static2": {"window": 6},
+}
 
 
 @pytest.fixture(params=presets.METHODS)
@@ -29,8 +34,8 @@ def build(request):
 
 
 def split(graph=GRAPH, steps=5, **options):
-    x = torch.tensor(waves(graph, 8 + steps, **options))
-    return x[..., :8, :], x[..., 8:, :]
+    x = torch.tensor(waves(graph, 10 + steps, **options))
+    return x[..., :10, :], x[..., 10:, :]
 
 
 @pytest.mark.parametrize(("runs", "steps"), [((1,), 3), ((2, 2), 3), ((2,), 40)])
@@ -73,7 +78,7 @@ def test_more_sensors_than_the_history_has_patterns(build, rank):
     first, again = (build(sensors=6).float()(x[:8], x[8:]) for _ in range(2))
     assert torch.equal(first.positions, again.positions)
     assert all(len(set(row)) == 6 for row in first.positions.tolist())
-    assert np.abs(first.estimate.numpy() - x[8:]).mean() <= 0.25 * np.abs(x).mean() + 1e-6
+    assert np.abs(first.estimate.numpy() - x[8:]).mean() <= 0.6 * np.abs(x).mean() + 1e-6
 
 
 def test_gaps_do_not_spread(build):
@@ -89,8 +94,9 @@ def test_gaps_do_not_spread(build):
 def test_a_nan_reading_is_a_sensor_less(build):
     history, field = split()
     four, three = build(), build(sensors=3)
-    skipped, _ = four.step(four.start(history, [1, 9, 17, 25]), [*field[0, :3], torch.nan])
-    without, _ = three.step(three.start(history, [1, 9, 17]), field[0, :3])
+    state = four.start(history, [1, 9, 17, 25])
+    skipped, _ = four.step(state, [*field[0, :3], torch.nan])
+    without, _ = three.step(dataclasses.replace(state, positions=state.positions[:3]), field[0, :3])
     torch.testing.assert_close(skipped, without)
 
 

@@ -1,0 +1,32 @@
+"""The tracker's A-optimal score."""
+
+import torch
+from torch import Tensor, nn
+
+from dsp_torch.nn._linalg import rows_at
+from dsp_torch.nn.interfaces import Candidates
+from dsp_torch.nn.kalman_belief import KalmanBelief
+
+
+class VarianceScorer(nn.Module):
+    """By how much a reading lowers the field's total variance at the next step, given the other sensors'.
+
+    It needs a `KalmanBelief`. `SchurScorer` is its D-optimal twin.
+    """
+
+    def forward(self, belief: KalmanBelief, positions: Tensor, candidates: Candidates) -> Tensor:
+        """The score of each candidate, `[..., M]`."""
+        covariance = belief.prospect
+        sensors, rows = belief.rows_at(positions), belief.rows_at(candidates.nodes)
+        noise, sensed = belief.noise_at(positions), sensors @ covariance
+        precision = torch.linalg.inv(sensed @ sensors.mT + torch.diag_embed(noise))
+
+        # Regress each candidate's reading on all K sensors', then take its own sensor back out.
+        weights, own = rows @ (sensed.mT @ precision), candidates.sensor[..., None]
+        column = rows_at(precision, candidates.sensor)
+        weights = weights - column * weights.gather(-1, own) / column.gather(-1, own)
+        news = rows - weights @ sensors
+        effect = news @ covariance
+        spread = (effect * news).sum(-1) + (weights.square() * noise[..., None, :]).sum(-1)
+        gain = effect.square().sum(-1) / (spread + belief.noise_at(candidates.nodes))
+        return (gain * belief.scale[..., None]).to(belief.estimate.dtype)

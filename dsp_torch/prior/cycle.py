@@ -1,0 +1,56 @@
+"""Daily, seasonal and other cycles, found from the snapshots alone."""
+
+import math
+
+import torch
+from torch import Tensor
+
+HARMONICS = 10
+_LEAST_SNAPSHOTS = 36  # Fewer cannot tell a period from the one a step longer.
+_OVERSAMPLING = 32
+# In units of the power that chance gives a frequency.
+_HARMONIC_PRICE, _SEARCH_PRICE = 2.5, 2.0
+
+
+def waves(time: Tensor, frequency: Tensor) -> Tensor:
+    """Cosines, then sines, of a cycle's harmonics at each time, `[..., 2 × HARMONICS]`."""
+    orders = torch.arange(1, HARMONICS + 1, device=time.device)
+    angle = 2 * math.pi * (time * frequency)[..., None] * orders
+    return torch.cat([angle.cos(), angle.sin()], -1)
+
+
+def harmonics_for(frequency: float, snapshots: int) -> int:
+    """How many harmonics that many snapshots can pin down."""
+    return min(math.ceil(0.49 / frequency) - 1, snapshots // 10, HARMONICS) if frequency else 0
+
+
+def likeliest_frequency(x: Tensor) -> float:
+    """Cycles per step of the strongest cycle that `[H, S]` shows about twice or more, or 0."""
+    count = len(x)
+    if count < _LEAST_SNAPSHOTS:
+        return 0.0
+    series, strength, _ = torch.linalg.svd(x - x.mean(0), full_matrices=False)
+    series, strength = series[:, : min(8, count // 4)], strength[: min(8, count // 4)]
+    # Without its step-to-step memory, a series that has no cycle has a flat spectrum.
+    surprise = series[1:] - (series[1:] * series[:-1]).sum(0) * series[:-1]
+    surprise = torch.nn.functional.normalize(surprise - surprise.mean(0), dim=0)
+    length = _OVERSAMPLING * count
+    power = torch.fft.rfft(surprise, length, dim=0).abs().square() @ (strength / strength.sum())
+
+    orders = torch.arange(1, min(HARMONICS, count // 10) + 1)
+
+    def evidence(frequencies: Tensor) -> Tensor:
+        bins = (frequencies[..., None] * orders * length).round().long()
+        worth = power[bins.clamp_max(length // 2)] * (bins < length // 2) - _HARMONIC_PRICE
+        return worth.cumsum(-1).amax(-1)
+
+    grid = torch.arange(1.9 / count, 0.4, 1 / length, dtype=x.dtype)
+    most, best = evidence(grid).max(0)
+    if not most > _SEARCH_PRICE:
+        return 0.0
+    # A cycle is also a harmonic of one twice as long, so take the shortest that explains about as much.
+    multiples = grid[best] * orders
+    frequency = float(multiples[evidence(multiples) > 0.8 * most].max())
+    # Most cycles last a whole number of steps; take that if the history cannot tell the two apart.
+    whole = 1 / round(1 / frequency)
+    return whole if evidence(x.new_tensor(whole)) > evidence(x.new_tensor(frequency)) - 1 else frequency

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from dsp_torch import nn, presets
+    from dsp_torch.checkpoint import load_checkpoint
     from dsp_torch.graph import Graph
     from dsp_torch.nn import (
         ChebFilter,
@@ -25,12 +26,13 @@ __all__ = [
     "SchurScorer",
     "State",
     "VoronoiPlacement",
+    "load_checkpoint",
     "nn",
     "presets",
 ]
 
 _SUBMODULES = ("data", "graph", "nn", "presets")
-_HOMES = {"Graph": "graph"}
+_HOMES = {"Graph": "graph", "load_checkpoint": "checkpoint"}
 
 
 def __getattr__(name: str) -> Any:

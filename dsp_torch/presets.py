@@ -1,9 +1,10 @@
 """Ready-made methods. Each only chooses the parts of a `Rollout`.
 
 All take `forbidden` and `fixed`, and the mobile ones `hops` and `move_cost`, as `VoronoiPlacement` does.
-`sensing` replaces a method's own `ChebFilter`.
+`sensing` replaces a method's own `ChebFilter`, with another or with a dict of its arguments.
 """
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -12,8 +13,11 @@ from torch.nn import Module
 from dsp_torch.graph import Graph
 from dsp_torch.nn import (
     ChebFilter,
+    CorrectedEstimator,
+    Estimator,
     GreedySelection,
     KalmanEstimator,
+    NetworkScorer,
     OnlineDictionary,
     Rollout,
     SchurScorer,
@@ -26,6 +30,8 @@ from dsp_torch.nn.voronoi_placement import Hops
 
 __all__ = ["METHODS", "build", "paper", "static1", "static2", "tracker"]
 
+Sensing = ChebFilter | dict[str, Any] | None
+
 
 def tracker(
     graph: Graph,
@@ -34,9 +40,11 @@ def tracker(
     noise_std: float | None = None,
     *,
     scorer: Module | None = None,
+    scorer_network: Module | bool = False,
+    correction_network: Module | bool = False,
     rank: int | None = None,
     calibration_steps: int = 100,
-    sensing: ChebFilter | None = None,
+    sensing: Sensing = None,
     forbidden: Any = None,
     fixed: Any = None,
     move_cost: float = 0.0,
@@ -44,11 +52,23 @@ def tracker(
     """The default method: a self-calibrating `KalmanEstimator`, with sensors that read single nodes.
 
     Sensors start and move by `scorer`: a `VarianceScorer` by default, or a `SchurScorer` for D-optimality.
+    `scorer_network` and `correction_network` take a PyG network to train (see `NetworkScorer` and
+    `CorrectedEstimator`), or `True` for a small GraphSAGE.
     """
-    estimator = KalmanEstimator(sensors, noise_std, rank, calibration_steps)
+    if scorer is not None and scorer_network is not False:
+        raise ValueError("give scorer or scorer_network, not both")
+    kalman = KalmanEstimator(sensors, noise_std, rank, calibration_steps)
+    estimator: Estimator = kalman
+    if correction_network is not False:
+        estimator = CorrectedEstimator(kalman, graph, _network("correction_network", correction_network))
+    if scorer_network is not False:
+        scorer = NetworkScorer(graph, _network("scorer_network", scorer_network))
+    scorer = VarianceScorer() if scorer is None else scorer
+    # Training judges moves only, so a learned scorer has nothing to say about where to start.
+    selection = GreedySelection(VarianceScorer() if list(scorer.parameters()) else scorer)
     placement = VoronoiPlacement(graph, hops, forbidden, fixed, move_cost)
-    sensing, scorer = sensing or ChebFilter(graph, "identity", order=0), scorer or VarianceScorer()
-    return Rollout(sensors, sensing, estimator, scorer, placement, GreedySelection(scorer), turns=8)
+    sensing = _filter(graph, sensing or {"response": "identity", "order": 0})
+    return Rollout(sensors, sensing, estimator, scorer, placement, selection, turns=8)
 
 
 def paper(
@@ -61,16 +81,19 @@ def paper(
     mu: float = 1.0,
     ista_steps: int = 1000,
     ista_tol: float = 1e-6,
+    learnable: bool = False,
     *,
-    sensing: ChebFilter | None = None,
+    sensing: Sensing = None,
     forbidden: Any = None,
     fixed: Any = None,
     move_cost: float = 0.0,
 ) -> Rollout:
     """The method of Nomura et al.: an `OnlineDictionary` and D-optimal moves within Voronoi cells."""
-    estimator = SubspaceEstimator(OnlineDictionary(gamma, eta, mu, ista_steps, ista_tol), window)
+    estimator = SubspaceEstimator(
+        OnlineDictionary(gamma, eta, mu, ista_steps, ista_tol, learnable), window, learnable
+    )
     placement = VoronoiPlacement(graph, hops, forbidden, fixed, move_cost)
-    return Rollout(sensors, sensing or ChebFilter(graph), estimator, SchurScorer(), placement)
+    return Rollout(sensors, _filter(graph, sensing), estimator, SchurScorer(), placement)
 
 
 def static1(
@@ -78,14 +101,14 @@ def static1(
     sensors: int,
     window: int = 20,
     *,
-    sensing: ChebFilter | None = None,
+    sensing: Sensing = None,
     forbidden: Any = None,
     fixed: Any = None,
 ) -> Rollout:
     """The paper's first baseline: sensors stay, and the atoms come from one SVD of the history."""
     placement = VoronoiPlacement(graph, 0, forbidden, fixed)
     estimator = SubspaceEstimator(None, window)
-    return Rollout(sensors, sensing or ChebFilter(graph), estimator, SchurScorer(), placement)
+    return Rollout(sensors, _filter(graph, sensing), estimator, SchurScorer(), placement)
 
 
 def static2(
@@ -93,7 +116,7 @@ def static2(
     sensors: int,
     window: int = 20,
     *,
-    sensing: ChebFilter | None = None,
+    sensing: Sensing = None,
     forbidden: Any = None,
     fixed: Any = None,
 ) -> Rollout:
@@ -115,4 +138,23 @@ def build(method: str, graph: Graph, sensors: int, **options: Any) -> Rollout:
     """The preset of that name, for configs and command lines."""
     if method not in METHODS:
         raise ValueError(f"method must be one of {', '.join(METHODS)}, got {method!r}")
+    _graph, _sensors, *known = inspect.signature(METHODS[method]).parameters
+    for option in options:
+        if option not in known:
+            raise ValueError(f"{method} has no option {option!r}; it has {', '.join(known)}")
     return METHODS[method](graph, sensors, **options)
+
+
+def _filter(graph: Graph, sensing: Sensing) -> ChebFilter:
+    if isinstance(sensing, ChebFilter):
+        return sensing
+    try:
+        return ChebFilter(graph, **sensing or {})
+    except TypeError:
+        raise ValueError(f"sensing takes response, order and learnable, got {sensing!r}") from None
+
+
+def _network(name: str, choice: Module | bool) -> Module | None:
+    if not isinstance(choice, Module | bool):
+        raise ValueError(f"{name} must be a torch module, True or False, got {choice!r}")
+    return choice if isinstance(choice, Module) else None

@@ -10,7 +10,8 @@ import torch
 from jsonargparse import ArgumentParser, Namespace
 
 from dsp_torch import presets
-from dsp_torch.training import FieldDataModule, RolloutModule, masked_mse
+from dsp_torch.nn import masked_mse
+from dsp_torch.training import FieldDataModule, RolloutModule
 
 ONE_HOP = "P = 1"
 

@@ -2,13 +2,18 @@
 
 from dsp_torch.nn.cheb_filter import ChebFilter
 from dsp_torch.nn.closed_form_update import ClosedFormUpdate
+from dsp_torch.nn.corrected_estimator import CorrectedEstimator
 from dsp_torch.nn.greedy_selection import GreedySelection
 from dsp_torch.nn.interfaces import Belief, Candidates, Estimator
 from dsp_torch.nn.kalman_estimator import KalmanEstimator
+from dsp_torch.nn.loss import masked_mse, rollout_loss
+from dsp_torch.nn.network_scorer import NetworkScorer
+from dsp_torch.nn.node_features import NODE_FEATURES, node_features
 from dsp_torch.nn.online_dictionary import OnlineDictionary
-from dsp_torch.nn.rollout import Result, Rollout, State
+from dsp_torch.nn.rollout import Rollout
 from dsp_torch.nn.schur_scorer import SchurScorer
 from dsp_torch.nn.spread_selection import SpreadSelection
+from dsp_torch.nn.state import Result, State
 from dsp_torch.nn.subspace_estimator import SubspaceEstimator
 from dsp_torch.nn.svd_dictionary import SVDDictionary
 from dsp_torch.nn.unrolled_ista import UnrolledISTA
@@ -16,13 +21,16 @@ from dsp_torch.nn.variance_scorer import VarianceScorer
 from dsp_torch.nn.voronoi_placement import VoronoiPlacement
 
 __all__ = [
+    "NODE_FEATURES",
     "Belief",
     "Candidates",
     "ChebFilter",
     "ClosedFormUpdate",
+    "CorrectedEstimator",
     "Estimator",
     "GreedySelection",
     "KalmanEstimator",
+    "NetworkScorer",
     "OnlineDictionary",
     "Result",
     "Rollout",
@@ -34,4 +42,7 @@ __all__ = [
     "UnrolledISTA",
     "VarianceScorer",
     "VoronoiPlacement",
+    "masked_mse",
+    "node_features",
+    "rollout_loss",
 ]

@@ -12,15 +12,18 @@ class ClosedFormUpdate(nn.Module):
 
     Args:
         eta: η, how firmly the atoms hold on to their last value.
+        learnable: Whether η is trained, as a factor that starts at 1.
     """
 
-    def __init__(self, eta: float = 3.0) -> None:
+    def __init__(self, eta: float = 3.0, learnable: bool = False) -> None:
         super().__init__()
         self.eta = real_number("eta", eta, positive=True)
+        self.log_eta = nn.Parameter(torch.zeros(())) if learnable else None
 
     def forward(self, atoms: Tensor, codes: Tensor, window: Tensor) -> Tensor:
         """New atoms from atoms A `[..., N, D]`, codes D `[..., D, W]` and a window X `[..., N, W]`."""
         dtype = atoms.dtype
         atoms, codes, window = precise(atoms), precise(codes), precise(window)
-        gram = codes @ codes.mT + self.eta * identity_like(atoms)
-        return torch.linalg.solve(gram, self.eta * atoms + window @ codes.mT, left=False).to(dtype)
+        eta = self.eta if self.log_eta is None else self.eta * precise(self.log_eta).exp()
+        gram = codes @ codes.mT + eta * identity_like(atoms)
+        return torch.linalg.solve(gram, eta * atoms + window @ codes.mT, left=False).to(dtype)

@@ -82,6 +82,7 @@ class KalmanBelief(Belief):
         prior: The calibrated model.
         sensed: The same model as the sensors see it: its per-node attributes have passed through G.
         noise_gain: The factor by which G scales the variance of white noise at each node, `[..., N]`.
+        climate: Each node's spread, median and skewness in the history, `[..., N, 3]`.
         forecast: The hidden state at the next step.
         prospect: Its field's covariance, `[..., R, R]`.
         uncertainty: The covariance of the estimate's coordinates, `[..., R, R]`.
@@ -92,6 +93,7 @@ class KalmanBelief(Belief):
     prior: Prior
     sensed: Prior
     noise_gain: Tensor
+    climate: Tensor
     forecast: Gaussian
     prospect: Tensor
     uncertainty: Tensor

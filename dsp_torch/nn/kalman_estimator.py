@@ -70,6 +70,7 @@ class KalmanEstimator(Estimator[KalmanBelief]):
             prior=prior,
             sensed=sensed,
             noise_gain=noise_gain.expand(prior.mean.shape),
+            climate=_climate(history.detach(), prior),
             forecast=forecast,
             prospect=forecast.field_covariance,
             uncertainty=state.field_covariance,
@@ -118,6 +119,13 @@ class KalmanEstimator(Estimator[KalmanBelief]):
 
 def _field(prior: Prior, state: Gaussian) -> Tensor:
     return prior.mean + times(prior.basis, state.field_mean.to(prior.basis.dtype))
+
+
+def _climate(history: Tensor, prior: Prior) -> Tensor:
+    departures = history - history.mean(-2, keepdim=True)
+    spread = (departures.square().mean(-2) + prior.noise_variance[..., None].to(history.dtype)).sqrt()
+    skewness = departures.div_(spread[..., None, :]).pow_(3).mean(-2)
+    return torch.stack([spread, history.median(-2).values, skewness], -1)
 
 
 def _warmed_up(prior: Prior, history: Tensor) -> Gaussian:

@@ -20,10 +20,11 @@ class OnlineDictionary(nn.Module):
         mu: float = 1.0,
         ista_steps: int = 1000,
         ista_tol: float = 1e-6,
+        learnable: bool = False,
     ) -> None:
         super().__init__()
-        self.closed_form = ClosedFormUpdate(eta)
-        self.ista = UnrolledISTA(gamma, mu, ista_steps, ista_tol)
+        self.closed_form = ClosedFormUpdate(eta, learnable)
+        self.ista = UnrolledISTA(gamma, mu, ista_steps, ista_tol, learnable)
 
     def forward(
         self, atoms: Tensor, codes: Tensor, window: Tensor, first: bool = False

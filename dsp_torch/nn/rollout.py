@@ -1,7 +1,7 @@
 """The one loop that every method runs: read, estimate, move."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -12,48 +12,12 @@ from dsp_torch._checks import as_tensor, node_indices, whole_number
 from dsp_torch.graph import Graph
 from dsp_torch.nn._gaps import fill_from_neighbours
 from dsp_torch.nn.cheb_filter import ChebFilter
-from dsp_torch.nn.interfaces import Belief, Estimator
+from dsp_torch.nn.interfaces import Estimator
 from dsp_torch.nn.spread_selection import SpreadSelection
+from dsp_torch.nn.state import Result, State
 from dsp_torch.nn.voronoi_placement import VoronoiPlacement
 
 _SNAPSHOTS_PER_BLOCK = 32  # Filtering snapshots together is faster; filtering all of them needs the memory.
-
-
-@dataclass(frozen=True)
-class State:
-    """Everything that one step hands to the next.
-
-    Attributes:
-        positions: Where the next readings are to be taken, `[..., K]`.
-        belief: What the estimator knows.
-        steps: How many steps have been taken.
-    """
-
-    positions: Tensor
-    belief: Belief
-    steps: int = 0
-
-    @property
-    def std(self) -> Tensor | None:
-        """The standard deviation of the last estimate, `[..., N]`, if the estimator has one."""
-        return self.belief.std
-
-
-@dataclass(frozen=True)
-class Result:
-    """A whole run.
-
-    Attributes:
-        estimate: The field, `[..., T, N]`.
-        std: Its standard deviation, or `None` if the estimator has none.
-        positions: Node indices, `[..., T + 1, K]`; row t is where step t was read.
-        state: The state after the last step, from which the run can go on.
-    """
-
-    estimate: Tensor
-    std: Tensor | None
-    positions: Tensor
-    state: State
 
 
 class Rollout(nn.Module):
@@ -135,8 +99,8 @@ class Rollout(nn.Module):
         else:
             positions = self._positions(positions, readings.shape[:-1], at_start=False)
 
-        belief = self.estimator(state.belief, positions, readings)
-        return belief.estimate, State(self._move(belief, positions), belief, state.steps + 1)
+        state, _ = self._advance(replace(state, positions=positions), readings, explore=False)
+        return state.belief.estimate, state
 
     def forward(self, history: Any, field: Any, positions: Any = None, progress: bool = False) -> Result:
         """`start` on a history `[..., H, N]`, then `replay` a field `[..., T, N]`."""
@@ -144,28 +108,46 @@ class Rollout(nn.Module):
         field = self._snapshots("field", field, runs=history.shape[:-2])
         return self.replay(self.start(history, positions), field, progress)
 
-    def replay(self, state: State, field: Any, progress: bool = False) -> Result:
-        """Let the sensors read a recorded field `[..., T, N]`, in which NaN marks gaps."""
+    def replay(self, state: State, field: Any, progress: bool = False, explore: bool = False) -> Result:
+        """Let the sensors read a recorded field `[..., T, N]`, in which NaN marks gaps.
+
+        With `explore`, moves are drawn from a softmax of the scores, so that `rollout_loss` can train
+        the scorer. They are as legal and as hard as ever.
+        """
         field = self._snapshots("field", field, runs=state.positions.shape[:-1])
-        estimates, stds, positions = [], [], [state.positions]
+        estimates, stds, chances, positions = [], [], [], [state.positions]
         for sensed in tqdm(self._sensed(field), "Steps", field.shape[-2], leave=False, disable=not progress):
-            estimate, state = self.step(state, sensed.gather(-1, state.positions))
-            estimates.append(estimate)
+            state, log_probability = self._advance(state, sensed.gather(-1, state.positions), explore)
+            estimates.append(state.belief.estimate)
             positions.append(state.positions)
+            chances.append(log_probability)
             if (std := state.std) is not None:
                 stds.append(std)
-        std = torch.stack(stds, -2) if stds else None
-        return Result(torch.stack(estimates, -2), std, torch.stack(positions, -2), state)
+        return Result(
+            estimate=torch.stack(estimates, -2),
+            std=torch.stack(stds, -2) if stds else None,
+            positions=torch.stack(positions, -2),
+            state=state,
+            log_probability=torch.stack(chances, -1) if explore else None,
+        )
 
-    def _move(self, belief: Belief, positions: Tensor) -> Tensor:
+    def _advance(self, state: State, readings: Tensor, explore: bool) -> tuple[State, Tensor]:
+        """The next state, and the log-probability of its moves."""
+        positions, log_probability = state.positions, readings.new_zeros(readings.shape[:-1])
+        belief = self.estimator(state.belief, positions, readings)
         candidates = self.placement.candidates(positions)
-        if candidates.nodes.shape[-1] == self.sensors:
-            return positions  # Staying is all that anyone can do.
+        can_move = candidates.nodes.shape[-1] > self.sensors
         turn_of = torch.arange(self.sensors, device=positions.device) % self.turns
-        for turn in range(min(self.turns, self.sensors)):
-            chosen = self.placement(positions, candidates, self.scorer(belief, positions, candidates))
+        for turn in range(min(self.turns, self.sensors) if can_move else 0):
+            with torch.set_grad_enabled(explore and torch.is_grad_enabled()):
+                scores = self.scorer(belief, positions, candidates)
+            if explore:
+                chosen, chance = self.placement.sample(positions, candidates, scores)
+                log_probability = log_probability + (chance * (turn_of == turn)).sum(-1)
+            else:
+                chosen = self.placement(positions, candidates, scores)
             positions = torch.where(turn_of == turn, chosen, positions)
-        return positions
+        return State(positions, belief, state.steps + 1), log_probability
 
     def _sensed(self, field: Tensor) -> Iterator[Tensor]:
         """What a sensor would read at every node, snapshot by snapshot."""

@@ -7,9 +7,19 @@ from torch import Tensor, nn
 
 from dsp_torch._checks import whole_number
 from dsp_torch.nn._gaps import fill_history
-from dsp_torch.nn._linalg import left_singular_vectors, precise, rows_at, times, vanishing_ridge
+from dsp_torch.nn._linalg import (
+    identity_like,
+    left_singular_vectors,
+    precise,
+    rows_at,
+    times,
+    vanishing_ridge,
+)
 from dsp_torch.nn.cheb_filter import ChebFilter
 from dsp_torch.nn.interfaces import Belief, Estimator
+
+# The useful ridge may be many decades above one that leaves the paper's result alone, hence the pace.
+_FIRST_RIDGE, _RIDGE_PACE = 1e-8, 4
 
 
 @dataclass(frozen=True)
@@ -51,12 +61,21 @@ class SubspaceEstimator(Estimator[SubspaceBelief]):
         dictionary: Renews the atoms before each reading, called like `OnlineDictionary`.
             `None` keeps the first atoms.
         window: D, the number of snapshots that the dictionary learns from.
+        learnable: Whether to train weights on the first atoms (a power of their singular values, and a
+            factor for each) and a ridge in place of the pseudoinverse. They start next to the paper's.
     """
 
-    def __init__(self, dictionary: nn.Module | None = None, window: int = 20) -> None:
+    def __init__(
+        self, dictionary: nn.Module | None = None, window: int = 20, learnable: bool = False
+    ) -> None:
         super().__init__()
         self.dictionary = dictionary
         self.window = whole_number("window", window, 1)
+        self.learnable = learnable
+        if learnable:
+            self.atom_power = nn.Parameter(torch.zeros(()))
+            self.log_atom_weights = nn.Parameter(torch.zeros(window))
+            self.log_ridge = nn.Parameter(torch.zeros(()))
 
     def start(self, history: Tensor, sensing: ChebFilter) -> SubspaceBelief:
         if history.shape[-2] < self.window:
@@ -72,7 +91,7 @@ class SubspaceEstimator(Estimator[SubspaceBelief]):
             estimate=snapshots[..., -1].clone(),
             basis=basis,
             sensed_basis=sensing(basis.mT).mT,
-            atoms=torch.diag_embed(strengths.sign()),
+            atoms=torch.diag_embed(self._atom_weights(strengths)),
             codes=torch.ones_like(window),
             window=window,
             first=True,
@@ -85,7 +104,7 @@ class SubspaceEstimator(Estimator[SubspaceBelief]):
 
         heard = ~readings.isnan()
         sensed = belief.atoms_at(positions) * heard[..., None]
-        weights = times(torch.linalg.pinv(sensed), precise(readings.nan_to_num()))
+        weights = self._solve(sensed, precise(readings.nan_to_num()))
         # With no reading at all the formula gives a field of zeros; the last estimate is the better guess.
         latest = torch.where(
             heard.any(-1, keepdim=True), times(belief.atoms, weights), belief.window[..., -1]
@@ -96,3 +115,18 @@ class SubspaceEstimator(Estimator[SubspaceBelief]):
             window=torch.cat([belief.window[..., 1:], latest[..., None]], dim=-1),
             first=False,
         )
+
+    def _atom_weights(self, strengths: Tensor) -> Tensor:
+        kept = strengths > 0
+        if not self.learnable:
+            return kept.to(strengths.dtype)
+        log_share = (strengths / strengths[..., :1]).where(kept, 1).log()
+        return kept * (self.atom_power * log_share + self.log_atom_weights[: kept.shape[-1]]).exp()
+
+    def _solve(self, sensed: Tensor, readings: Tensor) -> Tensor:
+        if not self.learnable:
+            return times(torch.linalg.pinv(sensed), readings)
+        gram = sensed.mT @ sensed
+        energy = gram.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]
+        ridge = _FIRST_RIDGE * (_RIDGE_PACE * self.log_ridge).exp() * energy + vanishing_ridge(energy)
+        return torch.linalg.solve(gram + ridge * identity_like(gram), sensed.mT @ readings[..., None])[..., 0]

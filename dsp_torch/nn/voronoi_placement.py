@@ -81,19 +81,38 @@ class VoronoiPlacement(nn.Module):
 
     def forward(self, positions: Tensor, candidates: Candidates, scores: Tensor) -> Tensor:
         """The next positions `[..., K]`, given a score `[..., M]` for each candidate."""
+        return self._winners(positions, candidates, self._net_scores(positions, candidates, scores.detach()))
 
-        def best_of_cell(values: Tensor, extreme: str) -> Tensor:
-            blank = values.new_zeros(positions.shape)
-            return blank.scatter_reduce(-1, candidates.sensor, values, extreme, include_self=False)
+    def sample(self, positions: Tensor, candidates: Candidates, scores: Tensor) -> tuple[Tensor, Tensor]:
+        """Moves drawn from each sensor's softmax of the scores, and their log-probabilities, `[..., K]`."""
+        logits = self._net_scores(positions, candidates, scores)
+        logits = logits - _per_sensor("amax", logits.detach(), positions, candidates).gather(
+            -1, candidates.sensor
+        )
+        chosen = self._winners(
+            positions, candidates, logits.detach() - torch.empty_like(logits).exponential_().log()
+        )
+        picked = logits.where(
+            candidates.valid & (candidates.nodes == chosen.gather(-1, candidates.sensor)), 0
+        )
+        own, total = (_per_sensor("sum", x, positions, candidates) for x in (picked, logits.exp()))
+        return chosen, own - total.log()
 
-        scores = scores.detach().nan_to_num(nan=-math.inf)
+    def _net_scores(self, positions: Tensor, candidates: Candidates, scores: Tensor) -> Tensor:
+        """Scores less the cost of travel, and far below all others where a move is ruled out."""
+        worst = torch.finfo(scores.dtype).min / 4
+        scores = scores.nan_to_num(worst, -worst, worst)
         if self.move_cost:
-            unit = best_of_cell(scores, "amax").abs().gather(-1, candidates.sensor)
-            scores = scores - self.move_cost * unit * candidates.hops
-        scores = scores.masked_fill(~(candidates.valid & self.allowed[candidates.nodes]), -math.inf)
-        losing = scores < best_of_cell(scores, "amax").gather(-1, candidates.sensor)
-        rank = candidates.nodes + self.graph.num_nodes * (candidates.hops > 0) * bool(self.move_cost)
-        return best_of_cell(rank.masked_fill(losing, 2 * self.graph.num_nodes), "amin") % self.graph.num_nodes
+            unit = _per_sensor("amax", scores.detach(), positions, candidates).abs()
+            scores = scores - self.move_cost * unit.gather(-1, candidates.sensor) * candidates.hops
+        return scores.masked_fill(~(candidates.valid & self.allowed[candidates.nodes]), 2 * worst)
+
+    def _winners(self, positions: Tensor, candidates: Candidates, scores: Tensor) -> Tensor:
+        losing = scores < _per_sensor("amax", scores, positions, candidates).gather(-1, candidates.sensor)
+        rank, count = candidates.nodes, self.graph.num_nodes
+        if self.move_cost:  # Where travel has a price, staying wins a tie.
+            rank = rank + count * (candidates.hops > 0)
+        return _per_sensor("amin", rank.masked_fill(losing, 2 * count), positions, candidates) % count
 
     def check_sensors(self, sensors: int) -> None:
         """Raise unless these rules suit that many sensors."""
@@ -134,3 +153,9 @@ class VoronoiPlacement(nn.Module):
 
     def _limit(self, hops: Any) -> int:
         return self.graph.num_nodes if hops in (None, math.inf) else whole_number("hops", hops, 0)
+
+
+def _per_sensor(reduction: str, values: Tensor, positions: Tensor, candidates: Candidates) -> Tensor:
+    """Reduce the candidates' values `[..., M]` to one for each sensor, `[..., K]`."""
+    blank = values.new_zeros(positions.shape)
+    return blank.scatter_reduce(-1, candidates.sensor, values, reduction, include_self=False)

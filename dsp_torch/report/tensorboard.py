@@ -20,21 +20,27 @@ def log_curve(writer: SummaryWriter, tag: str, values: np.ndarray) -> None:
             writer.add_scalar(tag, value, step)
 
 
-def log_figure(writer: SummaryWriter, tag: str, figure: Figure, path: Path | None = None) -> None:
+def log_figure(
+    writer: SummaryWriter, tag: str, figure: Figure, path: Path | None = None, step: int = 0
+) -> None:
     """Log a figure, and also save it as a PNG file if given a `path`."""
     png = io.BytesIO()
     figure.savefig(png, format="png", dpi=110)
-    log_image(writer, tag, png.getvalue(), path)
+    log_image(writer, tag, png.getvalue(), path, step)
 
 
-def log_image(writer: SummaryWriter, tag: str, encoded: bytes, path: Path | None = None) -> None:
+def log_image(
+    writer: SummaryWriter, tag: str, encoded: bytes, path: Path | None = None, step: int = 0
+) -> None:
     """Log a PNG or an animated GIF, and also save it if given a `path`."""
     if path is not None:
         path.write_bytes(encoded)
     width, height = Image.open(io.BytesIO(encoded)).size
     # `add_image` keeps one frame, and `add_video` needs an old release of moviepy.
     image = Summary.Image(height=height, width=width, colorspace=3, encoded_image_string=encoded)
-    writer._get_file_writer().add_event(Event(summary=Summary(value=[Summary.Value(tag=tag, image=image)])))
+    writer._get_file_writer().add_event(
+        Event(summary=Summary(value=[Summary.Value(tag=tag, image=image)])), step
+    )
 
 
 def open_writer(logdir: Path, run: str) -> SummaryWriter:

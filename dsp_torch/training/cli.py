@@ -11,10 +11,15 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from dsp_torch.training.datamodule import FieldDataModule
 from dsp_torch.training.module import RolloutModule
 from dsp_torch.training.rollout_report import RolloutReport
+from dsp_torch.training.training_report import TrainingReport
 
 _BAD_INPUT = 2
-# Several devices would pad the test set with repeated runs, which changes the mean.
-_TRAINER_DEFAULTS = {"devices": 1, "default_root_dir": "runs"}
+_TRAINER_DEFAULTS = {
+    "devices": 1,
+    "default_root_dir": "runs",
+    "log_every_n_steps": 1,
+    "num_sanity_val_steps": 0,
+}
 
 
 class _Parser(LightningArgumentParser):
@@ -28,9 +33,6 @@ class _CLI(LightningCLI):
         parser = _Parser(**{"prog": "dsp-torch", **kwargs})
         parser.add_argument("-c", "--config", action="config", help="A YAML file of these options.")
         return parser
-
-    def before_fit(self) -> None:
-        raise ValueError(f"{self.model.method} has nothing to train; evaluate it with `dsp-torch test`")
 
 
 def main(argv: Sequence[str]) -> int:
@@ -46,7 +48,7 @@ def main(argv: Sequence[str]) -> int:
                 FieldDataModule,
                 args=list(argv),
                 seed_everything_default=0,
-                trainer_defaults={**_TRAINER_DEFAULTS, "callbacks": [RolloutReport()]},
+                trainer_defaults={**_TRAINER_DEFAULTS, "callbacks": [RolloutReport(), TrainingReport()]},
             )
         except (ValueError, OSError, MisconfigurationException) as error:
             print(f"dsp-torch: error: {error}", file=sys.stderr)

@@ -2,13 +2,13 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from lightning import LightningDataModule
 from torch import Tensor
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, DistributedSampler
 
 from dsp_torch._checks import real_number, whole_number
 from dsp_torch.data import Field, read_field
@@ -22,29 +22,34 @@ _SYNTHETIC_NODES, _SYNTHETIC_TEST_STEPS = 256, 20
 
 
 class Episode(NamedTuple):
-    """A stretch of time. In a batch, each part has a leading dimension of runs.
+    """A stretch of time, in a batch of runs.
 
     Attributes:
-        history: The noisy snapshots just before it, `[H, N]`.
-        field: What the sensors read from, noise included, `[T, N]`.
-        truth: The field without added noise, NaN at gaps, `[T, N]`.
+        history: All the noisy snapshots before it, `[runs, H, N]`.
+        field: What the sensors read from, noise included, `[runs, T, N]`.
+        truth: The field without added noise, NaN at gaps, `[runs, T, N]`.
+        name: The same for episodes with the same history, and for no others.
     """
 
     history: Tensor
     field: Tensor
     truth: Tensor
+    name: str
 
 
 class FieldDataModule(LightningDataModule):
-    """Cuts a field into history, validation and test periods, in that order.
+    """Cuts a field into history, training, validation and test periods, in that order.
 
-    Each period's own history is the snapshots just before it, so no episode sees its future.
+    An episode's history is everything before it, so no episode sees its future.
 
     Args:
         source: bandlimited, piecewise-constant, a bundled data set, or an .npz or NetCDF file.
-        history: How many snapshots a model sees in full before it starts.
+        history: How many snapshots come before the first episode.
+        train_steps: The length of the training period.
         val_steps: The length of the validation period.
         test_steps: The length of the test period. By default the rest of a file, or 20 synthetic steps.
+        episode_steps: The length of a training episode. The whole training period by default.
+        episode_stride: Steps between the starts of training episodes. Their length by default.
         add_noise: The standard deviation of Gaussian noise added to the history and the field.
         runs: How many times to draw the noise, and a synthetic signal. All runs share the graph.
         batch_size: How many runs are computed together. All by default.
@@ -63,8 +68,11 @@ class FieldDataModule(LightningDataModule):
         self,
         source: str,
         history: int = 20,
+        train_steps: int = 0,
         val_steps: int = 0,
         test_steps: int | None = None,
+        episode_steps: int | None = None,
+        episode_stride: int | None = None,
         add_noise: float = 0.0,
         runs: int = 1,
         batch_size: int | None = None,
@@ -78,6 +86,13 @@ class FieldDataModule(LightningDataModule):
         super().__init__()
         self.source = source
         self.history = whole_number("history", history, 1)
+        self.train_steps = whole_number("train_steps", train_steps, 0)
+        self.episode_steps = (
+            None if episode_steps is None else whole_number("episode_steps", episode_steps, 1)
+        )
+        self.episode_stride = (
+            None if episode_stride is None else whole_number("episode_stride", episode_stride, 1)
+        )
         self.val_steps = whole_number("val_steps", val_steps, 0)
         self.test_steps = None if test_steps is None else whole_number("test_steps", test_steps, 1)
         self.add_noise = real_number("add_noise", add_noise)
@@ -92,9 +107,14 @@ class FieldDataModule(LightningDataModule):
         return self.field.graph
 
     @property
+    def val_start(self) -> int:
+        """The index of the first validation snapshot."""
+        return self.history + self.train_steps
+
+    @property
     def test_start(self) -> int:
         """The index of the first test snapshot."""
-        return self.history + self.val_steps
+        return self.val_start + self.val_steps
 
     def setup(self, stage: str | None = None) -> None:
         if hasattr(self, "field"):
@@ -108,22 +128,34 @@ class FieldDataModule(LightningDataModule):
             self._noisy = self._truth + torch.from_numpy(noise).transpose(0, 1)
         self.field = field
 
+    def train_dataloader(self) -> DataLoader[Episode]:
+        if not self.train_steps:
+            raise ValueError("train_steps=0 leaves no training period")
+        length = min(self.episode_steps or self.train_steps, self.train_steps)
+        starts = range(self.val_start - length, self.history - 1, -(self.episode_stride or length))
+        episodes: Any = [episode for start in starts for episode in self._episodes(start, start + length)]
+        return DataLoader(episodes, batch_size=None, shuffle=True)
+
     def val_dataloader(self) -> DataLoader[Episode]:
-        if not self.val_steps:
-            raise ValueError("val_steps=0 leaves no validation period")
-        return self._episodes(self.history, self.test_start)
+        return self._evaluation(self.val_start, self.test_start)
 
     def test_dataloader(self) -> DataLoader[Episode]:
-        return self._episodes(self.test_start, len(self.field.x))
+        return self._evaluation(self.test_start, len(self.field.x))
 
-    def _episodes(self, start: int, stop: int) -> DataLoader[Episode]:
-        if self._truth[:, start:stop].isnan().all():
+    def _evaluation(self, start: int, stop: int) -> DataLoader[Episode]:
+        if start < stop and self._truth[:, start:stop].isnan().all():
             raise ValueError(f"{self.source} has no values in snapshots {start} to {stop - 1}")
-        episodes = [
-            Episode(noisy[start - self.history : start], noisy[start:stop], truth[start:stop])
-            for noisy, truth in zip(self._noisy, self._truth, strict=True)
+        episodes: Any = self._episodes(start, stop) if start < stop else []
+        # Every process gets every episode. Sharing them out would pad the shares, and bias the mean.
+        sampler: Any = DistributedSampler(episodes, num_replicas=1, rank=0, shuffle=False)
+        return DataLoader(episodes, batch_size=None, sampler=sampler)
+
+    def _episodes(self, start: int, stop: int) -> list[Episode]:
+        batches = zip(self._noisy.split(self.batch_size), self._truth.split(self.batch_size), strict=True)
+        return [
+            Episode(noisy[:, :start], noisy[:, start:stop], truth[:, start:stop], f"{start}/{number}")
+            for number, (noisy, truth) in enumerate(batches)
         ]
-        return DataLoader(episodes, self.batch_size)  # type: ignore[arg-type]
 
     def _load(self) -> tuple[Field, np.ndarray]:
         """The field, and its values for each run (or for all alike), `[runs or 1, T, N]`."""
@@ -155,7 +187,8 @@ class FieldDataModule(LightningDataModule):
         if len(field.x) < needed:
             raise ValueError(
                 f"{self.source} has {len(field.x)} snapshots, but history={self.history}, "
-                f"val_steps={self.val_steps} and test_steps={self.test_steps} need {needed}"
+                f"train_steps={self.train_steps}, val_steps={self.val_steps} "
+                f"and test_steps={self.test_steps} need {needed}"
             )
         if self.test_steps is not None:
             time = None if field.time is None else field.time[:needed]

@@ -9,9 +9,14 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 
+from dsp_torch.nn import masked_mse
 from dsp_torch.report import Canvas, log_curve, log_figure, mse_figure, trajectories_figure
 from dsp_torch.training.datamodule import Episode
-from dsp_torch.training.metrics import masked_mse
+
+
+def tensorboards(trainer: Trainer) -> list[TensorBoardLogger]:
+    """The loggers that this process should draw in."""
+    return [log for log in trainer.loggers if isinstance(log, TensorBoardLogger) and trainer.is_global_zero]
 
 
 class RolloutReport(Callback):
@@ -38,8 +43,7 @@ class RolloutReport(Callback):
             self._positions = outputs["positions"][0].cpu().numpy()
 
     def on_test_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        boards = [logger for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)]
-        if not (boards and trainer.is_global_zero):
+        if not (boards := tensorboards(trainer)):
             return
         field, method = trainer.datamodule.field, str(pl_module.method)  # type: ignore[attr-defined]
         curve = torch.cat(self._mse).nanmean(0).numpy()

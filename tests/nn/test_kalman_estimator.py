@@ -65,7 +65,7 @@ def seasonal(steps):
 @pytest.mark.parametrize("response", ["identity", "cosine"])
 def test_matches_a_dense_textbook_filter(response):
     history, field = np.split(seasonal(58), [50])
-    field[3:] += 2  # A surprise, so that the scale rises above 1.
+    field[3:] += 9  # A surprise, so that the scale rises above 1.
     model = presets.tracker(
         GRAPH, 4, noise_std=0.05, calibration_steps=3, sensing=ChebFilter(GRAPH, response)
     )

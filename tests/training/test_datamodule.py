@@ -19,11 +19,21 @@ def ready(source, **options):
     return data
 
 
-def test_periods_follow_each_other_and_histories_lie_just_before_them(clock):
-    data = ready(clock, history=3, val_steps=2, test_steps=4, nodes=5)
+def test_periods_follow_each_other_and_histories_hold_only_the_past(clock):
+    data = ready(
+        clock, history=2, train_steps=4, val_steps=2, test_steps=3, episode_steps=3, episode_stride=1, nodes=5
+    )
+
+    def times(episode):
+        return [part[0, :, 0].tolist() for part in episode[:3]]
+
+    assert sorted(map(times, data.train_dataloader())) == [
+        [[0, 1], [2, 3, 4], [2, 3, 4]],
+        [[0, 1, 2], [3, 4, 5], [3, 4, 5]],
+    ]
     (val,), (test,) = data.val_dataloader(), data.test_dataloader()
-    assert [part[0, :, 0].tolist() for part in val] == [[0, 1, 2], [3, 4], [3, 4]]
-    assert [part[0, :, 0].tolist() for part in test] == [[2, 3, 4], [5, 6, 7, 8], [5, 6, 7, 8]]
+    assert times(val) == [list(range(6)), [6, 7], [6, 7]]
+    assert times(test) == [list(range(8)), [8, 9, 10], [8, 9, 10]]
     assert data.graph.num_nodes == 5
 
 

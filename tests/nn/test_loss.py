@@ -1,6 +1,6 @@
 import torch
 
-from dsp_torch.training import masked_mse
+from dsp_torch.nn import masked_mse
 
 
 def test_gaps_count_in_neither_the_error_nor_the_gradient():

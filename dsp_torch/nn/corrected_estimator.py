@@ -1,0 +1,42 @@
+"""A learned correction to the tracker's estimate."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+
+from dsp_torch.graph import Graph
+from dsp_torch.nn.cheb_filter import ChebFilter
+from dsp_torch.nn.graph_network import GraphNetwork
+from dsp_torch.nn.interfaces import Estimator
+from dsp_torch.nn.kalman_belief import KalmanBelief
+from dsp_torch.nn.kalman_estimator import KalmanEstimator
+from dsp_torch.nn.node_features import SIGNED_FEATURES, node_features
+
+
+class CorrectedEstimator(Estimator[KalmanBelief]):
+    """Adds a graph network's output, in standard deviations, to a `KalmanEstimator`'s estimate.
+
+    The correction is odd: negating the field negates it. A network therefore cannot learn that its
+    training period happened to run warm. The filter's own state and deviations are left as they are.
+
+    Args:
+        estimator: The filter.
+        graph: Gives the edges.
+        network: As for `GraphNetwork`; it sees `node_features`.
+    """
+
+    def __init__(self, estimator: KalmanEstimator, graph: Graph, network: nn.Module | None = None) -> None:
+        super().__init__()
+        self.estimator = estimator
+        self.network = GraphNetwork(graph, network)
+
+    def start(self, history: Tensor, sensing: ChebFilter) -> KalmanBelief:
+        return self.estimator.start(history, sensing)
+
+    def forward(self, belief: KalmanBelief, positions: Tensor, readings: Tensor) -> KalmanBelief:
+        belief = self.estimator(belief, positions, readings)
+        features = node_features(belief, positions)
+        mirrored = torch.cat([-features[..., :SIGNED_FEATURES], features[..., SIGNED_FEATURES:]], -1)
+        plus, minus = self.network(torch.stack([features, mirrored]))
+        return replace(belief, estimate=belief.estimate + belief.std * (plus - minus))

@@ -1,0 +1,42 @@
+"""What training minimises."""
+
+import torch
+from torch import Tensor
+
+from dsp_torch.nn.state import Result
+
+
+def masked_mse(estimate: Tensor, truth: Tensor, dim: int | tuple[int, ...] | None = None) -> Tensor:
+    """The mean squared error along `dim` (all by default), over the entries where `truth` is not NaN.
+
+    It is NaN where nothing is known. Gaps get a gradient of 0.
+    """
+    gaps = truth.isnan()
+    return (estimate - truth).masked_fill(gaps, 0).square().sum(dim) / (~gaps).sum(dim)
+
+
+def rollout_loss(result: Result, truth: Tensor, discount: float = 0.8) -> Tensor:
+    """The masked MSE, with a gradient that also reaches the scorer if the run explored.
+
+    A move has no derivative. Instead, the first dimension holds several tries at the same episode,
+    and a move is made likelier when the error that followed it was below that of the other tries
+    (the score-function estimator, with a leave-one-out baseline).
+
+    Args:
+        result: From `Rollout.replay`.
+        truth: The field, broadcastable to `result.estimate`, NaN where unknown.
+        discount: How much less each further step's error counts against a move.
+    """
+    truth = truth.to(result.estimate).expand_as(result.estimate)
+    loss = masked_mse(result.estimate, truth)
+    if result.log_probability is None:
+        return loss
+    if result.log_probability.ndim < 2 or len(result.log_probability) < 2:
+        raise ValueError("exploring needs at least 2 tries to compare; replay state.repeat(tries)")
+
+    errors = masked_mse(result.estimate.detach(), truth, -1).nan_to_num()
+    steps = torch.arange(errors.shape[-1], device=errors.device, dtype=errors.dtype)
+    later = errors @ (discount ** (steps[:, None] - steps - 1).clamp_min(0)).tril(-1)
+    regret = (later - later.mean(0)) * len(later) / (len(later) - 1)
+    surrogate = (regret * result.log_probability).mean()
+    return loss + (surrogate - surrogate.detach())

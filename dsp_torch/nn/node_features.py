@@ -1,0 +1,33 @@
+"""What a graph network sees of the tracker's belief."""
+
+import torch
+from torch import Tensor
+
+from dsp_torch.nn.kalman_belief import KalmanBelief
+
+NODE_FEATURES = 9
+SIGNED_FEATURES = 6  # These first ones change sign with the field.
+
+
+def node_features(belief: KalmanBelief, positions: Tensor) -> Tensor:
+    """`[..., N, NODE_FEATURES]`, free of the field's units and of the graph's size.
+
+    In units of each node's spread in the history:
+
+    - 0: the estimate minus the node's mean; 1 to 3: its fast, medium and slow parts;
+    - 4: the history's median minus its mean; 5: its skewness;
+    - 6: the standard deviation; 7: the log of the spread over the nodes' mean spread;
+    - 8: 1 at a sensor, otherwise 0.
+    """
+    spread, median, skewness = belief.climate.unbind(-1)
+    mean, basis = belief.prior.mean, belief.prior.basis
+    parts = belief.forecast.mean[..., :-1].unflatten(-1, (3, -1)).to(basis.dtype) @ basis.mT
+    departures = [belief.estimate - mean, *parts.unbind(-2), median - mean]
+    columns = [
+        *(departure / spread for departure in departures),
+        skewness,
+        belief.std / spread,
+        (spread / spread.mean(-1, keepdim=True)).log(),
+        torch.zeros_like(spread).scatter(-1, positions, 1.0),
+    ]
+    return torch.stack(columns, -1).asinh()  # Keeps an unprecedented field within a network's range.

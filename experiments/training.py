@@ -1,0 +1,56 @@
+"""Runs a training recipe over several seeds, and compares the test error with the untrained preset's.
+
+python experiments/training.py configs/fit-paper-sea.yaml [--seeds 0 1 2] [arguments of dsp-torch fit]
+"""
+
+import argparse
+import logging
+import time
+import warnings
+
+import torch
+from lightning.pytorch.cli import LightningCLI
+
+from dsp_torch import load_checkpoint, presets
+from dsp_torch.nn import masked_mse
+from dsp_torch.training import FieldDataModule, RolloutModule
+
+LEARNING_OPTIONS = ("learnable", "scorer_network", "correction_network")
+QUIET = {"enable_progress_bar": False, "enable_model_summary": False, "num_sanity_val_steps": 0}
+
+
+@torch.no_grad()
+def test_error(model, data: FieldDataModule) -> float:
+    errors = [masked_mse(model(run.history, run.field).estimate, run.truth) for run in data.test_dataloader()]
+    return float(torch.stack(errors).mean())
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("config")
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
+    args, extra = parser.parse_known_args()
+    warnings.simplefilter("ignore")
+    logging.disable(logging.INFO)
+
+    print("seed  untrained    trained  ratio  epochs  seconds")
+    for seed in args.seeds:
+        words = [f"--config={args.config}", f"--seed_everything={seed}", f"--data.seed={seed}", *extra]
+        defaults = QUIET | {"default_root_dir": "runs/training"}
+        cli = LightningCLI(RolloutModule, FieldDataModule, args=words, run=False, trainer_defaults=defaults)
+        module, data, trainer = cli.model, cli.datamodule, cli.trainer
+        began = time.perf_counter()
+        trainer.fit(module, datamodule=data)
+        seconds = time.perf_counter() - began
+
+        plain = {name: value for name, value in module.options.items() if name not in LEARNING_OPTIONS}
+        before = test_error(presets.build(module.method, data.graph, module.sensors, **plain), data)
+        after = test_error(load_checkpoint(trainer.checkpoint_callback.best_model_path, data.graph), data)
+        print(
+            f"{seed:4} {before:10.4g} {after:10.4g} {after / before:6.3f} {trainer.current_epoch:7} {seconds:8.0f}",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,19 +1,19 @@
-# Trains the paper's method, unrolled to 10 ISTA layers, on sea temperature with the paper's K and D.
+# Trains the paper's method, unrolled to 10 ISTA layers, on sea temperature.
 model:
   method: paper
   sensors: 10
-  options: {learnable: true, window: 5, gamma: 1.0e-3, eta: 1.0, ista_steps: 10, ista_tol: 0}
+  options: {learnable: true, window: 20, gamma: 1.0e-3, eta: 1.0, ista_steps: 10, ista_tol: 0}
   learning_rate: 0.05
-  truncation: 12
+  truncation: 8
 data:
   source: pacific-sst
   nodes: 100
   neighbours: 5
-  history: 5
-  train_steps: 25
-  episode_steps: 12
+  history: 20
+  train_steps: 14
+  episode_steps: 8
   episode_stride: 2
-  val_steps: 12
+  val_steps: 8
   add_noise: 0.1
   runs: 8
 trainer:

@@ -23,6 +23,6 @@ def read_archive(path: str | PathLike, kind: str, version_key: str, newest: int)
             raise ValueError(f"{path} is damaged, or is not a dsp_torch {kind}") from error
     if version > newest:
         raise ValueError(
-            f"{path} is a {kind} of format {version}, and this release reads up to {newest}; upgrade dsp_torch"
+            f"{path} has format {version}, and this release reads up to {newest}; upgrade dsp_torch"
         )
     return contents

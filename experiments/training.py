@@ -1,6 +1,8 @@
 """Runs a training recipe over several seeds, and compares the test error with the untrained preset's.
 
 python experiments/training.py configs/fit-paper-sea.yaml [--seeds 0 1 2] [arguments of dsp-torch fit]
+
+An .npz source that holds `truth`, the field without its noise, is tested against that.
 """
 
 import argparse
@@ -8,6 +10,7 @@ import logging
 import time
 import warnings
 
+import numpy as np
 import torch
 from lightning.pytorch.cli import LightningCLI
 
@@ -21,7 +24,12 @@ QUIET = {"enable_progress_bar": False, "enable_model_summary": False, "num_sanit
 
 @torch.no_grad()
 def test_error(model, data: FieldDataModule) -> float:
-    errors = [masked_mse(model(run.history, run.field).estimate, run.truth) for run in data.test_dataloader()]
+    errors = []
+    for episode in data.test_dataloader():
+        truth = episode.truth
+        if data.source.endswith(".npz") and "truth" in (case := np.load(data.source)):
+            truth = torch.from_numpy(case["truth"][data.test_start :][: truth.shape[1]])
+        errors.append(masked_mse(model(episode.history, episode.field).estimate, truth))
     return float(torch.stack(errors).mean())
 
 
@@ -46,10 +54,8 @@ def main() -> None:
         plain = {name: value for name, value in module.options.items() if name not in LEARNING_OPTIONS}
         before = test_error(presets.build(module.method, data.graph, module.sensors, **plain), data)
         after = test_error(load_checkpoint(trainer.checkpoint_callback.best_model_path, data.graph), data)
-        print(
-            f"{seed:4} {before:10.4g} {after:10.4g} {after / before:6.3f} {trainer.current_epoch:7} {seconds:8.0f}",
-            flush=True,
-        )
+        errors = f"{before:10.4g} {after:10.4g} {after / before:6.3f}"
+        print(f"{seed:4} {errors} {trainer.current_epoch:7} {seconds:8.0f}", flush=True)
 
 
 if __name__ == "__main__":

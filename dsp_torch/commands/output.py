@@ -36,7 +36,7 @@ def save_files(run: Simulation) -> dict[str, Any]:
 
 def save_pictures(run: Simulation, metrics: dict[str, Any], canvas: report.Canvas, logdir: Path) -> None:
     """Write the pictures as files, and log them with the MSE curve under the method's name."""
-    out, method, truth = run.settings.out, run.settings.method, run.truth
+    out, method, truth = run.settings.out, str(run.settings.method), run.truth
     title, last = f"{method} on {truth.name}", len(truth.x) - 1
     moment = f"{title}, step {last}" + ("" if truth.time is None else f" ({truth.time[last]})")
     std = None if run.std is None else run.std[last]

@@ -17,7 +17,8 @@ class Settings:
     data: str
     sensors: int | None = None
     history: int | None = None
-    method: str = METHOD_NAMES[0]
+    method: str | None = None
+    checkpoint: Path | None = None
     hops: float | None = None
     window: int | None = None
     noise_std: float | None = None
@@ -28,7 +29,7 @@ class Settings:
 
     def write(self, path: Path) -> None:
         """Save as YAML that `--config` reads."""
-        values = asdict(self) | {"out": str(self.out.resolve())}
+        values = {name: str(v.resolve()) if isinstance(v, Path) else v for name, v in asdict(self).items()}
         if self.hops == math.inf:
             values["hops"] = "inf"
         given = {name.replace("_", "-"): value for name, value in values.items() if value is not None}

@@ -13,7 +13,8 @@ import torch
 
 from dsp_torch import presets
 from dsp_torch._checks import real_number, whole_number
-from dsp_torch.commands.settings import Settings
+from dsp_torch.checkpoint import load_checkpoint, read_checkpoint
+from dsp_torch.commands.settings import METHOD_NAMES, Settings
 from dsp_torch.data import Field
 from dsp_torch.data.bundled import BUNDLED
 
@@ -34,6 +35,7 @@ class Simulation:
 
 def resolve(settings: Settings, field: Field) -> Settings:
     """Check the settings against the data, fill in those left open, and drop those the method lacks."""
+    settings = _with_method(settings)
     sensors, history = (_given_or_bundled(settings, name) for name in ("sensors", "history"))
     if history >= len(field.x):
         raise ValueError(
@@ -44,7 +46,7 @@ def resolve(settings: Settings, field: Field) -> Settings:
     whole_number("--seed", settings.seed, 0)
     _check_device(settings.device)
 
-    accepted = inspect.signature(presets.METHODS[settings.method]).parameters
+    accepted = inspect.signature(presets.METHODS[str(settings.method)]).parameters
     options: dict[str, Any] = dict.fromkeys(METHOD_OPTIONS)
     for name in METHOD_OPTIONS:
         given = getattr(settings, name)
@@ -69,7 +71,10 @@ def simulate(settings: Settings, field: Field) -> Simulation:
         x = x + np.random.default_rng(settings.seed).normal(0, settings.add_noise, x.shape).astype(x.dtype)
 
     began = time.perf_counter()
-    model = presets.build(settings.method, field.graph, settings.sensors, **options)
+    if settings.checkpoint is None:
+        model = presets.build(str(settings.method), field.graph, settings.sensors, **options)
+    else:
+        model = load_checkpoint(settings.checkpoint, field.graph, settings.sensors, **options)
     model.to(settings.device, torch.float32 if x.dtype == np.float32 else torch.float64)
     with torch.no_grad():
         result = model(x[:split], x[split:], progress=sys.stderr.isatty())
@@ -81,6 +86,24 @@ def simulate(settings: Settings, field: Field) -> Simulation:
         result.positions.cpu().numpy(),
         time.perf_counter() - began,
     )
+
+
+def _with_method(settings: Settings) -> Settings:
+    """Name the method, and let a checkpoint supply what the flags leave open."""
+    if settings.checkpoint is None:
+        return replace(settings, method=settings.method or METHOD_NAMES[0])
+    trained = read_checkpoint(settings.checkpoint)["hyper_parameters"]
+    if settings.method not in (None, trained["method"]):
+        raise ValueError(
+            f"{settings.checkpoint} holds {trained['method']}; leave out --method {settings.method}"
+        )
+    known = trained | (trained.get("options") or {})
+    if known.get("hops", 1) is None:
+        known["hops"] = math.inf
+    if "window" in inspect.signature(presets.METHODS[known["method"]]).parameters:
+        known.setdefault("window", 20)  # Its weights fit this window and no shorter one.
+    names = ("method", "sensors", "hops", "window")
+    return replace(settings, **{n: known[n] for n in names if n in known and getattr(settings, n) is None})
 
 
 def _given_or_bundled(settings: Settings, name: str) -> int:

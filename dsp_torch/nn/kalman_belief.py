@@ -82,7 +82,7 @@ class KalmanBelief(Belief):
         prior: The calibrated model.
         sensed: The same model as the sensors see it: its per-node attributes have passed through G.
         noise_gain: The factor by which G scales the variance of white noise at each node, `[..., N]`.
-        climate: Each node's spread, median and skewness in the history, `[..., N, 3]`.
+        climate: Each node's spread, lean and skewness in the history (see `node_features`), `[..., N, 3]`.
         forecast: The hidden state at the next step.
         prospect: Its field's covariance, `[..., R, R]`.
         uncertainty: The covariance of the estimate's coordinates, `[..., R, R]`.

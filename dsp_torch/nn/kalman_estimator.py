@@ -124,8 +124,9 @@ def _field(prior: Prior, state: Gaussian) -> Tensor:
 def _climate(history: Tensor, prior: Prior) -> Tensor:
     departures = history - history.mean(-2, keepdim=True)
     spread = (departures.square().mean(-2) + prior.noise_variance[..., None].to(history.dtype)).sqrt()
+    lean = departures.sign().mean(-2)
     skewness = departures.div_(spread[..., None, :]).pow_(3).mean(-2)
-    return torch.stack([spread, history.median(-2).values, skewness], -1)
+    return torch.stack([spread, lean, skewness], -1)
 
 
 def _warmed_up(prior: Prior, history: Tensor) -> Gaussian:

@@ -12,19 +12,20 @@ SIGNED_FEATURES = 6  # These first ones change sign with the field.
 def node_features(belief: KalmanBelief, positions: Tensor) -> Tensor:
     """`[..., N, NODE_FEATURES]`, free of the field's units and of the graph's size.
 
-    In units of each node's spread in the history:
+    Values of the field are in units of each node's spread in the history.
 
     - 0: the estimate minus the node's mean; 1 to 3: its fast, medium and slow parts;
-    - 4: the history's median minus its mean; 5: its skewness;
+    - 4: the lean: the share of the history above the mean less that below; 5: its skewness;
     - 6: the standard deviation; 7: the log of the spread over the nodes' mean spread;
     - 8: 1 at a sensor, otherwise 0.
     """
-    spread, median, skewness = belief.climate.unbind(-1)
+    spread, lean, skewness = belief.climate.unbind(-1)
     mean, basis = belief.prior.mean, belief.prior.basis
     parts = belief.forecast.mean[..., :-1].unflatten(-1, (3, -1)).to(basis.dtype) @ basis.mT
-    departures = [belief.estimate - mean, *parts.unbind(-2), median - mean]
+    departures = [belief.estimate - mean, *parts.unbind(-2)]
     columns = [
         *(departure / spread for departure in departures),
+        lean,
         skewness,
         belief.std / spread,
         (spread / spread.mean(-1, keepdim=True)).log(),

@@ -17,6 +17,7 @@ _BAD_INPUT = 2
 _TRAINER_DEFAULTS = {
     "devices": 1,
     "default_root_dir": "runs",
+    "max_epochs": 25,
     "log_every_n_steps": 1,
     "num_sanity_val_steps": 0,
 }
@@ -42,6 +43,8 @@ def main(argv: Sequence[str]) -> int:
         warnings.filterwarnings("ignore", ".*does not have many workers")
         warnings.filterwarnings("ignore", "LightningCLI's args parameter")
         warnings.filterwarnings("ignore", ".*LeafSpec")
+        warnings.filterwarnings("ignore", module="lightning.pytorch.cli")  # Its own use of jsonargparse.
+        warnings.filterwarnings("ignore", "The dirpath has changed")  # Every run gets a new folder.
         try:
             _CLI(
                 RolloutModule,

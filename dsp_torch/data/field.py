@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dsp_torch.data._wording import counted
 from dsp_torch.graph import Graph
 
 
@@ -17,6 +18,7 @@ class Field:
         time: A label for each snapshot, `[T]`, if there are any.
         name: What to call the field in titles.
         units: The units of the values.
+        dropped: What the source held that was left out, such as `"2 nodes without values (a, b)"`.
     """
 
     x: np.ndarray
@@ -24,9 +26,24 @@ class Field:
     time: np.ndarray | None = None
     name: str = ""
     units: str = ""
+    dropped: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.x.ndim != 2 or self.x.shape[1] != self.graph.num_nodes:
             raise ValueError(f"x must have shape [time, {self.graph.num_nodes}], got {list(self.x.shape)}")
         if self.time is not None and self.time.shape != self.x.shape[:1]:
             raise ValueError(f"time has shape {list(self.time.shape)}, but x has {len(self.x)} snapshots")
+
+    @property
+    def summary(self) -> str:
+        """One line on what was read: snapshots, nodes, edges, gaps and anything dropped."""
+        graph = self.graph
+        isolated = graph.num_nodes - len(graph.edge_index[0].unique())
+        parts = [
+            counted(len(self.x), "snapshot"),
+            counted(graph.num_nodes, "node") + (f" ({isolated:,} isolated)" if isolated else ""),
+            counted(graph.num_edges, "edge"),
+            counted(int(np.isnan(self.x).sum()), "gap"),
+        ]
+        dropped = f"; dropped {', '.join(self.dropped)}" if self.dropped else ""
+        return f"{self.name or 'field'}: {', '.join(parts)}{dropped}"

@@ -1,11 +1,24 @@
 """One way in for every source of data."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
+from dsp_torch.data._wording import naming
+from dsp_torch.data.attach import GraphFiles
 from dsp_torch.data.bundled import BUNDLED
 from dsp_torch.data.field import Field
 from dsp_torch.data.npz import read_npz
+from dsp_torch.data.sampling import sample_nodes
+from dsp_torch.data.selection import drop_empty_nodes, select_period, select_region
+from dsp_torch.data.text import TextOptions, check_choice
+from dsp_torch.data.values import read_values
+from dsp_torch.graph import Graph
+
+_NETCDF_SUFFIXES = (".nc", ".nc3", ".nc4", ".cdf", ".netcdf")
+_NETCDF_STARTS = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 
 
 def read_field(
@@ -27,10 +40,101 @@ def read_field(
     date_order: str | None = None,
     missing: Sequence[str | float] = (),
 ) -> Field:
-    """Read a bundled data set, given its name, or an `.npz` file."""
-    if str(source) in BUNDLED:
-        return read_npz(BUNDLED[str(source)].path)
-    path = Path(source).expanduser()
+    """Read a field and its graph. Nodes that never have a value are left out, as `Field.summary` reports.
+
+    Args:
+        source: A CSV, TSV, NetCDF or `.npz` file, or the name of a bundled data set.
+        nodes: A table of id with longitude and latitude, or x and y.
+        edges: An edge list, an adjacency matrix or GraphML.
+        distances: Whether the weights in `edges` are distances rather than affinities.
+        variable: The NetCDF variable, or the value column of a long table, if there are several.
+        region: South, north, west and east edges in degrees, all included.
+        period: The first and last year, month or day, such as `("2016-01", "2020-12")`.
+        num_nodes: Keep only this many nodes, drawn at random.
+        neighbours: How many nearest nodes each one is joined to, if no edges are given.
+        seed: For the draw of `num_nodes`.
+        layout: `"wide"` for a column for each node, `"long"` for rows of time, node and value.
+        header: `"yes"` or `"no"`: whether a first row of numbers holds the node ids.
+        encoding: The code page of text files that are not Unicode.
+        decimal: `"point"` or `"comma"`: the decimal mark in 1.234 or 1,234.
+        date_order: `"dmy"`, `"mdy"` or `"ymd"`: the order in 01/02/03.
+        missing: Markers of a missing value in a table, besides the usual ones.
+    """
+    path = BUNDLED[str(source)].path if str(source) in BUNDLED else Path(source).expanduser()
     if not path.is_file():
         raise ValueError(f"{source} is neither a file nor a bundled data set ({', '.join(BUNDLED)})")
-    return read_npz(path)
+    options = TextOptions(encoding, decimal, date_order, missing)
+    check_choice("layout", layout, "wide", "long")
+    check_choice("header", header, "yes", "no")
+    if distances and edges is None:
+        raise ValueError("distances describes the weights of an edges file, but none is given")
+    if num_nodes is not None and edges is not None:
+        raise ValueError("num_nodes joins its sample by nearness, which would ignore edges; give only one")
+    files = GraphFiles(nodes, edges, distances, options)
+
+    kind, ordered = _kind(path), True
+    if kind != "text":
+        _refuse(path, "a text table", layout=layout, header=header, missing=options.markers or None)
+    if kind == "netcdf":
+        from dsp_torch.data.netcdf import read_netcdf  # xarray is slow to load.
+
+        if nodes is None and edges is None:
+            return read_netcdf(
+                path,
+                variable=variable,
+                region=region,
+                period=period,
+                num_nodes=num_nodes,
+                neighbours=neighbours,
+                seed=seed,
+            )
+        field = read_netcdf(path, variable=variable, period=period, build_graph=False)
+        field = Field(
+            field.x, field.graph, field.time, field.name, field.units, field.dropped
+        )  # No grid now.
+    elif kind == "npz":
+        _refuse(path, "NetCDF or a long table", variable=variable)
+        field = read_npz(path, build_graph=False)
+    else:
+        with naming(path):
+            values = read_values(path, options, files.known_ids(), layout, header, variable)
+        graph = Graph(np.zeros((2, 0), dtype=np.int64), node_id=values.node_id)
+        field, ordered = (
+            Field(values.x, graph, values.time, path.stem, dropped=values.dropped),
+            values.ordered,
+        )
+
+    if period is not None and kind != "netcdf":
+        field = select_period(field, period)
+    field = files.attach(field, ordered)
+    has_edges = edges is not None or field.graph.num_edges > 0
+    if not has_edges and field.graph.pos is None:
+        raise ValueError(
+            f"{path}: there is no graph; give --nodes or --edges"
+            + (", or add edge_index [2, edges] or pos [node, 2]" if kind == "npz" else "")
+        )
+    field = drop_empty_nodes(field)
+    if region is not None:
+        field = select_region(field, region)
+    if num_nodes is not None:
+        return sample_nodes(field, num_nodes, neighbours, seed)
+    if has_edges:
+        return field
+    graph = field.graph
+    with naming(path):
+        graph = Graph.from_points(graph.pos, neighbours, geographic=graph.geographic, node_id=graph.node_id)
+    return replace(field, graph=graph)
+
+
+def _kind(path: Path) -> str:
+    with naming(path), path.open("rb") as file:
+        start = file.read(4)
+    if path.suffix.lower() in _NETCDF_SUFFIXES or start in _NETCDF_STARTS:
+        return "netcdf"
+    return "npz" if path.suffix.lower() in (".npz", ".npy") else "text"
+
+
+def _refuse(path: Path, needs: str, **options: object) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise ValueError(f"{name} is for {needs}, which {path.name} is not")

@@ -1,0 +1,108 @@
+"""Numbers as people write them: either decimal mark, digit groups, and markers for a missing value."""
+
+import re
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+
+from dsp_torch.data._cells import MISSING
+from dsp_torch.data._wording import counted
+from dsp_torch.data.table import Table
+
+_BLOCK_CELLS = 5_000_000
+_FILL_VALUES = (-99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999, -32768)
+_LEAST_FILL_VALUE = 1e29
+_GROUP_GAP = re.compile(r"(?<=\d)[\s'’](?=\d{3}(?!\d))")
+_SPELLINGS = [
+    (
+        re.compile(rf"[+-]?(?=\{mark}?\d)(\d*|[1-9]\d{{0,2}}(\{group}\d{{3}})+)(\{mark}\d*)?(e[+-]?\d+)?"),
+        group,
+    )
+    for mark, group in (".,", ",.")
+]
+
+
+def parse_numbers(table: Table, columns: Sequence[int] | np.ndarray) -> np.ndarray:
+    """These columns as floats, `[rows, columns]`, with NaN for a missing value."""
+    cells = table.cells[:, columns]
+    # Semicolons suggest a locale where 1.234 is a whole number.
+    if table.delimiter != ";" and table.options.decimal != "comma":
+        with suppress(ValueError):
+            if (np.strings.find(cells, "_") < 0).all():  # Python reads 1_2 as 12.
+                return np.where(cells == "", "nan", cells).astype(float)
+
+    def quote(flagged: np.ndarray) -> str:
+        row, column = divmod(int(flagged.argmax()), len(columns))
+        return f"{table.place(row, columns[column])} holds {cells[row, column][:60]!r}"
+
+    point, comma, blank = _both_readings(cells.ravel(), MISSING.union(table.options.markers))
+    is_point, is_comma = ~np.isnan(point), ~np.isnan(comma)
+    if (bad := ~(is_point | is_comma | blank)).any():
+        raise ValueError(f"{quote(bad)}, which is not a number; if it marks a gap, name it with --missing")
+    values = np.where(is_point, point, comma)
+    if (unclear := is_point & is_comma & (point != comma)).any():
+        shown = {"point": (is_point & ~is_comma).any(), "comma": (is_comma & ~is_point).any()}
+        marks = [mark for mark in shown if shown[mark]]
+        decimal = marks[0] if len(marks) == 1 else table.options.decimal
+        if decimal is None and not marks:
+            with_point = np.abs(point[unclear]) < np.abs(comma[unclear])
+            if table.delimiter == ";" and not with_point.any():
+                decimal = "comma"
+            elif table.delimiter != ";" and with_point.all():
+                decimal = "point"
+        if decimal is None:
+            raise ValueError(
+                f"{quote(unclear)}, which may be {point[unclear][0]:g} or {comma[unclear][0]:g}; "
+                "give --decimal point or --decimal comma"
+            )
+        if decimal == "comma":
+            values[unclear] = comma[unclear]
+    return values.reshape(cells.shape)
+
+
+def parse_measurements(table: Table, columns: Sequence[int] | np.ndarray) -> np.ndarray:
+    """As `parse_numbers`, but numbers that stand for a gap become NaN, and infinity is an error."""
+    values = parse_numbers(table, columns)
+    for marker in table.options.markers:
+        with suppress(ValueError):
+            values[values == float(marker.replace(",", "."))] = np.nan
+    if np.isinf(values).any():
+        row, column = np.argwhere(np.isinf(values))[0]
+        raise ValueError(f"{table.place(row, columns[column])} is infinite; leave a missing value empty")
+
+    fills = np.isin(values, _FILL_VALUES) | (np.abs(values) >= _LEAST_FILL_VALUE)
+    if fills.any():
+        # −999 among depths of −980 and −1020 is a measurement.
+        lowest = np.nanmin(values, where=~fills, initial=0)
+        fills &= (values < 2 * lowest) | (values > 0)
+    if fills.any():
+        values[fills], example = np.nan, values[fills][0]
+        warnings.warn(
+            f"read {counted(int(fills.sum()), 'fill value')} such as {example:g} as missing", stacklevel=2
+        )
+    return values
+
+
+def _both_readings(cells: np.ndarray, missing: frozenset[str]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each cell's value with a decimal point and with a decimal comma, and whether it marks a gap."""
+    values, blank = np.empty((len(cells), 2)), np.empty(len(cells), bool)
+    for start in range(0, len(cells), _BLOCK_CELLS):
+        block = slice(start, start + _BLOCK_CELLS)
+        codes, distinct = pd.factorize(cells[block].astype(object))
+        texts = [text.casefold() for text in distinct]
+        values[block] = np.array([_readings(text) for text in texts])[codes]
+        blank[block] = np.array([text in missing for text in texts])[codes]
+    return values[:, 0], values[:, 1], blank
+
+
+def _readings(text: str) -> list[float]:
+    text = _GROUP_GAP.sub("", text.replace("−", "-").removeprefix("'"))
+    if text.lstrip("+-") in ("inf", "infinity"):
+        return [-np.inf if text[0] == "-" else np.inf] * 2
+    return [
+        float(text.replace(group, "").replace(",", ".")) if spelling.fullmatch(text) else np.nan
+        for spelling, group in _SPELLINGS
+    ]

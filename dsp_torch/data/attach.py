@@ -1,0 +1,144 @@
+"""Giving a field's nodes their coordinates and edges, by id."""
+
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from dsp_torch.data._wording import counted, listed, naming
+from dsp_torch.data.edge_file import Edges, read_edges
+from dsp_torch.data.field import Field
+from dsp_torch.data.ids import match_ids
+from dsp_torch.data.node_file import Nodes, read_nodes
+from dsp_torch.data.text import TextOptions
+from dsp_torch.graph import Graph
+from dsp_torch.graph.points import gaussian_weights
+
+
+class GraphFiles:
+    """The nodes file and the edges file, either of which may be absent."""
+
+    def __init__(
+        self, nodes: str | Path | None, edges: str | Path | None, distances: bool, options: TextOptions
+    ) -> None:
+        self._nodes_path, self._edges_path = nodes or "", edges or ""
+        self._nodes: Nodes | None = None
+        self._edges: Edges | None = None
+        if edges is not None:
+            with naming(edges):
+                self._edges = read_edges(Path(edges).expanduser(), options, distances)
+        if nodes is not None:
+            with naming(nodes):
+                self._nodes = read_nodes(Path(nodes).expanduser(), options)
+
+    def known_ids(self) -> list[str]:
+        """Every name that the files may use for a node."""
+        columns = list(self._nodes.ids) if self._nodes else []
+        if self._edges and self._edges.kind != "bare matrix":
+            columns += self._edges.ids
+        return list(dict.fromkeys(str(name) for column in columns for name in column if name != ""))
+
+    def attach(self, field: Field, ordered: bool = True) -> Field:
+        """The field with the files' coordinates and edges. `ordered` is as for `Values`."""
+        nodes, edges, node_id = self._nodes, self._edges, field.graph.node_id
+        if nodes:
+            field = attach_nodes(field, nodes, self._nodes_path)
+        elif edges and edges.nodes and np.isfinite(edges.nodes.pos).all():
+            field = replace(attach_nodes(field, edges.nodes, self._edges_path), dropped=field.dropped)
+        if edges and edges.kind == "bare matrix":
+            order = node_id if ordered else _best_match(nodes.ids, node_id)[0] if nodes else None
+            with naming(self._edges_path):
+                edges = _label_matrix(edges, node_id, order)
+        return attach_edges(field, edges, self._edges_path) if edges else field
+
+
+def attach_nodes(field: Field, nodes: Nodes, source: str | Path) -> Field:
+    """Give the nodes coordinates, and keep any edges. A node that has no values needs none."""
+    graph = field.graph
+    with naming(source):
+        ids, node = _best_match(nodes.ids, graph.node_id)
+        rows = np.flatnonzero(node >= 0)
+        if (twice := pd.Index(node[rows]).duplicated()).any():
+            raise ValueError(f"more than one row is for {listed(ids[rows[twice]])}")
+        _require_all(field, node, ids, "no row for")
+        pos = np.full((graph.num_nodes, 2), np.nan)
+        pos[node[rows]] = nodes.pos[rows]
+        if (lost := ~np.isfinite(pos).all(axis=1) & _measured(field)).any():
+            raise ValueError(f"no coordinates for {listed(graph.node_id[lost])}")
+    placed = Graph(
+        graph.edge_index, graph.edge_weight, pos=pos, node_id=graph.node_id, geographic=nodes.geographic
+    )
+    return _with_graph(field, placed, ids[node < 0], source)
+
+
+def attach_edges(field: Field, edges: Edges, source: str | Path) -> Field:
+    """Replace the edges, and keep any coordinates."""
+    graph = field.graph
+    with naming(source):
+        ids, node = _best_match(edges.ids, graph.node_id)
+        # A list cannot mention an isolated node. But a stranger beside it is likely to be its misspelling.
+        if edges.kind != "list" or (node < 0).any():
+            _require_all(field, node, ids, "no mention of")
+    if len(alone := _unmatched(field, node)):
+        warnings.warn(f"{Path(source).name} has no edge at {listed(alone)}", stacklevel=2)
+
+    ends, weight = node[edges.ends], edges.weight
+    kept = (ends >= 0).all(axis=0) & (ends[0] != ends[1])
+    ends, weight = ends[:, kept], None if weight is None else weight[kept]
+    if weight is not None and edges.distances:
+        # Each edge counts once towards the mean distance, however often it is listed.
+        order = weight.argsort(kind="stable")
+        ends, shortest = np.unique(np.sort(ends[:, order], axis=0), axis=1, return_index=True)
+        weight = gaussian_weights(weight[order][shortest])
+    joined = Graph(ends, weight, pos=graph.pos, node_id=graph.node_id, geographic=graph.geographic)
+    return _with_graph(field, joined, ids[node < 0], source)
+
+
+def _label_matrix(edges: Edges, node_id: np.ndarray, order: np.ndarray | None) -> Edges:
+    """Name the rows of a matrix without labels: by number if the ids are 0 to N − 1, or else in `order`."""
+    size = len(edges.ids[0])
+    if size == len(node_id) and (match_ids(edges.ids[0], node_id) >= 0).all():
+        return edges
+    if order is None:
+        raise ValueError(
+            "the matrix has no labels and a long table has no order; put the ids in its first row"
+        )
+    if size != len(order):
+        raise ValueError(
+            f"the matrix has {size} rows and no labels, but there are {len(order)} nodes; "
+            "put the ids in its first row"
+        )
+    return edges._replace(ids=[order])
+
+
+def _best_match(candidates: list[np.ndarray], node_id: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The column of ids that names the most nodes, and the node of each of its entries, or −1."""
+    best, most = (candidates[0], np.full(len(candidates[0]), -1)), 0
+    for ids in candidates:
+        node = match_ids(ids, node_id)
+        if (count := len(np.unique(node[node >= 0]))) > most:
+            best, most = (ids, node), count
+        if most == len(node_id):
+            break
+    return best
+
+
+def _measured(field: Field) -> np.ndarray:
+    return ~np.isnan(field.x).all(axis=0)
+
+
+def _unmatched(field: Field, node: np.ndarray) -> np.ndarray:
+    return field.graph.node_id[np.setdiff1d(np.flatnonzero(_measured(field)), node)]
+
+
+def _require_all(field: Field, node: np.ndarray, ids: np.ndarray, complaint: str) -> None:
+    if len(absent := _unmatched(field, node)):
+        spare = f"; without a match here: {listed(ids[node < 0])}" if (node < 0).any() else ""
+        raise ValueError(f"{complaint} {listed(absent)} of the data{spare}. Nodes are matched by id")
+
+
+def _with_graph(field: Field, graph: Graph, spare: np.ndarray, source: str | Path) -> Field:
+    note = f"{counted(len(spare), 'id')} of {Path(source).name} not in the data ({listed(spare)})"
+    return replace(field, graph=graph, dropped=(*field.dropped, note) if len(spare) else field.dropped)

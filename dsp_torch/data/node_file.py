@@ -1,0 +1,59 @@
+"""A table of node ids and coordinates."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from dsp_torch.data import _columns
+from dsp_torch.data._numbers import parse_numbers
+from dsp_torch.data._wording import listed
+from dsp_torch.data.table import read_table
+from dsp_torch.data.text import TextOptions
+
+
+class Nodes(NamedTuple):
+    """Where nodes are.
+
+    Attributes:
+        ids: One or more `[N]` arrays that may be the ids, the likeliest first. A file often has both a
+            code and a name for each node, and only the data can tell which is meant.
+        pos: `[N, 2]`, with NaN where unknown.
+        geographic: Whether `pos` is longitude and latitude.
+    """
+
+    ids: list[np.ndarray]
+    pos: np.ndarray
+    geographic: bool
+
+
+def read_nodes(path: Path, options: TextOptions) -> Nodes:
+    """Read ids with longitude and latitude, or x and y, in columns of any order."""
+    table = read_table(path, options, lambda keys: _columns.coordinates(keys) is not None)
+    keys = [_columns.key(name) for name in table.first_row]
+    found = _columns.coordinates(keys)
+    if found is None:
+        raise ValueError(
+            f"the header must name columns id, longitude and latitude, or id, x and y; "
+            f"row {table.rows[0]} has {listed(table.first_row)}"
+        )
+    axes, geographic = found
+    table = table.with_header()
+    table = table.take(~pd.DataFrame(table.cells.astype(object)).duplicated().to_numpy())
+
+    others = [column for column in range(table.width) if column not in axes]
+    named = [keys.index(name) for name in _columns.NODE if name in keys]
+    unnamed = [column for column in others if column not in named and keys[column] not in _columns.COUNTER]
+    # Beside a named id, a row counter is no candidate, or data could be matched by row order.
+    candidates = named + unnamed if named else others
+    if not candidates:
+        raise ValueError("there is no column of ids; add one named id, since nodes are matched by id")
+    pos = parse_numbers(table, axes)
+    if geographic and (beyond := np.abs(pos) > [360, 90]).any():
+        row, axis = np.argwhere(beyond)[0]
+        raise ValueError(
+            f"{table.place(row, axes[axis])} holds {pos[row, axis]:g}, which is not a "
+            f"{('longitude', 'latitude')[axis]} in degrees; are the columns swapped, or are they x and y?"
+        )
+    return Nodes([table.cells[:, column].astype(object) for column in candidates], pos, geographic)

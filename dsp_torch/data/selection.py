@@ -1,0 +1,67 @@
+"""Keeping part of a field: a period, a region, the nodes that have values."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from dsp_torch.data._cells import is_date
+from dsp_torch.data._wording import counted, listed
+from dsp_torch.data.field import Field
+
+
+def select_period(field: Field, period: Sequence[str | int]) -> Field:
+    """Keep the snapshots from the first to the last year, month, day or number, both included."""
+    time = field.time
+    if time is None or (time.dtype.kind not in "Miuf" and not is_date(str(time[0]))):
+        raise ValueError(f"period needs dates or numbered times, but {field.name} has none")
+    try:
+        first, last = map(str, period)
+        if time.dtype.kind in "iuf":
+            kept = (float(first) <= time) & (time <= float(last))
+        else:
+            dates = time.astype("datetime64[us]")
+            kept = (np.datetime64(first) <= dates) & (dates < np.datetime64(last) + 1)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"period must be a first and a last time, written like {time[0]}, got {period!r}"
+        ) from None
+    if not kept.any():
+        raise ValueError(f"period {list(period)} is outside the data's {min(time)} to {max(time)}")
+    note = () if kept.all() else (f"{counted(int((~kept).sum()), 'snapshot')} outside the period",)
+    return replace(field, x=field.x[kept], time=time[kept], dropped=field.dropped + note)
+
+
+def select_region(field: Field, region: Sequence[float]) -> Field:
+    """Keep the nodes within south, north, west and east edges."""
+    from dsp_torch.data._netcdf_places import inside  # Loads xarray, which only this option needs.
+
+    graph = field.graph
+    if graph.pos is None or not graph.geographic:
+        raise ValueError(f"region needs longitudes and latitudes, but {field.name} has none; see --nodes")
+    if len(region) != 4 or not np.isfinite(region).all() or not -90 <= region[0] <= region[1] <= 90:
+        raise ValueError(f"region must be [south, north, west, east] in degrees, got {list(region)}")
+    kept = inside(graph.pos, region)
+    if not kept.any():
+        extent = [float(edge(axis)) for axis in graph.pos.T[::-1] for edge in (np.min, np.max)]
+        raise ValueError(f"region {list(region)} holds no node of {field.name}, which covers {extent}")
+    return _keep(field, kept, "outside the region")
+
+
+def drop_empty_nodes(field: Field) -> Field:
+    """Leave out the nodes that never have a value."""
+    kept = ~np.isnan(field.x).all(axis=0)
+    if not kept.any():
+        raise ValueError(f"{field.name} has no values, only gaps")
+    return _keep(field, kept, f"without values ({listed(field.graph.node_id[~kept])})")
+
+
+def _keep(field: Field, kept: np.ndarray, reason: str) -> Field:
+    if kept.all():
+        return field
+    return replace(
+        field,
+        x=field.x[:, kept],
+        graph=field.graph.subgraph(np.flatnonzero(kept)),
+        dropped=(*field.dropped, f"{counted(int((~kept).sum()), 'node')} {reason}"),
+    )

@@ -1,0 +1,203 @@
+"""A delimited text file as a grid of text, without the titles, notes and empty rows around it."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dsp_torch.data._cells import is_number, is_words
+from dsp_torch.data._columns import key
+from dsp_torch.data.ids import Names, match_ids
+from dsp_torch.data.text import TextOptions, find_encoding
+
+_TEXT = np.dtypes.StringDType()
+_DELIMITERS = "\t;|,"  # In a tie the comma loses, since it may be a decimal mark.
+_SAMPLE_LINES = 200
+_SAMPLE_CHARACTERS = 2**22
+_CHUNK_CELLS = 10_000_000
+_BLANKS = " \t\r\n\xa0\u202f\u3000\u200b\ufeff\x1a"
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Cells as text, so that the id 007 stays 007 and the decimal mark is chosen from all the numbers.
+
+    Attributes:
+        cells: `[rows, columns]`, trimmed.
+        rows: Each row's number in the file, from 1.
+        lengths: How many cells each row really had; the others are filled in as empty.
+        options: How to read what is ambiguous.
+        delimiter: What separated the cells.
+        header: The columns' names, once `with_header` has taken them from the first row.
+    """
+
+    cells: np.ndarray
+    rows: np.ndarray
+    lengths: np.ndarray
+    options: TextOptions
+    delimiter: str = ","
+    header: tuple[str, ...] = ()
+
+    @property
+    def width(self) -> int:
+        return self.cells.shape[1]
+
+    @property
+    def first_row(self) -> list[str]:
+        return self.cells[0].tolist()
+
+    @property
+    def keys(self) -> list[str]:
+        return [key(name) for name in self.header]
+
+    def take(self, rows: Any) -> "Table":
+        return replace(self, cells=self.cells[rows], rows=self.rows[rows], lengths=self.lengths[rows])
+
+    def with_header(self) -> "Table":
+        """The first row as names. Where files were joined end to end, its repeats are left out."""
+        header = self.first_row
+        body = self.take(slice(1, None))
+        if any(map(is_words, header)) and (repeats := (body.cells == self.cells[0]).all(axis=1)).any():
+            body = body.take(~repeats)
+        if not len(body.cells):
+            raise ValueError("there are no rows below the header")
+        named = _extent(header)
+        if (beyond := (body.cells[:, named:] != "").any(axis=1)).any():
+            raise ValueError(
+                f"row {body.rows[beyond.argmax()]} has more cells than the {named} of the header in row "
+                f"{self.rows[0]}; name every column, and quote any cell that holds {self.delimiter!r}"
+            )
+        header[0] = header[0].removeprefix("# ")  # As numpy.savetxt writes it.
+        return replace(body, header=tuple(header))
+
+    def place(self, row: int, column: int) -> str:
+        name = repr(self.header[column]) if self.header and self.header[column] else column + 1
+        return f"row {self.rows[row]}, column {name}"
+
+    def names(self, column: int) -> np.ndarray:
+        """A column of node ids, none of which may be empty."""
+        if (empty := self.cells[:, column] == "").any():
+            raise ValueError(f"{self.place(empty.argmax(), column)} is empty, but must name a node")
+        return self.cells[:, column].astype(object)
+
+
+def read_table(
+    path: Path, options: TextOptions, is_header: Callable[[list[str]], bool], ids: Names = ()
+) -> Table:
+    """Read from the header, or else from the first row that is not a title, to the last row of the table.
+
+    Args:
+        path: A text file.
+        options: How to read what is ambiguous.
+        is_header: Recognises a header by its cells' `key`s.
+        ids: Names that mark a row as data, however short it is.
+    """
+    table = read_grid(path, options)
+    top = table.cells[: _sample_rows(table.width)].tolist()
+    usual = _commonest(map(_extent, top))[0]
+
+    def is_remark(row: list[str]) -> bool:
+        first = next(cell for cell in row if cell)
+        return _extent(row) < usual and is_words(first) and match_ids([first], ids)[0] < 0
+
+    headers = (
+        i
+        for i, row in enumerate(top)
+        if _extent(row) >= usual and is_header([key(cell) for cell in row if not is_number(cell)])
+    )
+    start = next(headers, None)
+    if start is None:
+        start = next(i for i, row in enumerate(top) if not is_remark(row))
+        above = [cell for cell in top[start - 1] if cell] if start else []
+        if len(above) > 1 and all(map(is_words, above)) and is_header([key(cell) for cell in above]):
+            start -= any(map(is_number, top[start]))  # A header that is too short for its rows is no title.
+    stop = len(table.cells)
+    while _extent(last := table.cells[stop - 1].tolist()) == 1 and " " in last[0] and is_remark(last):
+        stop -= 1
+    table = table.take(slice(start, stop))
+    used = np.flatnonzero((table.cells != "").any(axis=0))
+    return replace(table, cells=table.cells[:, used[0] : used[-1] + 1], lengths=table.lengths - used[0])
+
+
+def read_grid(path: Path, options: TextOptions, *, split_at_spaces: bool = True) -> Table:
+    """Every row of the file that is not empty."""
+    encoding = find_encoding(path, options.encoding)
+    with path.open(encoding=encoding) as file:
+        lines = file.readlines(_SAMPLE_CHARACTERS)[:_SAMPLE_LINES]
+        lines += islice(file, 3 if len(lines) < _SAMPLE_LINES else 0)  # A very wide table has long lines.
+    declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE) if lines else None
+    parts, lengths = [], []
+    try:
+        delimiter = declared[1] if declared else _delimiter(lines, split_at_spaces)
+        width = max(map(len, _split(lines, delimiter)), default=0) + 1
+        with pd.read_csv(
+            path,
+            sep=delimiter,
+            encoding=encoding,
+            names=range(width),
+            dtype=object,
+            na_filter=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+            compression=None,
+            engine="python",  # The C parser pads a short row with empty cells, which hides a damaged file.
+            chunksize=max(1, _CHUNK_CELLS // width),
+        ) as chunks:
+            for chunk in chunks:
+                cells = chunk.to_numpy()
+                absent = pd.isna(cells)
+                parts.append(np.strings.strip(np.where(absent, "", cells).astype(_TEXT), _BLANKS))
+                lengths.append(width - absent.sum(axis=1))
+    except (csv.Error, pd.errors.ParserError) as error:
+        raise ValueError(f"not a well-formed table ({error}); look for a stray quote or delimiter") from None
+    except pd.errors.EmptyDataError:
+        parts = []
+    cells = np.concatenate(parts or [np.empty((0, 1), _TEXT)])
+    filled = (cells != "").any(axis=1)
+    filled[:1] &= not declared
+    if not filled.any():
+        raise ValueError("the file is empty")
+    table = Table(cells, np.arange(len(cells)) + 1, np.concatenate(lengths), options, delimiter)
+    return table if filled.all() else table.take(filled)
+
+
+def _split(lines: list[str], delimiter: str) -> Iterable[list[str]]:
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def _delimiter(lines: list[str], split_at_spaces: bool) -> str:
+    """The one that cuts the most lines into equally many cells."""
+    lines = [line for line in lines if line.strip()]
+
+    def agreement(delimiter: str) -> int:
+        try:
+            return _commonest(map(len, _split(lines, delimiter)))[1]
+        except csv.Error:  # The wrong delimiter can make one over-long cell of a wide row.
+            return 0
+
+    best = max(_DELIMITERS, key=agreement)
+    if any(best in line for line in lines[len(lines) // 2 :]):
+        return best
+    return " " if split_at_spaces and agreement(" ") > agreement(best) else best
+
+
+def _commonest(lengths: Iterable[int]) -> tuple[int, int]:
+    """The commonest length above 1, the longer in a tie, and how often it occurs."""
+    counts = Counter(length for length in lengths if length > 1)
+    return max(counts.items(), key=lambda item: item[::-1], default=(1, 0))
+
+
+def _sample_rows(width: int) -> int:
+    return int(np.clip(_SAMPLE_CHARACTERS // width, 8, _SAMPLE_LINES))
+
+
+def _extent(row: list[str]) -> int:
+    """The length of a row without its trailing empty cells."""
+    return next((i + 1 for i in reversed(range(len(row))) if row[i]), 0)

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,48 @@ import xarray as xr
 from netCDF4 import num2date
 
 
-def read_dates(axis: xr.DataArray, name: str) -> np.ndarray | None:
+def time_dimension(data: xr.DataArray, space: tuple[Hashable, ...]) -> Hashable:
+    """The dimension with dates or named time. Failing that, the first long one that is not of places."""
+    others = [dim for dim in data.dims if dim not in (*space, "node")]
+    timed = [dim for dim in others if _is_time(data[dim])]
+    if timed or space:
+        return max(timed or others, key=lambda dim: data.sizes[dim])
+    return next((dim for dim in others if data.sizes[dim] > 1), others[0])
+
+
+def select_steps(
+    axis: xr.DataArray, period: Sequence[str | int] | None, name: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """The indices of the period's snapshots in time order, and their labels."""
+    if not axis.size:
+        raise ValueError(f"{axis.name} has no snapshots")
+    dates = _read_dates(axis, name)
+    time = axis.values if dates is None or _is_decoded(axis) else dates
+    ordered = dates is not None or time.dtype.kind in "fium"  # Labels such as "May" have no order.
+    steps = np.argsort(time, kind="stable") if ordered else np.arange(len(time))
+    if period is not None:
+        if dates is None:
+            raise ValueError("period needs dates, but the time axis has none")
+        steps = steps[within(dates[steps], period)]
+        if not len(steps):
+            raise ValueError(f"period {list(period)} is outside the data's {min(dates)} to {max(dates)}")
+    return steps, time[steps]
+
+
+def _is_time(axis: xr.DataArray) -> bool:
+    return str(axis.name).lower() == "time" or "since" in str(axis.attrs.get("units")) or _is_decoded(axis)
+
+
+def _is_decoded(axis: xr.DataArray) -> bool:
+    return axis.dtype.kind == "M" or (
+        axis.dtype == object and axis.size > 0 and hasattr(axis.values[0], "year")
+    )
+
+
+def _read_dates(axis: xr.DataArray, name: str) -> np.ndarray | None:
     """One date for each snapshot, or `None` if the axis holds none that can be decoded."""
+    if _is_decoded(axis):
+        return np.array([str(date)[:10] for date in axis.values])
     units, calendar = str(axis.attrs.get("units", "")), str(axis.attrs.get("calendar", "standard"))
     if "since" not in units:
         return None

@@ -1,27 +1,34 @@
 """Fields in NumPy's `.npz` format."""
 
+import math
 import zipfile
 import zlib
 from pathlib import Path
 
 import numpy as np
 
+from dsp_torch.data._time_order import in_time_order
+from dsp_torch.data._wording import naming
 from dsp_torch.data.field import Field
+from dsp_torch.data.limits import MAX_VALUES, check_values
 from dsp_torch.graph import Graph
 
 _NUMBERS = ("x", "edge_index", "edge_weight", "pos", "geographic")
 _LABELS = ("node_id", "time", "units")
 
 
-def read_npz(path: Path) -> Field:
-    """Read `x` `[T, N]` and a graph, given as `edge_index` or built from `pos`."""
-    try:
+def read_npz(path: Path, build_graph: bool = True) -> Field:
+    """Read `x` `[T, N]` and a graph, given as `edge_index` or built from `pos`.
+
+    Without `build_graph` the file needs neither, and the nodes get no edges but those of `edge_index`.
+    """
+    with naming(path):
         arrays = _load(path)
-        x = _values(arrays["x"])
-        graph = _graph(arrays, x.shape[1])
-        return Field(x, graph, arrays.get("time"), path.stem, str(_single(arrays, "units", "")))
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+        x = checked_values(arrays["x"])
+        graph = _graph(arrays, x.shape[1], build_graph)
+        return in_time_order(
+            Field(x, graph, arrays.get("time"), path.stem, str(_single(arrays, "units", "")))
+        )
 
 
 def _load(path: Path) -> dict[str, np.ndarray]:
@@ -31,9 +38,31 @@ def _load(path: Path) -> dict[str, np.ndarray]:
         with np.load(path, allow_pickle=False) as archive:
             if "x" not in archive:
                 raise ValueError(f"no array is named x (found {archive.files}); save the values as x")
-            return {name: _array(archive, name) for name in _NUMBERS + _LABELS if name in archive}
+            names = [name for name in _NUMBERS + _LABELS if name in archive]
+            for name in names:
+                _check_header(archive.zip, name)
+            return {name: _array(archive, name) for name in names}
     except (zipfile.BadZipFile, zlib.error, EOFError) as error:
         raise ValueError(f"the file is damaged ({error}); save it again") from None
+
+
+def _check_header(archive: zipfile.ZipFile, name: str) -> None:
+    """Refuse an array that is too large, before any of it is decompressed."""
+    member = archive.getinfo(name if name in archive.namelist() else f"{name}.npy")
+    with archive.open(member) as stream:
+        old = np.lib.format.read_magic(stream) == (1, 0)
+        shape, _, dtype = (
+            np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+        )(stream)
+    if name == "x" and len(shape) == 2:
+        check_values(*shape)
+    size = math.prod(shape) * dtype.itemsize
+    if math.prod(shape) > MAX_VALUES or size > 8 * MAX_VALUES:
+        raise ValueError(
+            f"{name} has shape {list(shape)} and {size:,} bytes, past the limit of {MAX_VALUES:,} values"
+        )
+    if size > member.file_size and not dtype.hasobject:
+        raise EOFError(f"{name} is cut short")
 
 
 def _array(archive: np.lib.npyio.NpzFile, name: str) -> np.ndarray:
@@ -56,7 +85,8 @@ def _single(arrays: dict[str, np.ndarray], name: str, default: object) -> object
     return value.item()
 
 
-def _values(x: np.ndarray) -> np.ndarray:
+def checked_values(x: np.ndarray) -> np.ndarray:
+    """`x` as floats, provided that it is `[T, N]` and nowhere infinite."""
     if x.ndim != 2 or not x.size:
         raise ValueError(f"x must have shape [time, node] and not be empty, got {list(x.shape)}")
     if np.isinf(x).any():
@@ -65,7 +95,7 @@ def _values(x: np.ndarray) -> np.ndarray:
     return x.astype(np.result_type(x.dtype, np.float32), copy=False)
 
 
-def _graph(arrays: dict[str, np.ndarray], nodes: int) -> Graph:
+def _graph(arrays: dict[str, np.ndarray], nodes: int, build_graph: bool) -> Graph:
     pos, node_id = arrays.get("pos"), arrays.get("node_id")
     for name, array, axes in (("pos", pos, 2), ("node_id", node_id, 1)):
         if array is not None and (array.ndim != axes or len(array) != nodes):
@@ -74,11 +104,13 @@ def _graph(arrays: dict[str, np.ndarray], nodes: int) -> Graph:
                 f"x is [time, node] and {name} has a row for each node"
             )
     geographic = bool(_single(arrays, "geographic", False))
-    if "edge_index" not in arrays:
+    if "edge_index" not in arrays and build_graph:
         if pos is None:
-            raise ValueError("there is no graph; add edge_index [2, edges], or pos [node, 2] to build one")
+            raise ValueError(
+                "there is no graph; give nodes or edges, or add edge_index [2, edges] or pos [node, 2]"
+            )
         return Graph.from_points(pos, geographic=geographic, node_id=node_id)
-    ends = arrays["edge_index"]
+    ends = arrays.get("edge_index", np.zeros((2, 0)))
     if np.isfinite(ends).all() and (ends % 1 == 0).all():  # numpy.loadtxt gives indices as floats.
         ends = ends.astype(np.int64)
     return Graph(ends, arrays.get("edge_weight"), nodes, pos=pos, node_id=node_id, geographic=geographic)

@@ -5,20 +5,38 @@ from dataclasses import replace
 import numpy as np
 
 from dsp_torch._checks import whole_number
+from dsp_torch.data._wording import counted
 from dsp_torch.data.field import Field
+from dsp_torch.data.gridded import GriddedField
 from dsp_torch.graph import Graph
 
 
-def sample_nodes(field: Field, nodes: int, neighbours: int = 6, seed: int = 0) -> Field:
-    """Keep that many nodes, in their order, and join each to its nearest `neighbours` among them."""
+def sample_nodes(field: Field, num_nodes: int, neighbours: int = 6, seed: int = 0) -> Field:
+    """Keep that many nodes, in their order, and join each to its nearest `neighbours` among them.
+
+    On a grid, the edges keep off land.
+    """
     graph = field.graph
-    if whole_number("nodes", nodes, 1) > graph.num_nodes:
-        raise ValueError(f"nodes={nodes} is more than the {graph.num_nodes} nodes of {field.name}")
+    if whole_number("num_nodes", num_nodes, 1) > graph.num_nodes:
+        raise ValueError(f"num_nodes={num_nodes} is more than the {graph.num_nodes} nodes of {field.name}")
     if graph.pos is None:
-        raise ValueError(f"nodes={nodes} needs coordinates to join the sample by, but {field.name} has none")
+        raise ValueError(
+            f"num_nodes={num_nodes} needs coordinates to join the sample by, but {field.name} has none"
+        )
     generator = np.random.default_rng(whole_number("seed", seed, 0))
-    kept = np.sort(generator.choice(graph.num_nodes, nodes, replace=False))
-    sample = Graph.from_points(
-        graph.pos[kept], neighbours, geographic=graph.geographic, node_id=graph.node_id[kept]
-    )
-    return replace(field, x=field.x[:, kept], graph=sample)
+    kept = np.sort(generator.choice(graph.num_nodes, num_nodes, replace=False))
+    left_out = graph.num_nodes - num_nodes
+    note = (f"{counted(left_out, 'node')} outside the sample",) if left_out else ()
+    return replace(join_nodes(field, kept, neighbours), dropped=field.dropped + note)
+
+
+def join_nodes(field: Field, kept: np.ndarray, neighbours: int) -> Field:
+    """These nodes, given in ascending order, with new edges to their nearest neighbours."""
+    old = field.graph
+    ids = old.node_id[kept]
+    if isinstance(field, GriddedField):
+        graph = field.grid.graph(field.cells[kept], neighbours, ids)
+    else:
+        assert old.pos is not None
+        graph = Graph.from_points(old.pos[kept], neighbours, geographic=old.geographic, node_id=ids)
+    return replace(field, x=field.x if len(kept) == old.num_nodes else field.x[:, kept], graph=graph)

@@ -1,6 +1,8 @@
+import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
+from scipy.sparse.csgraph import connected_components
 
 from dsp_torch.data.netcdf import read_netcdf
 
@@ -71,6 +73,7 @@ def test_hadisst_with_bounds_land_and_undeclared_ice(read):
     assert field.x.shape == (24, 10)
     assert np.isnan(field.x).sum() == 2
     assert np.nanmin(field.x) > 0
+    assert field.dropped == ("2 cells without values",)
 
 
 def test_minus_1000_is_a_value_where_it_is_no_temperature(read):
@@ -94,11 +97,103 @@ def test_the_valid_range_of_packed_values_is_in_packed_units(read):
     assert np.argwhere(np.isnan(read(dataset).x)).tolist() == [[0, 0]]
 
 
-def test_stations(read):
-    places = {"lat": ("station", [10.0, 11, 12]), "lon": ("station", [5.0, 7, 6])}
-    values = np.arange(72.0).reshape(3, 24)
-    field = read(xr.Dataset({"rain": (("station", "time"), values), **places}, {"time": DAYS}), nodes=3)
-    np.testing.assert_array_equal(field.x, values.T)
+@pytest.mark.parametrize(
+    "ids",
+    [
+        {"station": ["c", "007", "a", "d"]},
+        {"station": range(4), "station_name": ("station", np.array([b"c  ", b"007", b"a", b"d"]))},
+        {"wmo": ("station", ["c", "007", "a", "d"], {"cf_role": "timeseries_id"})},
+    ],
+)
+def test_stations_keep_their_ids_and_an_empty_one_is_named(read, ids):
+    places = {"lat": ("station", [10.0, 11, 12, 13]), "lon": ("station", [5.0, 7, 6, 5])}
+    values = np.arange(96.0).reshape(4, 24)
+    values[2] = np.nan
+    field = read(xr.Dataset({"rain": (("station", "time"), values), **places, **ids}, {"time": DAYS}))
+    np.testing.assert_array_equal(field.x, values[[0, 1, 3]].T)
+    assert field.graph.node_id.tolist() == ["c", "007", "d"]
+    assert field.dropped == ("1 node without values ('a')",)
+
+
+def isthmus():
+    """Two seas, either side of 3°E, and where the land is."""
+    dataset = grid(lon=range(7), lat=range(5))
+    return dataset, (dataset.lon == 3) & (dataset.lat >= 0)
+
+
+def assert_two_seas(field, nodes=30):
+    count, part = connected_components(field.graph.adjacency)
+    west = field.x[0] % 1000 < 3
+    assert (count, len(part)) == (2, nodes)
+    np.testing.assert_array_equal(part == part[west][0], west)
+
+
+@pytest.mark.parametrize("num_nodes", [None, 8])
+def test_land_given_as_missing_value_parts_two_seas(read, num_nodes):
+    dataset, land = isthmus()
+    dataset["sst"] = dataset.sst.where(~land, -99).assign_attrs(missing_value=-99.0)
+    dataset["sst"].encoding["_FillValue"] = None
+    assert_two_seas(read(dataset, num_nodes=num_nodes), num_nodes or 30)
+
+
+@pytest.mark.parametrize(
+    ("name", "on_land", "at_sea", "attributes", "fill"),
+    [
+        ("land_mask", 1, 0, {}, None),
+        ("sea_mask", 0, 1, {}, None),
+        ("mask", 0, 1, {"comment": "0 = land, 1 = ocean"}, None),
+        ("mask", 2, 1, {"flag_masks": [1, 2], "flag_meanings": "water land"}, None),
+        ("share", 100, 10, {"standard_name": "land_area_fraction", "units": "%"}, None),
+        ("mask", 1, 0, {}, 0.0),
+        ("land_mask", 0, 1, {}, 0.0),
+    ],
+)
+def test_a_mask_variable_is_honoured_either_way_round(read, name, on_land, at_sea, attributes, fill):
+    dataset, land = isthmus()
+    dataset[name] = xr.where(land, on_land, at_sea).assign_attrs(attributes)
+    if fill is not None:
+        dataset["sst"] = dataset.sst.where(~land, fill)
+    field = read(dataset)
+    assert_two_seas(field)
+    assert field.dropped == ("5 cells masked",)
+
+
+def test_a_mask_spares_air_temperature_and_is_not_guessed_at(read):
+    dataset, land = isthmus()
+    assert read(dataset.rename(sst="t2m").assign(lsm=1 * land)).graph.num_nodes == 35
+    with pytest.warns(UserWarning, match="rename it land_mask"):
+        assert read(dataset.assign(mask=1 * land)).graph.num_nodes == 35
+
+
+def test_a_curvilinear_grid(read):
+    dataset, land = isthmus()
+    dataset = dataset.where(~land).rename(lat="j", lon="i")
+    turned = {
+        "nav_lon": 178 + 0.8 * dataset.i - 0.6 * dataset.j,
+        "nav_lat": 0.6 * dataset.i + 0.8 * dataset.j,
+    }
+    assert_two_seas(read(dataset.assign_coords(turned)))
+
+
+@pytest.mark.parametrize("lon", [range(0, 360, 10), range(0, 361, 10), range(-180, 180, 10)])
+def test_a_globe_wraps_round_and_a_region_of_it_does_not(read, lon):
+    dataset = grid(lon).where(lambda dataset: dataset.lon != 90)
+    graph = read(dataset).graph
+    assert (graph.num_nodes, connected_components(graph.adjacency)[0]) == (105, 1)
+    assert connected_components(read(dataset, region=(0, 40, -160, 170)).graph.adjacency)[0] == 2
+
+
+@pytest.mark.parametrize("sizes", [(10**5, 1000, 1000), (10**10, 2, 2), (2, 20_000, 20_000)])
+def test_a_small_file_that_declares_too_much_is_refused(tmp_path, sizes):
+    with netCDF4.Dataset(tmp_path / "huge.nc", "w") as file:
+        for name, size in zip(("time", "lat", "lon"), sizes, strict=True):
+            file.createDimension(name, size)
+            axis = file.createVariable(name, "f8", name, chunksizes=[2] if size == 2 else [1000])
+            if name != "time":
+                axis[:] = np.linspace(0, 80, size)
+        file.createVariable("sst", "f4", ("time", "lat", "lon"), chunksizes=(2, 2, 2))
+    with pytest.raises(ValueError, match="more than the limit"):
+        read_netcdf(tmp_path / "huge.nc")
 
 
 @pytest.mark.parametrize(
@@ -110,7 +205,7 @@ def test_stations(read):
         (grid(), {"region": (150, 210, 10, 30)}, "south, north"),
         (grid(), {"period": (1990, 1991)}, "2016-01-01 to 2017-12-01"),
         (grid(), {"period": ("May", "June")}, "period must be"),
-        (grid(), {"nodes": 13}, "nodes=13"),
+        (grid(), {"num_nodes": 13}, "num_nodes=13"),
         (grid().expand_dims(depth=[0, 5]), {}, "2 levels of depth"),
         (grid().rename(lat="row"), {}, "no latitude"),
     ],

@@ -1,3 +1,5 @@
+import zipfile
+
 import numpy as np
 import pytest
 
@@ -62,3 +64,44 @@ def test_a_damaged_file_is_refused(tmp_path):
         path.write_bytes(content)
         with pytest.raises(ValueError, match=r"cut short|damaged"):
             read_field(path)
+
+
+@pytest.mark.parametrize(
+    "time",
+    [
+        [30, 4, 100, 2.5],
+        np.array([3, 2, 4, 1], "datetime64[D]"),
+        ["2024-03", "2024-02", "2025-01", "2023-12"],
+    ],
+)
+def test_rows_are_put_in_time_order(tmp_path, time):
+    field = read(tmp_path, x=X, edge_index=PATH, time=time)
+    np.testing.assert_array_equal(field.x, X[[3, 1, 0, 2]])
+    np.testing.assert_array_equal(field.time, np.sort(time))
+
+
+def test_names_and_repeating_hours_are_not_sorted(tmp_path):
+    np.testing.assert_array_equal(
+        read(tmp_path, x=X, edge_index=PATH, time=["Jan", "Feb", "Mar", "Apr"]).x, X
+    )
+    with pytest.warns(UserWarning, match="keep their order"):
+        np.testing.assert_array_equal(read(tmp_path, x=X, edge_index=PATH, time=[0, 12, 0, 12]).x, X)
+
+
+@pytest.mark.parametrize(
+    ("name", "shape", "message"),
+    [("x", (10**6, 10**6), "limit"), ("pos", (10**12, 2), "limit"), ("pos", (10**8, 2), "cut short")],
+)
+def test_a_header_that_declares_too_much_is_refused(tmp_path, name, shape, message):
+    np.savez(tmp_path / "field.npz", **({} if name == "x" else {"x": X}))
+    with zipfile.ZipFile(tmp_path / "field.npz", "a") as archive, archive.open(f"{name}.npy", "w") as stream:
+        np.lib.format.write_array_header_1_0(stream, {"descr": "<f8", "fortran_order": False, "shape": shape})
+    with pytest.raises(ValueError, match=message):
+        read_field(tmp_path / "field.npz")
+
+
+def test_the_graph_may_come_from_another_file(tmp_path):
+    np.savez(tmp_path / "field.npz", x=X, node_id=["c", "a", "b"])
+    (tmp_path / "edges.csv").write_text("source,target\na,b\nb,c\n")
+    field = read_field(tmp_path / "field.npz", edges=tmp_path / "edges.csv")
+    assert field.graph.adjacency.toarray().tolist() == [[0, 0, 1], [0, 0, 1], [1, 1, 0]]

@@ -1,0 +1,173 @@
+"""Where a NetCDF variable's values lie: its coordinates, a region of them, and their names."""
+
+import re
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+MAX_AXIS = 50_000_000
+"""The most entries of any dimension, and the most cells of a grid."""
+
+_GEOGRAPHIC = {
+    "longitude": r"(nav_)?lon|longitude|degrees?_?e(ast)?",
+    "latitude": r"(nav_)?lat|latitude|degrees?_?n(orth)?",
+}
+_PLANAR = {"x": r"x|easting|projection_x_coordinate", "y": r"y|northing|projection_y_coordinate"}
+_STATION_ID = re.compile(
+    r"((station|site|node|sensor|platform)_?)?(id|name|code)|station|site", re.IGNORECASE
+)
+_EDGE_DEGREES = 1e-4  # Coordinates stored in float32 miss a region's edge by their rounding.
+
+
+class Axes(NamedTuple):
+    """The two coordinates of a data set's places, not yet loaded."""
+
+    east: xr.DataArray
+    north: xr.DataArray
+    geographic: bool
+
+    @property
+    def dims(self) -> tuple[Hashable, ...]:
+        return tuple(dict.fromkeys(self.north.dims + self.east.dims))
+
+    @property
+    def rectilinear(self) -> bool:
+        return self.east.ndim == self.north.ndim == 1 and len(self.dims) == 2
+
+
+def find_axes(dataset: xr.Dataset, variable: str | None) -> Axes | None:
+    """Longitude and latitude, else x and y, else `None`."""
+    dims = set(dataset[variable].dims if variable in dataset.data_vars else dataset.dims)
+    found = {axis: _axis(dataset, labels, dims) for axis, labels in (_GEOGRAPHIC | _PLANAR).items()}
+    for pair in (_GEOGRAPHIC, _PLANAR):
+        east, north = (found[axis] for axis in pair)
+        if east is not None and north is not None:
+            return Axes(east, north, pair is _GEOGRAPHIC)
+    absent = [axis for axis in _GEOGRAPHIC if found[axis] is None]
+    if len(absent) == 1:
+        raise ValueError(f"found no {absent[0]} among {', '.join(map(str, dataset.variables))}")
+    return None
+
+
+def _axis(dataset: xr.Dataset, labels: str, dims: set[Hashable]) -> xr.DataArray | None:
+    found = [
+        values
+        for values in (dataset[name] for name in dict.fromkeys([*dataset.variables, *dataset.dims]))
+        if values.dtype.kind in "fiu" and set(values.dims) <= dims and 1 <= values.ndim <= 2
+        for label in (values.name, values.attrs.get("standard_name"), values.attrs.get("units"))
+        if re.fullmatch(labels, str(label), re.IGNORECASE)
+    ]
+    # Cell bounds carry the same units, and one more dimension.
+    return min(found, key=lambda values: values.ndim, default=None)
+
+
+def crop(axes: Axes, region: Sequence[float] | None) -> dict[Hashable, np.ndarray]:
+    """The indices along each dimension that the region reaches."""
+    if region is not None:
+        if not axes.geographic:
+            raise ValueError("region needs longitudes and latitudes, but the places have x and y")
+        if len(region) != 4 or not np.isfinite(region).all() or not -90 <= region[0] <= region[1] <= 90:
+            raise ValueError(f"region must be [south, north, west, east] in degrees, got {list(region)}")
+    if axes.rectilinear:  # Axis by axis, since a fine global grid has more cells than memory holds.
+        east, north = axes.east.values.astype(float), axes.north.values.astype(float)
+        columns = np.flatnonzero(_within_longitudes(east, region))
+        if axes.geographic:  # Some global grids repeat their first column at 360°.
+            columns = columns[np.sort(np.unique(east[columns].round(5) % 360, return_index=True)[1])]
+        picks = [np.flatnonzero(_within_latitudes(north, region)), columns]
+    else:
+        pos = positions(axes, {})
+        east, north = pos[..., 0], pos[..., 1]
+        picks = [np.unique(index) for index in inside(pos, region).nonzero()]
+        if len(picks) == 2 and len(picks[0]):  # Without holes, so that the cells stay side by side.
+            picks = [np.arange(index[0], index[-1] + 1) for index in picks]
+        elif region is None:
+            picks = [np.arange(size) for size in east.shape]
+    if not all(map(len, picks)):
+        extent = [float(edge(axis)) for axis in (north, east) for edge in (np.nanmin, np.nanmax)]
+        raise ValueError(
+            f"region {region and list(region)} holds no place of the file, which covers {extent}"
+        )
+    return dict(zip(axes.dims, picks, strict=True))
+
+
+def positions(axes: Axes, picks: dict[Hashable, np.ndarray]) -> np.ndarray:
+    """The coordinates `[..., 2]` of the picked places."""
+    sizes = {**axes.north.sizes, **axes.east.sizes} | {dim: len(index) for dim, index in picks.items()}
+    if np.prod(list(sizes.values()), dtype=float) > MAX_AXIS:
+        raise ValueError(
+            f"{' × '.join(map(str, sizes.values()))} cells are more than the limit of {MAX_AXIS:,}"
+        )
+    parts = [axis.variable.compute().isel(picks, missing_dims="ignore") for axis in (axes.east, axes.north)]
+    pos = np.stack([part.set_dims(sizes).values for part in parts], axis=-1, dtype=float)
+    if axes.geographic:
+        pos[(np.abs(pos) > [720, 90 + _EDGE_DEGREES]).any(axis=-1)] = np.nan  # Undeclared fill values.
+        pos[..., 1] = pos[..., 1].clip(-90, 90)
+    return pos
+
+
+def inside(pos: np.ndarray, region: Sequence[float] | None) -> np.ndarray:
+    return _within_longitudes(pos[..., 0], region) & _within_latitudes(pos[..., 1], region)
+
+
+def _within_latitudes(north: np.ndarray, region: Sequence[float] | None) -> np.ndarray:
+    if region is None:
+        return np.isfinite(north)
+    return (region[0] - _EDGE_DEGREES <= north) & (north <= region[1] + _EDGE_DEGREES)
+
+
+def _within_longitudes(east: np.ndarray, region: Sequence[float] | None) -> np.ndarray:
+    if region is None:
+        return np.isfinite(east)
+    left, right = region[2] - _EDGE_DEGREES, region[3] + _EDGE_DEGREES
+    return (east - left) % 360 <= (right - left if right > left else (right - left) % 360)
+
+
+def unbroken(east: np.ndarray) -> np.ndarray:
+    """Longitudes that jump by 360° only across their widest gap, so that a map is in one piece."""
+    ring = np.unique(east[np.isfinite(east)] % 360)
+    gaps = np.diff(ring, prepend=ring[-1] - 360).round(3)
+    west = (ring[gaps.argmax()] + 180) % 360 - 180
+    return east - 360 * np.floor((east - west + _EDGE_DEGREES) / 360)
+
+
+def place_names(pos: np.ndarray, geographic: bool) -> np.ndarray:
+    """Distinct names such as `20N 170W`. Places that would share one are numbered."""
+    if geographic:
+        east = (pos[:, 0] + 180) % 360 - 180
+        halves = _spelled(pos[:, 1], "{:g}N", "{:g}S"), _spelled(east, " {:g}E", " {:g}W")
+    else:
+        halves = _spelled(pos[:, 0], "x={:.9g}", "x=-{:.9g}"), _spelled(pos[:, 1], " y={:.9g}", " y=-{:.9g}")
+    names: list[str] = np.strings.add(*halves).tolist()
+    uses: dict[str, int] = {}
+    for index, name in enumerate(names):
+        uses[name] = uses.get(name, 0) + 1
+        if uses[name] > 1:
+            names[index] = f"{name} #{uses[name]}"
+    return np.array(names)
+
+
+def _spelled(values: np.ndarray, positive: str, negative: str) -> np.ndarray:
+    distinct, index = np.unique(values, return_inverse=True)
+    return np.array([(negative if value < 0 else positive).format(abs(value)) for value in distinct])[index]
+
+
+def station_ids(dataset: xr.Dataset, dim: Hashable) -> np.ndarray | None:
+    """The distinct ids that a data set gives the places along `dim`, if any."""
+    along = [dataset[name] for name, values in dataset.variables.items() if values.dims == (dim,)]
+    declared = [values for values in along if values.attrs.get("cf_role") == "timeseries_id"]
+    index = [values for values in along if values.name == dim]
+    named = [values for values in along if values.name != dim and _STATION_ID.fullmatch(str(values.name))]
+    counts_rows = index and np.array_equal(index[0].values, np.arange(dataset.sizes[dim]))
+    for values in declared + (named + index if counts_rows else index + named):
+        ids = [
+            name.decode(errors="replace").strip() if isinstance(name, bytes) else name
+            for name in values.values.tolist()
+        ]
+        if len(set(ids)) == len(ids):
+            return np.fromiter(ids, dtype=object)
+        if values.name == dim or values.attrs.get("cf_role"):
+            raise ValueError(f"{values.name} holds {Counter(ids).most_common(1)[0][0]!r} more than once")
+    return None

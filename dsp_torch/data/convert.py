@@ -1,0 +1,110 @@
+"""NumPy, pandas and xarray objects as fields."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import torch
+import xarray as xr
+
+from dsp_torch.data._wording import listed
+from dsp_torch.data.dataframe import from_dataframe
+from dsp_torch.data.dataset import from_dataset
+from dsp_torch.data.field import Field
+from dsp_torch.data.gridded import GriddedField
+from dsp_torch.data.ids import match_ids
+from dsp_torch.data.limits import check_values
+from dsp_torch.data.npz import checked_values
+from dsp_torch.data.sampling import sample_nodes
+from dsp_torch.data.selection import drop_empty_nodes, select_period, select_region
+from dsp_torch.graph import Graph
+
+
+def as_field(
+    data: Any,
+    graph: Graph | nx.Graph | None = None,
+    *,
+    variable: str | None = None,
+    region: Sequence[float] | None = None,
+    period: Sequence[str | int] | None = None,
+    num_nodes: int | None = None,
+    neighbours: int = 6,
+    seed: int = 0,
+) -> Field:
+    """Make a field of data in memory, as `read_field` does of a file, and with the same options.
+
+    Args:
+        data: A wide or long DataFrame; a DataArray or Dataset, gridded or time × node; or an array
+            `[T, N]`, which has no ids, so that its columns must be in the graph's order.
+        graph: The field's nodes take its order, and are matched to it by id. Without one, the data
+            need coordinates to build it from.
+    """
+    if isinstance(graph, nx.Graph):
+        graph = Graph.from_networkx(graph)
+    if graph is not None and not isinstance(graph, Graph):
+        raise ValueError(f"graph must be a dsp_torch or NetworkX Graph, got {type(graph).__name__}")
+
+    if isinstance(data, xr.DataArray):
+        data = data.to_dataset(name="field" if data.name is None else data.name)
+    if isinstance(data, xr.Dataset):
+        options: dict[str, Any] = {"variable": variable, "period": period, "neighbours": neighbours}
+        if graph is None:
+            return from_dataset(data, region=region, num_nodes=num_nodes, seed=seed, **options)
+        # Its empty places come back as the graph's nodes without values, and are reported then.
+        field, period = replace(from_dataset(data, build_graph=False, **options), dropped=()), None
+    elif isinstance(data, pd.DataFrame | pd.Series):
+        field = from_dataframe(pd.DataFrame(data), variable, graph, neighbours)
+    else:
+        field = _from_array(data, graph, variable)
+
+    if graph is not None and field.graph is not graph:
+        field = _on_graph(field, graph)
+    if period is not None:
+        field = select_period(field, period)
+    if region is not None:
+        field = select_region(field, region)
+    measured = drop_empty_nodes(field)
+    if measured is not field:
+        warnings.warn(f"dropped {measured.dropped[-1]}; build the model on field.graph", stacklevel=2)
+    return measured if num_nodes is None else sample_nodes(measured, num_nodes, neighbours, seed)
+
+
+def _from_array(data: Any, graph: Graph | None, variable: str | None) -> Field:
+    if isinstance(data, torch.Tensor):
+        data = data.detach().cpu().numpy()
+    array = np.ma.asarray(data)
+    if array.dtype.kind not in "biuf":
+        raise ValueError(
+            f"data must hold numbers, got {type(data).__name__} of {array.dtype}; read_field reads files"
+        )
+    if variable is not None:
+        raise ValueError(f"an array has no variables, got variable={variable!r}")
+    if graph is None:
+        raise ValueError("an array needs a graph; Graph.from_points builds one from coordinates")
+    floats = array.astype(np.result_type(array.dtype, np.float32))
+    return Field(checked_values(np.ma.filled(floats, np.nan)), graph)
+
+
+def _on_graph(field: Field, graph: Graph) -> Field:
+    """The columns in the graph's order. A node that the data do not mention gets only gaps."""
+    ids = field.graph.node_id
+    node = match_ids(ids, graph.node_id)
+    if (node < 0).any():
+        raise ValueError(
+            f"the graph has no node {listed(ids[node < 0])}; nodes are matched by id, "
+            f"and the graph's are {listed(graph.node_id)}"
+        )
+    if (twice := pd.Index(node).duplicated(keep=False)).any():
+        raise ValueError(f"{listed(ids[twice])} do not name different nodes of the graph")
+    check_values(len(field.x), graph.num_nodes)
+    x = np.full((len(field.x), graph.num_nodes), np.nan, dtype=field.x.dtype)
+    x[:, node] = field.x
+    if isinstance(field, GriddedField):  # The graph may spell the ids otherwise.
+        field = replace(
+            field, cell_of=dict(zip(graph.node_id[node].tolist(), field.cells.tolist(), strict=True))
+        )
+    return replace(field, x=x, graph=graph)

@@ -5,7 +5,7 @@ model:
   options: {hops: 1, window: 20, gamma: 1.0e-4, eta: 3.0, mu: 1.0}
 data:
   source: bandlimited
-  nodes: 256
+  num_nodes: 256
   history: 20
   test_steps: 20
   add_noise: 0.31622776601683794

@@ -7,7 +7,7 @@ model:
   truncation: 10
 data:
   source: piecewise-constant
-  nodes: 256
+  num_nodes: 256
   history: 20
   train_steps: 60
   episode_steps: 20

@@ -7,7 +7,7 @@ model:
   truncation: 8
 data:
   source: pacific-sst
-  nodes: 100
+  num_nodes: 100
   neighbours: 5
   history: 20
   train_steps: 14

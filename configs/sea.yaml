@@ -6,7 +6,7 @@ model:
   options: {hops: 1, window: 5, gamma: 1.0e-3, eta: 1.0, mu: 1.0}
 data:
   source: pacific-sst
-  nodes: 100
+  num_nodes: 100
   neighbours: 5
   history: 5
   add_noise: 0.1

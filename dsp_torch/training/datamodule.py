@@ -1,23 +1,21 @@
 """Synthetic signals, bundled data and users' files, cut in time order into episodes."""
 
+import inspect
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from lightning import LightningDataModule
+from lightning.pytorch.utilities import rank_zero_only
 from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler
 
 from dsp_torch._checks import real_number, whole_number
 from dsp_torch.data import Field, read_field
-from dsp_torch.data.netcdf import read_netcdf
-from dsp_torch.data.sampling import sample_nodes
 from dsp_torch.data.synthetic import SIGNALS, sensor_graph
 from dsp_torch.graph import Graph
 
-_NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf")
 _SYNTHETIC_NODES, _SYNTHETIC_TEST_STEPS = 256, 20
 
 
@@ -43,7 +41,7 @@ class FieldDataModule(LightningDataModule):
     An episode's history is everything before it, so no episode sees its future.
 
     Args:
-        source: bandlimited, piecewise-constant, a bundled data set, or an .npz or NetCDF file.
+        source: bandlimited, piecewise-constant, a bundled data set, or a file that `read_field` takes.
         history: How many snapshots come before the first episode.
         train_steps: The length of the training period.
         val_steps: The length of the validation period.
@@ -53,11 +51,14 @@ class FieldDataModule(LightningDataModule):
         add_noise: The standard deviation of Gaussian noise added to the history and the field.
         runs: How many times to draw the noise, and a synthetic signal. All runs share the graph.
         batch_size: How many runs are computed together. All by default.
-        nodes: The size of a synthetic graph (256 by default), or of a random sample of a file's nodes.
+        nodes: A file of node ids and coordinates.
+        edges: A file of edges.
+        num_nodes: The size of a synthetic graph (256 by default), or of a random sample of a file's nodes.
         neighbours: How many nearest nodes each is joined to, where the graph is built here.
-        variable: Which variable of a NetCDF file to read.
-        region: South, north, west and east edges in degrees, for a NetCDF file.
-        period: First and last year, month or day, for a NetCDF file.
+        variable: Which variable to read, if the file has several.
+        region: South, north, west and east edges in degrees.
+        period: First and last year, month or day.
+        read_options: Any other options of `read_field`, such as `{distances: true}`.
         seed: For the graph, the signals and the noise.
     """
 
@@ -76,11 +77,14 @@ class FieldDataModule(LightningDataModule):
         add_noise: float = 0.0,
         runs: int = 1,
         batch_size: int | None = None,
-        nodes: int | None = None,
+        nodes: str | None = None,
+        edges: str | None = None,
+        num_nodes: int | None = None,
         neighbours: int = 6,
         variable: str | None = None,
         region: list[float] | None = None,
         period: list[str | int] | None = None,
+        read_options: dict[str, Any] | None = None,
         seed: int = 0,
     ) -> None:
         super().__init__()
@@ -98,9 +102,14 @@ class FieldDataModule(LightningDataModule):
         self.add_noise = real_number("add_noise", add_noise)
         self.runs = whole_number("runs", runs, 1)
         self.batch_size = self.runs if batch_size is None else whole_number("batch_size", batch_size, 1)
-        self.nodes, self.neighbours = nodes, neighbours
-        self.variable, self.region, self.period = variable, region, period
+        self.num_nodes, self.neighbours = num_nodes, neighbours
         self.seed = whole_number("seed", seed, 0)
+        common = {"nodes": nodes, "edges": edges, "variable": variable, "region": region, "period": period}
+        rare = inspect.signature(read_field).parameters.keys() - inspect.signature(FieldDataModule).parameters
+        if unknown := sorted((read_options or {}).keys() - rare):
+            raise ValueError(f"read_options takes {', '.join(sorted(rare))}, got {unknown[0]!r}")
+        given = {name: value for name, value in common.items() if value is not None}
+        self._file_options: dict[str, Any] = given | (read_options or {})
 
     @property
     def graph(self) -> Graph:
@@ -159,24 +168,26 @@ class FieldDataModule(LightningDataModule):
 
     def _load(self) -> tuple[Field, np.ndarray]:
         """The field, and its values for each run (or for all alike), `[runs or 1, T, N]`."""
-        if Path(self.source).suffix.lower() in _NETCDF_SUFFIXES:
-            field = read_netcdf(
-                self.source, self.variable, self.region, self.period, self.nodes, self.neighbours, self.seed
-            )
-            return self._cut(field)
-        for option in ("variable", "region", "period"):
-            if getattr(self, option) is not None:
-                raise ValueError(f"{option} applies only to a NetCDF file, but the source is {self.source!r}")
         if self.source in SIGNALS:
             return self._synthesise()
-        field = read_field(self.source)
-        if self.nodes is not None:
-            field = sample_nodes(field, self.nodes, self.neighbours, self.seed)
+        field = read_field(
+            self.source,
+            num_nodes=self.num_nodes,
+            neighbours=self.neighbours,
+            seed=self.seed,
+            **self._file_options,
+        )
+        rank_zero_only(print)(field.summary)
         return self._cut(field)
 
     def _synthesise(self) -> tuple[Field, np.ndarray]:
+        if self._file_options:
+            raise ValueError(
+                f"{next(iter(self._file_options))} is for reading a file, but {self.source} is synthetic; "
+                "its size is num_nodes"
+            )
         graph = sensor_graph(
-            _SYNTHETIC_NODES if self.nodes is None else self.nodes, self.neighbours, self.seed
+            _SYNTHETIC_NODES if self.num_nodes is None else self.num_nodes, self.neighbours, self.seed
         )
         steps = self.test_start + (self.test_steps or _SYNTHETIC_TEST_STEPS)
         signals = SIGNALS[self.source](graph, steps, self.runs, self.seed)

@@ -8,7 +8,7 @@ from dsp_torch import Graph, presets
 from dsp_torch.training.cli import main
 
 CONFIGS = Path(__file__).parents[2] / "configs"
-SMALL = ["--model.sensors=3", "--data.source=bandlimited", "--data.nodes=30"]
+SMALL = ["--model.sensors=3", "--data.source=bandlimited", "--data.num_nodes=30"]
 
 
 @pytest.fixture(autouse=True)
@@ -24,7 +24,7 @@ def test_a_config_logs_the_masked_error_of_the_preset_and_its_paths(tmp_path):
     model = presets.paper(graph, 10, window=5, gamma=1e-3, eta=1.0).double()
     squares = (model(x[:5], x[5:]).estimate.numpy() - x[5:]) ** 2
 
-    overrides = ["--data.source=field.npz", "--data.nodes=null", "--data.add_noise=0", "--data.runs=1"]
+    overrides = ["--data.source=field.npz", "--data.num_nodes=null", "--data.add_noise=0", "--data.runs=1"]
     assert main(["test", "--config", str(CONFIGS / "sea.yaml"), *overrides]) == 0
 
     (folder,) = tmp_path.glob("runs/*/version_0")

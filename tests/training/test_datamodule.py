@@ -21,7 +21,14 @@ def ready(source, **options):
 
 def test_periods_follow_each_other_and_histories_hold_only_the_past(clock):
     data = ready(
-        clock, history=2, train_steps=4, val_steps=2, test_steps=3, episode_steps=3, episode_stride=1, nodes=5
+        clock,
+        history=2,
+        train_steps=4,
+        val_steps=2,
+        test_steps=3,
+        episode_steps=3,
+        episode_stride=1,
+        num_nodes=5,
     )
 
     def times(episode):
@@ -45,14 +52,31 @@ def test_noise_has_the_stated_deviation_differs_by_run_and_spares_the_truth(cloc
 
 
 def test_synthetic_runs_come_in_batches():
-    data = ready("piecewise-constant", nodes=30, runs=5, batch_size=3)
+    data = ready("piecewise-constant", num_nodes=30, runs=5, batch_size=3)
     assert [batch.field.shape for batch in data.test_dataloader()] == [(3, 20, 30), (2, 20, 30)]
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"history": 12}, "12 snapshots"), ({"region": [0, 1, 0, 1]}, "NetCDF"), ({"runs": 0}, "runs")],
+    [({"history": 12}, "12 snapshots"), ({"region": [0, 1, 0, 1]}, "region"), ({"runs": 0}, "runs")],
 )
 def test_errors_name_the_cause(clock, options, message):
     with pytest.raises(ValueError, match=message):
         ready(clock, **options)
+
+
+def test_a_table_is_read_with_its_edges_and_reported_once(tmp_path, capsys):
+    (tmp_path / "x.csv").write_text("time,b,a,c\n" + "".join(f"{t},1,2,-9\n{t + 1},1,2,3\n" for t in (0, 2)))
+    (tmp_path / "edges.csv").write_text("source,target\na,b\na,c\n")
+    options = {"edges": str(tmp_path / "edges.csv"), "read_options": {"missing": [-9]}}
+    data = ready(str(tmp_path / "x.csv"), history=2, **options)
+    data.setup("test")
+    assert data.graph.adjacency.toarray().tolist() == [[0, 1, 0], [1, 0, 1], [0, 1, 0]]
+    assert capsys.readouterr().out.count("4 snapshots, 3 nodes, 2 edges, 2 gaps") == 1
+
+
+def test_options_that_would_be_ignored_are_refused(clock):
+    with pytest.raises(ValueError, match="nodes is for reading a file"):
+        ready("bandlimited", nodes="nodes.csv")
+    with pytest.raises(ValueError, match="got 'decimals'"):
+        ready(clock, read_options={"decimals": ","})

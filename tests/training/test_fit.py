@@ -18,7 +18,7 @@ from tests.samples import point_graph, waves
 ROOT = Path(__file__).parents[2]
 SMALL = [
     f"--config={ROOT / 'configs/fit-paper-piecewise.yaml'}",
-    *("--data.nodes=40", "--data.runs=2", "--data.train_steps=20", "--data.val_steps=5"),
+    *("--data.num_nodes=40", "--data.runs=2", "--data.train_steps=20", "--data.val_steps=5"),
     *("--model.truncation=4", "--trainer.enable_progress_bar=false"),
 ]
 

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from dsp_torch import nn, presets
-    from dsp_torch.checkpoint import load_checkpoint
     from dsp_torch.graph import Graph
     from dsp_torch.nn import (
         ChebFilter,
@@ -16,6 +15,7 @@ if TYPE_CHECKING:
         State,
         VoronoiPlacement,
     )
+    from dsp_torch.storage import load, load_checkpoint, save
 
 __all__ = [
     "ChebFilter",
@@ -26,13 +26,15 @@ __all__ = [
     "SchurScorer",
     "State",
     "VoronoiPlacement",
+    "load",
     "load_checkpoint",
     "nn",
     "presets",
+    "save",
 ]
 
-_SUBMODULES = ("data", "graph", "nn", "presets")
-_HOMES = {"Graph": "graph", "load_checkpoint": "checkpoint"}
+_SUBMODULES = ("data", "graph", "nn", "presets", "report", "training")
+_HOMES = {"Graph": "graph", "load": "storage", "load_checkpoint": "storage", "save": "storage"}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,6 +1,7 @@
 """Ready-made methods. Each only chooses the parts of a `Rollout`.
 
-All take `forbidden` and `fixed`, and the mobile ones `hops` and `move_cost`, as `VoronoiPlacement` does.
+All take `hops`, `forbidden`, `fixed` and `move_cost`, as `VoronoiPlacement` does, so one set of constraints
+serves every method. Sensors that never move keep to any reach and pay no cost.
 `sensing` replaces a method's own `ChebFilter`, with another or with a dict of its arguments.
 """
 
@@ -102,11 +103,13 @@ def static1(
     window: int = 20,
     *,
     sensing: Sensing = None,
+    hops: Hops = 0,
     forbidden: Any = None,
     fixed: Any = None,
+    move_cost: float = 0.0,
 ) -> Rollout:
     """The paper's first baseline: sensors stay, and the atoms come from one SVD of the history."""
-    placement = VoronoiPlacement(graph, 0, forbidden, fixed)
+    placement = VoronoiPlacement(graph, 0, forbidden, fixed, move_cost)
     estimator = SubspaceEstimator(None, window)
     return Rollout(sensors, _filter(graph, sensing), estimator, SchurScorer(), placement)
 
@@ -117,11 +120,15 @@ def static2(
     window: int = 20,
     *,
     sensing: Sensing = None,
+    hops: Hops = 0,
     forbidden: Any = None,
     fixed: Any = None,
+    move_cost: float = 0.0,
 ) -> Rollout:
     """The paper's second baseline: `static1` with a new SVD of the sliding window at every step."""
-    model = static1(graph, sensors, window, sensing=sensing, forbidden=forbidden, fixed=fixed)
+    model = static1(
+        graph, sensors, window, sensing=sensing, forbidden=forbidden, fixed=fixed, move_cost=move_cost
+    )
     model.estimator = SubspaceEstimator(SVDDictionary(), window)
     return model
 

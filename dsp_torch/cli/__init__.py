@@ -1,9 +1,11 @@
 """The `dsp-torch` command. Heavy libraries load only once the arguments are understood."""
 
 import sys
+import warnings
 from collections.abc import Sequence
+from importlib import import_module
 
-from dsp_torch.cli.parser import TRAINING_COMMANDS, build_parser, run_settings
+from dsp_torch.cli.parser import TRAINING_COMMANDS, parse
 
 __all__ = ["main"]
 
@@ -29,14 +31,9 @@ def _dispatch(argv: list[str]) -> int:
 
         return cli.main(argv)
 
-    flags = vars(build_parser().parse_args(argv or ["--help"]))
-    if flags.pop("command") == "demo":
-        from dsp_torch.commands.demo import demo
-
-        demo(**flags)
-    else:
-        settings = run_settings(flags)
-        from dsp_torch.commands.run import run
-
-        run(settings)
+    command, arguments = parse(argv or ["--help"])
+    module = import_module(f"dsp_torch.commands.{'live' if command in ('start', 'step') else command}")
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+        getattr(module, command)(**arguments)
     return 0

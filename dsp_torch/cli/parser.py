@@ -1,4 +1,4 @@
-"""The commands' flags, from the command line and from YAML."""
+"""The commands and their flags."""
 
 import argparse
 import math
@@ -6,106 +6,127 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any, NoReturn
 
-import yaml
-
-from dsp_torch.commands.settings import METHOD_NAMES, Settings
+from dsp_torch.cli.config import read_config
+from dsp_torch.cli.data_flags import add_data_flags, add_text_flags
+from dsp_torch.commands.settings import LIVE_FOLDER, METHOD_NAMES, RUN_FOLDER, Settings
 
 TRAINING_COMMANDS = {"fit": "train a method with Lightning", "test": "evaluate a method with Lightning"}
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **arguments: Any) -> None:
+        # An abbreviation would stop working as soon as a flag is added.
+        super().__init__(allow_abbrev=False, **arguments)
+
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message} (see {self.prog} --help)")
 
 
-def build_parser() -> argparse.ArgumentParser:
+def parse(argv: list[str]) -> tuple[str, dict[str, Any]]:
+    """The command, and the arguments of the function that carries it out."""
     parser = _Parser(prog="dsp-torch", description="Move a few sensors on a graph and reconstruct the field.")
     commands = parser.add_subparsers(dest="command", required=True)
-
-    summary = "compare the methods on bundled sea temperatures"
-    demo = commands.add_parser("demo", help=summary, description=summary)
-    demo.add_argument(
-        "--out", type=_path, default="runs/demo", metavar="DIR", help="output folder (default: %(default)s)"
-    )
-    summary = "learn from a field's first snapshots and replay the rest"
-    _add_run_flags(commands.add_parser("run", help=summary, description=summary))
+    for name, add_flags, summary in (
+        ("demo", _demo_flags, "compare the methods on bundled sea temperatures"),
+        ("run", _run_flags, "learn from a field's first snapshots and replay the rest"),
+        ("start", _start_flags, "calibrate on a history and say where to put the sensors"),
+        ("step", _step_flags, "take in readings, write the estimate and say where to go next"),
+    ):
+        add_flags(commands.add_parser(name, help=summary, description=summary))
     for name, summary in TRAINING_COMMANDS.items():
         commands.add_parser(name, help=summary)
-    return parser
+
+    flags = _given(vars(parser.parse_args(argv)))
+    command = flags.pop("command")
+    if command not in ("run", "start"):
+        return command, flags
+    if "config" in flags:
+        flags = _given(read_config(flags.pop("config"), commands.choices[command])) | flags
+    if "data" not in flags:
+        raise ValueError(f"{command} needs DATA: a CSV, NetCDF or .npz file, us-weather or pacific-sst")
+    flags.setdefault("out", RUN_FOLDER if command == "run" else LIVE_FOLDER)
+    live = {name: flags.pop(name) for name in ("state", "overwrite") if name in flags}
+    shared = {field.name: flags.pop(field.name) for field in fields(Settings) if field.name in flags}
+    return command, {"given": Settings(**shared, reading=flags), **live}
 
 
-def run_settings(flags: dict[str, Any]) -> Settings:
-    """Merge the parsed flags of `run` over its config file."""
-    given = _given(flags)
-    if "config" in given:
-        given = _read_config(given.pop("config")) | given
-    if "data" not in given:
-        raise ValueError("run needs DATA: an .npz file, us-weather or pacific-sst")
-    return Settings(**given)
+def _demo_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", type=_path, default="runs/demo", metavar="DIR", help="default: %(default)s")
 
 
-def _add_run_flags(parser: argparse.ArgumentParser) -> None:
+def _run_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("data", nargs="?", metavar="DATA", help="an .npz file, or a bundled set: us-weather, pacific-sst")
-    add("--sensors", type=int, metavar="K", help="how many sensors (bundled sets have a default)")
     add("--history", type=int, metavar="H", help="snapshots to learn from (bundled sets have a default)")
-    add("--method", choices=METHOD_NAMES, help=f"the preset to run (default: {METHOD_NAMES[0]})")
-    add("--checkpoint", type=_path, metavar="FILE", help="a model trained by dsp-torch fit")
-    add("--hops", type=_hops, metavar="P", help="the longest move in one step, or inf (default: 1)")
-    add("--window", type=int, metavar="D", help="snapshots in the paper's window (default: 20, at most H)")
-    add("--noise-std", type=float, metavar="S", help="how noisy the readings already are")
     add("--add-noise", type=float, metavar="S", help="add Gaussian noise of this standard deviation")
-    add("--seed", type=int, help=f"seed of the added noise (default: {Settings.seed})")
-    add("--device", help=f"a torch device, such as cuda:0 (default: {Settings.device})")
-    add("--config", type=_path, metavar="FILE", help="YAML with the same names; flags override it")
-    add("--out", type=_path, metavar="DIR", help=f"output folder (default: {Settings.out})")
+    add("--out", type=_path, metavar="DIR", help=f"output folder (default: {RUN_FOLDER})")
+    _shared_flags(parser)
 
 
-def _read_config(path: Path) -> dict[str, Any]:
-    try:
-        # BaseLoader leaves every value as text, to be parsed exactly as a flag is.
-        config = yaml.load(path.read_bytes(), yaml.BaseLoader) or {}
-        return _parse_config(config)
-    except OSError as error:
-        raise ValueError(f"cannot read --config {path}: {error.strerror}") from None
-    except yaml.reader.ReaderError as error:
-        raise ValueError(f"{path}: unreadable text at position {error.position}; save it as UTF-8") from None
-    except (yaml.YAMLError, ValueError) as error:
-        raise ValueError(f"{path}: {error}") from None
+def _start_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--history", type=int, metavar="H", help="learn from the first H snapshots (default: all)")
+    add("--out", type=_path, metavar="DIR", help=f"output folder (default: {LIVE_FOLDER})")
+    add("--state", type=_path, metavar="FILE", help="the state file to write (default: DIR/state.pt)")
+    add("--overwrite", action="store_true", default=None, help="replace a state file that exists")
+    _shared_flags(parser)
 
 
-def _parse_config(config: Any) -> dict[str, Any]:
-    if not isinstance(config, dict):
-        raise ValueError("expected lines such as `sensors: 10`")
-    known = [field.name.replace("_", "-") for field in fields(Settings)]
-    flags, data = [], []
-    for key, value in config.items():
-        name = key.replace("_", "-")
-        if name not in known:
-            raise ValueError(f"unknown setting {key!r}; the settings are {', '.join(known)}")
-        if not isinstance(value, str):
-            raise ValueError(f"{key} must be a single value, got {value!r}")
-        if value in ("", "~", "null"):
-            continue
-        if name == "data":
-            data = ["--", value]
-        else:
-            flags.append(f"--{name}={value}")
-    parser = _Parser(prog="dsp-torch run")
-    _add_run_flags(parser)
-    return _given(vars(parser.parse_args(flags + data)))
+def _step_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "readings",
+        type=_path,
+        metavar="READINGS",
+        help="a CSV of node and reading; optionally sensor and time",
+    )
+    add("--state", type=_path, metavar="FILE", help="the state file to update (default: DIR/state.pt)")
+    add(
+        "--out",
+        type=_path,
+        metavar="DIR",
+        help=f"output folder (default: the state file's, or {LIVE_FOLDER})",
+    )
+    _device_flag(parser)
+    add_text_flags(parser)
+
+
+def _shared_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("data", nargs="?", metavar="DATA", help="a CSV, TSV, NetCDF or .npz file, us-weather or pacific-sst")
+    add("--sensors", type=int, metavar="K", help="how many sensors (bundled sets have a default)")
+    add("--config", type=_path, metavar="FILE", help="YAML with the flags' names; flags override it")
+    add("--seed", type=int, help=f"seeds added noise and node samples (default: {Settings.seed})")
+    _device_flag(parser)
+
+    add = parser.add_argument_group("method").add_argument
+    add("--method", choices=METHOD_NAMES, help=f"the preset (default: {METHOD_NAMES[0]})")
+    add("--checkpoint", type=_path, metavar="FILE", help="a model trained by dsp-torch fit")
+    add("--noise-std", type=float, metavar="S", help="how noisy the readings are (default: estimated)")
+    add("--window", type=int, metavar="D", help="snapshots in the paper's window (default: 20, at most H)")
+
+    add = parser.add_argument_group("constraints", "NODE is an id; or give one file of ids").add_argument
+    add("--hops", type=_hops, metavar="P", help="the longest move, or inf; 1,1,3 gives each sensor its own")
+    add("--move-cost", type=float, metavar="C", help="the price of a hop, from 0 (free) to 1 (never move)")
+    add("--forbidden", nargs="+", metavar="NODE", help="estimated, but never entered or crossed")
+    add("--fixed", nargs="+", metavar="NODE", help="where some of the K sensors stay")
+    add("--positions", nargs="+", metavar="NODE", help="where the sensors start")
+    add_data_flags(parser)
+
+
+def _device_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--device", help=f"a torch device, such as cuda:0 (default: {Settings.device})")
 
 
 def _given(flags: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in flags.items() if value is not None}
 
 
-def _hops(text: str) -> float:
-    if text.lower() in ("inf", ".inf"):
-        return math.inf
-    if not text.isdecimal():
+def _hops(text: str) -> float | list[float]:
+    words = text.lower().replace(" ", "").replace(".inf", "inf").split(",")  # YAML writes .inf
+    if not all(word.isdecimal() or word == "inf" for word in words):
         raise argparse.ArgumentTypeError(f"must be a whole number of at least 0, or inf, got {text!r}")
-    return int(text)
+    hops = [math.inf if word == "inf" else int(word) for word in words]
+    return hops if hops[1:] else hops[0]
 
 
 def _path(text: str) -> Path:

@@ -5,8 +5,9 @@ from pathlib import Path
 from tqdm.auto import tqdm
 
 from dsp_torch.commands.output import check_writable, print_summary, save_files, save_pictures
+from dsp_torch.commands.prepare import resolve
 from dsp_torch.commands.settings import METHOD_NAMES, Settings
-from dsp_torch.commands.simulate import resolve, simulate
+from dsp_torch.commands.simulate import simulate
 from dsp_torch.data import read_field
 from dsp_torch.report import Canvas, mse_figure
 from dsp_torch.report.files import write_metrics
@@ -24,8 +25,9 @@ def demo(out: Path) -> None:
     clear_events(logdir)
     metrics = {}
     for method in tqdm(METHOD_NAMES, "Methods", leave=False, disable=None):
-        settings = Settings(_DATA, method=method, window=_WINDOW, add_noise=_SENSOR_NOISE, out=out / method)
-        simulation = simulate(resolve(settings, field), field)
+        window = None if method == "tracker" else _WINDOW
+        settings = Settings(_DATA, method=method, window=window, add_noise=_SENSOR_NOISE, out=out / method)
+        simulation = simulate(resolve(settings), field)
         metrics[method] = save_files(simulation)
         save_pictures(simulation, metrics[method], canvas, logdir)
     write_metrics(out / "metrics.json", metrics)

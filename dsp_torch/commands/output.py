@@ -29,7 +29,9 @@ def save_files(run: Simulation) -> dict[str, Any]:
     files.write_positions(out / "positions.csv", truth, run.positions)
     run.settings.write(out / "resolved-config.yaml")
     metrics = {"method": run.settings.method, "units": truth.units, "seconds": run.seconds}
-    metrics |= travel_metrics(truth.graph, run.positions) | error_metrics(truth.x, run.estimate)
+    metrics |= travel_metrics(truth.graph, run.positions, run.forbidden) | error_metrics(
+        truth.x, run.estimate, run.std
+    )
     files.write_metrics(out / "metrics.json", metrics)
     return metrics
 

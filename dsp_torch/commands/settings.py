@@ -1,36 +1,55 @@
-"""What a run is asked to do. Light to import, since the command line's help shows the defaults."""
+"""What a command is asked to do. Light to import, since the command line's help shows the defaults."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
+from typing import Any
 
 import yaml
 
 METHOD_NAMES = ("tracker", "paper", "static1", "static2")
 """The first is the default of `run`, and `demo` compares all in this order."""
 
+RUN_FOLDER, LIVE_FOLDER = Path("runs/run"), Path("runs/live")
+
 
 @dataclass(frozen=True)
 class Settings:
-    """The flags of `dsp-torch run`. `None` leaves the choice to the data set or the method."""
+    """The flags that `run` and `start` share. `None` leaves the choice to the data set or the method.
+
+    Attributes:
+        reading: The flags that go to `read_field`.
+    """
 
     data: str
     sensors: int | None = None
     history: int | None = None
     method: str | None = None
     checkpoint: Path | None = None
-    hops: float | None = None
+    hops: float | list[float] | None = None
     window: int | None = None
     noise_std: float | None = None
+    move_cost: float | None = None
+    forbidden: list[str] | None = None
+    fixed: list[str] | None = None
+    positions: list[str] | None = None
     add_noise: float = 0.0
     seed: int = 0
     device: str = "cpu"
-    out: Path = Path("runs/run")
+    out: Path = RUN_FOLDER
+    reading: dict[str, Any] = field(default_factory=dict)
 
     def write(self, path: Path) -> None:
         """Save as YAML that `--config` reads."""
-        values = {name: str(v.resolve()) if isinstance(v, Path) else v for name, v in asdict(self).items()}
-        if self.hops == math.inf:
-            values["hops"] = "inf"
-        given = {name.replace("_", "-"): value for name, value in values.items() if value is not None}
+        values = asdict(self)
+        values |= values.pop("reading")
+        given = {name.replace("_", "-"): _plain(value) for name, value in values.items() if value is not None}
         path.write_text(yaml.safe_dump(given, sort_keys=False, allow_unicode=True), encoding="utf-8")
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [_plain(part) for part in value]
+    if isinstance(value, Path):
+        return str(value.resolve())
+    return "inf" if value == math.inf else value

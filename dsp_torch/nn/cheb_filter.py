@@ -37,10 +37,10 @@ class ChebFilter(nn.Module):
     ) -> None:
         super().__init__()
         self.graph = graph
-        self._design = _coefficients(graph, response, whole_number("order", order, 0))
+        self.design = _coefficients(graph, response, whole_number("order", order, 0))
         self._operators: dict[tuple[torch.dtype, torch.device], Tensor] = {}
         with torch.random.fork_rng(devices=[]):
-            self.conv = ChebConv(1, 1, K=len(self._design), normalization=None, bias=False)
+            self.conv = ChebConv(1, 1, K=len(self.design), normalization=None, bias=False)
         self.conv.requires_grad_(learnable)
         self.reset_parameters()
 
@@ -49,15 +49,18 @@ class ChebFilter(nn.Module):
         return torch.cat([term.weight[0] for term in self.conv.lins])
 
     @property
+    def learnable(self) -> bool:
+        return self.conv.lins[0].weight.requires_grad
+
+    @property
     def is_pointwise(self) -> bool:
         """Whether G only scales the signal, and no training will change that."""
-        coefficients = self.coefficients
-        return not (coefficients.requires_grad or coefficients[1:].any())
+        return not (self.learnable or self.coefficients[1:].any())
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
         """Return to the response given at construction."""
-        for term, value in zip(self.conv.lins, self._design, strict=True):
+        for term, value in zip(self.conv.lins, self.design, strict=True):
             term.weight.fill_(value)
 
     def forward(self, x: Any) -> Tensor:
@@ -104,7 +107,7 @@ class ChebFilter(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # `.double()` should give exact coefficients, not widened float32 ones.
-        untrained = torch.equal(self.coefficients, self.coefficients.new_tensor(self._design))
+        untrained = torch.equal(self.coefficients, self.coefficients.new_tensor(self.design))
         super()._apply(fn, recurse)
         if untrained:
             self.reset_parameters()

@@ -25,6 +25,7 @@ class GraphNetwork(nn.Module):
     def __init__(self, graph: Graph, network: nn.Module | None = None) -> None:
         super().__init__()
         self.network = GraphSAGE(NODE_FEATURES, 16, 2, 1) if network is None else network
+        self.is_default = network is None
         self.gate = nn.Parameter(torch.zeros(()))
         self.register_buffer("edge_index", graph.edge_index.cpu(), persistent=False)
 

@@ -11,6 +11,7 @@ from tqdm.auto import tqdm
 from dsp_torch._checks import as_tensor, node_indices, whole_number
 from dsp_torch.graph import Graph
 from dsp_torch.nn._gaps import fill_from_neighbours
+from dsp_torch.nn._labels import in_node_order, in_sensor_order, later_time
 from dsp_torch.nn.cheb_filter import ChebFilter
 from dsp_torch.nn.interfaces import Estimator
 from dsp_torch.nn.spread_selection import SpreadSelection
@@ -23,8 +24,9 @@ _SNAPSHOTS_PER_BLOCK = 32  # Filtering snapshots together is faster; filtering a
 class Rollout(nn.Module):
     """K sensors that read a field, reconstruct it and move, step after step.
 
-    Arrays may be NumPy or torch and take the module's dtype and device. Leading dimensions are
-    independent runs. Gradients pass through readings and estimates; positions are discrete.
+    Arrays may be NumPy or torch, or pandas or xarray objects whose nodes are matched by id. They take
+    the module's dtype and device. Leading dimensions are independent runs.
+    Gradients pass through readings and estimates; positions are discrete.
 
     Args:
         sensors: K.
@@ -66,6 +68,10 @@ class Rollout(nn.Module):
     def graph(self) -> Graph:
         return self.placement.graph
 
+    @property
+    def dtype(self) -> torch.dtype:
+        return self._like.dtype
+
     def start(self, history: Any, positions: Any = None) -> State:
         """Learn from a history `[..., H, N]` and place the sensors, at `positions` if given."""
         history = self._snapshots("history", history)
@@ -78,28 +84,33 @@ class Rollout(nn.Module):
             positions = self.selection(belief, self.placement, self.sensors)
         return State(positions, belief)
 
-    def step(self, state: State, readings: Any, positions: Any = None) -> tuple[Tensor, State]:
+    def step(
+        self, state: State, readings: Any, positions: Any = None, time: Any = None
+    ) -> tuple[Tensor, State]:
         """Take in one step's readings and choose the next positions.
 
         Args:
             state: From `start` or the last `step`. It is left unchanged.
-            readings: One for each sensor, `[..., K]`; NaN where a sensor gave nothing.
+            readings: One for each sensor, `[..., K]`; NaN where a sensor gave nothing. For a single run,
+                also a dict or a Series by node id.
             positions: Where the sensors really were, if not at `state.positions`.
+            time: A number or a date. It must be later than the last one given, so that readings cannot
+                count twice. Each call is one step, however far apart the times are.
 
         Returns:
             The estimate `[..., N]` and the next state.
         """
-        readings = self._numbers("readings", readings)
+        if time is not None:
+            state = replace(state, time=later_time(time, state.time))
+        if positions is not None:
+            runs = state.positions.shape[:-1]
+            state = replace(state, positions=self._positions(positions, runs, at_start=False))
+        readings = self._numbers("readings", in_sensor_order(readings, state.positions, self.graph))
         if readings.shape != state.positions.shape:
             raise ValueError(
                 f"readings must have shape {list(state.positions.shape)}, got {list(readings.shape)}"
             )
-        if positions is None:
-            positions = state.positions
-        else:
-            positions = self._positions(positions, readings.shape[:-1], at_start=False)
-
-        state, _ = self._advance(replace(state, positions=positions), readings, explore=False)
+        state, _ = self._advance(state, readings, explore=False)
         return state.belief.estimate, state
 
     def forward(self, history: Any, field: Any, positions: Any = None, progress: bool = False) -> Result:
@@ -147,7 +158,7 @@ class Rollout(nn.Module):
             else:
                 chosen = self.placement(positions, candidates, scores)
             positions = torch.where(turn_of == turn, chosen, positions)
-        return State(positions, belief, state.steps + 1), log_probability
+        return State(positions, belief, state.steps + 1, state.time), log_probability
 
     def _sensed(self, field: Tensor) -> Iterator[Tensor]:
         """What a sensor would read at every node, snapshot by snapshot."""
@@ -157,14 +168,17 @@ class Rollout(nn.Module):
             yield from sensed.masked_fill(block.isnan(), torch.nan).unbind(-2)
 
     def _numbers(self, name: str, values: Any) -> Tensor:
-        numbers = as_tensor(values).to(self._like)
+        try:
+            numbers = as_tensor(values).to(self._like)
+        except TypeError:
+            raise ValueError(f"{name} must hold numbers only; mark a missing value with NaN") from None
         if numbers.isinf().any():
             where = numbers.isinf().nonzero()[0].tolist()
             raise ValueError(f"{name} is infinite at index {where}; mark a missing value with NaN")
         return numbers
 
     def _snapshots(self, name: str, values: Any, runs: torch.Size | None = None) -> Tensor:
-        snapshots, nodes = self._numbers(name, values), self.graph.num_nodes
+        snapshots, nodes = self._numbers(name, in_node_order(name, values, self.graph)), self.graph.num_nodes
         shape = snapshots.shape
         if len(shape) < 2 or shape[-1] != nodes or 0 in shape or runs not in (None, shape[:-2]):
             wanted = ", ".join(map(str, [*(["..."] if runs is None else runs), "time", nodes]))

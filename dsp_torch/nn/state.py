@@ -16,11 +16,13 @@ class State:
         positions: Where the next readings are to be taken, `[..., K]`.
         belief: What the estimator knows.
         steps: How many steps have been taken.
+        time: Of the last readings that came with one: a number, or an ISO 8601 date.
     """
 
     positions: Tensor
     belief: Belief
     steps: int = 0
+    time: float | str | None = None
 
     @property
     def std(self) -> Tensor | None:

@@ -1,6 +1,7 @@
 """The result files of a run."""
 
 import csv
+import io
 import json
 import math
 from pathlib import Path
@@ -9,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from dsp_torch.data import Field
+from dsp_torch.graph import Graph
+from dsp_torch.storage.atomic import replacing
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -33,15 +36,36 @@ def write_positions(path: Path, truth: Field, positions: np.ndarray) -> None:
     columns = {"step": step, "sensor": sensor, "node": node, "node_id": _cells(graph.node_id[node])}
     if truth.time is not None:
         columns["time"] = np.append(_cells(truth.time), "")[step]
-    if graph.pos is not None:
-        names = ("longitude", "latitude") if graph.geographic else ("x", "y", "z")
-        columns.update(zip(names, graph.pos[node].T, strict=False))
-    with path.open("w", newline="", encoding="utf-8") as file:
-        csv.writer(file).writerows([list(columns), *zip(*columns.values(), strict=True)])
+    _write_csv(path, columns | coordinates(graph, node))
+
+
+def write_estimate(path: Path, graph: Graph, estimate: np.ndarray, std: np.ndarray | None) -> None:
+    """Write a row for each node."""
+    columns = {"node_id": _cells(graph.node_id), **coordinates(graph, slice(None)), "estimate": estimate}
+    _write_csv(path, columns if std is None else columns | {"std": std})
+
+
+def write_readings_form(path: Path, graph: Graph, positions: np.ndarray) -> None:
+    """Write a row for each sensor, with a blank for its reading."""
+    columns = {"sensor": range(len(positions)), "node_id": _cells(graph.node_id[positions])}
+    _write_csv(path, columns | coordinates(graph, positions) | {"reading": [""] * len(positions)})
+
+
+def coordinates(graph: Graph, nodes: np.ndarray | slice) -> dict[str, np.ndarray]:
+    names = ("longitude", "latitude") if graph.geographic else ("x", "y", "z")
+    return {} if graph.pos is None else dict(zip(names, graph.pos[nodes].T, strict=False))
 
 
 def write_metrics(path: Path, metrics: dict[str, Any]) -> None:
     path.write_text(json.dumps(_without_nan(metrics), indent=2) + "\n", encoding="utf-8")
+
+
+def _write_csv(path: Path, columns: dict[str, Any]) -> None:
+    text = io.StringIO()
+    csv.writer(text).writerows([list(columns), *zip(*columns.values(), strict=True)])
+    # Without a byte-order mark, Excel takes accented names for a legacy code page.
+    with replacing(path) as file:
+        file.write(text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig"))
 
 
 def _cells(labels: np.ndarray) -> np.ndarray:

@@ -5,27 +5,37 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from dsp_torch._checks import as_tensor
 from dsp_torch.graph import Graph
 from dsp_torch.graph.points import on_unit_sphere
 
 _EARTH_RADIUS_KM = 6371.0
 
 
-def error_metrics(truth: np.ndarray, estimate: np.ndarray) -> dict[str, Any]:
+def error_metrics(truth: np.ndarray, estimate: np.ndarray, std: np.ndarray | None = None) -> dict[str, Any]:
     """The MSE over the values that `truth` `[T, N]` has, overall and by step; NaN where it has none."""
     known = ~np.isnan(truth)
     counts = known.sum(axis=1)
     sums = np.square(estimate - truth).sum(axis=1, where=known, dtype=float)
     with np.errstate(invalid="ignore"):
         mse, by_step = sums.sum() / counts.sum(), sums / counts
-    return {"mse": float(mse), "rmse": float(np.sqrt(mse)), "mse_by_step": by_step.tolist()}
+        metrics: dict[str, Any] = {"mse": float(mse), "rmse": float(np.sqrt(mse))}
+        if std is not None:
+            metrics["coverage_90"] = float((np.abs(estimate - truth) < 1.645 * std).sum() / counts.sum())
+    return metrics | {"mse_by_step": by_step.tolist()}
 
 
-def travel_metrics(graph: Graph, positions: np.ndarray) -> dict[str, Any]:
-    """The length of the paths `[T + 1, K]` in hops and, if there are coordinates, in straight lines."""
+def travel_metrics(graph: Graph, positions: Any, forbidden: Any = ()) -> dict[str, Any]:
+    """The length of the paths `[T + 1, K]` in hops and, if there are coordinates, in straight lines.
+
+    Hops are counted along the shortest way around the `forbidden` nodes.
+    """
+    positions, barred = as_tensor(positions).cpu().numpy(), np.asarray(forbidden, dtype=int)
+    if positions.ndim != 2:
+        raise ValueError(f"positions must be those of one run, [T + 1, K], got shape {list(positions.shape)}")
     moves = np.stack([positions[:-1], positions[1:]], axis=-1)
     distinct, slot = np.unique(moves.reshape(-1, 2), axis=0, return_inverse=True)
-    lengths = np.array([_hops_between(graph.adjacency, *move) for move in distinct])
+    lengths = np.array([_hops_between(graph.adjacency, barred, *move) for move in distinct])
     hops = lengths[slot].reshape(moves.shape[:2]).sum(axis=0)
     metrics = {"hops_travelled": int(hops.sum()), "hops_travelled_by_sensor": hops.tolist()}
     if graph.pos is None:
@@ -43,12 +53,12 @@ def travel_metrics(graph: Graph, positions: np.ndarray) -> dict[str, Any]:
     }
 
 
-def _hops_between(adjacency: sparse.csr_array, source: int, target: int) -> int:
+def _hops_between(adjacency: sparse.csr_array, barred: np.ndarray, source: int, target: int) -> int:
     # SciPy's searches cost O(N) each, however short the move.
     inner, ring, hops = np.array([source]), np.array([source]), 0
     while target not in ring:
         if not len(ring):
             raise ValueError(f"no path leads from node {source} to node {target}")
-        inner, ring = ring, np.setdiff1d(adjacency[ring].indices, np.concatenate([inner, ring]))
+        inner, ring = ring, np.setdiff1d(adjacency[ring].indices, np.concatenate([inner, ring, barred]))
         hops += 1
     return hops

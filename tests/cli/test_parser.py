@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from dsp_torch.cli.parser import run_settings
+from dsp_torch.cli.parser import parse
 from dsp_torch.commands.settings import Settings
 
 
@@ -10,7 +10,7 @@ from dsp_torch.commands.settings import Settings
 def test_flags_override_the_config(tmp_path, encoding):
     path = tmp_path / "run.yaml"
     path.write_text("data: é.npz\nsensors: 3\nhops: .inf\nadd_noise: 1e-2\nwindow: null\nseed: 5\n", encoding)
-    settings = run_settings({"config": path, "seed": 0, "sensors": None})
+    settings = parse(["run", f"--config={path}", "--seed=0"])[1]["given"]
     assert settings == Settings("é.npz", sensors=3, hops=math.inf, add_noise=0.01, seed=0)
 
 
@@ -19,7 +19,7 @@ def test_flags_override_the_config(tmp_path, encoding):
     [
         ("sensor: 3", "'sensor'"),
         ("sensors: 2.5", "'2.5'"),
-        ("hops: [1]", "single"),
+        ("sensors: [1, 2]", "sensors cannot be"),
         ("- 1", "lines"),
         ("a: [", ""),
     ],
@@ -27,4 +27,12 @@ def test_flags_override_the_config(tmp_path, encoding):
 def test_a_bad_config_is_named(tmp_path, text, message):
     (tmp_path / "run.yaml").write_text(text)
     with pytest.raises(ValueError, match=rf"run\.yaml: .*{message}"):
-        run_settings({"config": tmp_path / "run.yaml"})
+        parse(["run", f"--config={tmp_path / 'run.yaml'}"])
+
+
+def test_written_settings_read_back(tmp_path):
+    words = "run a.nc --hops 1,inf --forbidden 007 no --region 30 52 -144 -110 --distances --edges"
+    given = parse([*words.split(), str(tmp_path / "e.csv"), f"--out={tmp_path}"])[1]["given"]
+    given.write(tmp_path / "run.yaml")
+    assert parse(["run", f"--config={tmp_path / 'run.yaml'}"])[1]["given"] == given
+    assert given.hops == [1, math.inf] and given.forbidden == ["007", "no"]

@@ -13,6 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from dsp_torch import presets
+from dsp_torch.nn._tree import map_tensors
 from tests import reference
 from tests.samples import dense, point_graph, ragged_graph, waves
 
@@ -186,3 +187,19 @@ def test_the_modules_load_no_reporting_or_training_library():
     code = "import sys, dsp_torch; dsp_torch.presets; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert not {"lightning", "matplotlib", "xarray"} & set(loaded.split())
+
+
+@pytest.mark.parametrize("method", ["tracker", "paper"])
+def test_a_long_run_keeps_no_more_than_a_short_one(method):
+    graph = point_graph(12)
+    model, x = (
+        presets.build(method, graph, 2, **QUICK[method] | ({"window": 2} if method == "paper" else {})),
+        waves(graph, 1010),
+    )
+    state, held = model.start(x[:10]), []
+    for snapshot in x[10:]:
+        estimate, state = model.step(state, snapshot[state.positions])
+        if state.steps in (10, 1000):
+            held.append([])
+            map_tensors(lambda tensor: held[-1].append(tensor.untyped_storage().nbytes()), state)
+    assert held[0] == held[1] and estimate.isfinite().all() and estimate.grad_fn is None

@@ -11,7 +11,7 @@ from dsp_torch.report.files import write_metrics, write_positions
 def test_names_stay_text_in_a_spreadsheet(tmp_path):
     graph = Graph([[0], [1]], pos=[[-1, 2], [3, 4]], node_id=["=1+1", "Zürich, HB"])
     write_positions(tmp_path / "p.csv", Field(np.zeros((1, 2)), graph, np.array([-5])), np.array([[0], [1]]))
-    assert list(csv.reader((tmp_path / "p.csv").read_text("utf-8").splitlines())) == [
+    assert list(csv.reader((tmp_path / "p.csv").read_text("utf-8-sig").splitlines())) == [
         ["step", "sensor", "node", "node_id", "time", "x", "y"],
         ["0", "0", "0", "'=1+1", "-5", "-1.0", "2.0"],
         ["1", "0", "1", "Zürich, HB", "", "3.0", "4.0"],

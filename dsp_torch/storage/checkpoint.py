@@ -6,9 +6,9 @@ from typing import Any
 import torch
 
 from dsp_torch import presets
-from dsp_torch._archive import read_archive
 from dsp_torch.graph import Graph
 from dsp_torch.nn import Rollout
+from dsp_torch.storage.archive import read_archive
 
 CHECKPOINT_KEY, CHECKPOINT_VERSION = "dsp_torch_checkpoint", 1
 

@@ -1,0 +1,130 @@
+"""From settings to a field and a model."""
+
+import inspect
+import math
+import sys
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from dsp_torch import presets
+from dsp_torch._checks import real_number, whole_number
+from dsp_torch.commands.settings import METHOD_NAMES, Settings
+from dsp_torch.data import Field, read_field
+from dsp_torch.data.bundled import BUNDLED
+from dsp_torch.data.readings import find_nodes, read_node_list
+from dsp_torch.graph import Graph
+from dsp_torch.nn import Rollout
+from dsp_torch.storage.checkpoint import load_checkpoint, read_checkpoint
+
+_METHOD_OPTIONS = ("hops", "window", "noise_std", "move_cost")
+
+
+def note(message: str) -> None:
+    print(f"Note: {message}", file=sys.stderr)
+
+
+def read(settings: Settings) -> Field:
+    """The field, with one line printed on what was read."""
+    field = read_field(settings.data, seed=whole_number("--seed", settings.seed, 0), **settings.reading)
+    print(field.summary, flush=True)
+    return field
+
+
+def resolve(settings: Settings) -> Settings:
+    """Check the settings, fill in those left open, and drop those that the method lacks."""
+    settings = _with_method(settings)
+    sensors, history = (_given_or_bundled(settings, name) for name in ("sensors", "history"))
+    real_number("--add-noise", settings.add_noise)
+    real_number("--noise-std", settings.noise_std or 0)
+    check_device(settings.device)
+
+    accepted = inspect.signature(presets.METHODS[str(settings.method)]).parameters
+    options: dict[str, Any] = dict.fromkeys(_METHOD_OPTIONS)
+    for name in _METHOD_OPTIONS:
+        given = getattr(settings, name)
+        if name in accepted:
+            options[name] = accepted[name].default if given is None else given
+        elif given is not None:
+            note(f"--{name.replace('_', '-')} has no effect on {settings.method}.")
+    if options["window"] is not None:
+        if settings.window is None and settings.checkpoint is None:
+            options["window"] = min(options["window"], history)
+        if options["window"] > sensors and settings.checkpoint is None:
+            note(
+                f"{sensors} readings cannot fix the weights of {options['window']} atoms. "
+                "If the error is large, try a --window below --sensors."
+            )
+    data = settings.data if settings.data in BUNDLED else str(Path(settings.data).expanduser().resolve())
+    return replace(settings, data=data, sensors=sensors, history=history, **options)
+
+
+def build_model(settings: Settings, field: Field) -> tuple[Rollout, list[int] | None]:
+    """The model that resolved settings describe, and any start positions."""
+    graph, sensors = field.graph, int(settings.sensors or 0)
+    options = {name: value for name in _METHOD_OPTIONS if (value := getattr(settings, name)) is not None}
+    if settings.noise_std is not None:
+        options["noise_std"] = math.hypot(settings.noise_std, settings.add_noise)
+    options |= {name: _nodes(settings, name, graph) for name in ("forbidden", "fixed")}
+    if settings.checkpoint is None:
+        model = presets.build(str(settings.method), graph, sensors, **options)
+    else:
+        model = load_checkpoint(settings.checkpoint, graph, sensors, **options)
+    model.to(settings.device, torch.float32 if field.x.dtype == np.float32 else torch.float64)
+
+    positions = _nodes(settings, "positions", graph)
+    if positions is not None:
+        positions = [node for node in options["fixed"] or [] if node not in positions] + positions
+        if len(positions) != sensors:
+            raise ValueError(
+                f"--positions and --fixed name {len(positions)} nodes, but --sensors is {sensors}"
+            )
+    return model, positions
+
+
+def check_device(device: str) -> None:
+    try:
+        torch.zeros(1, device=device).cpu()
+    except (RuntimeError, AssertionError, ImportError) as error:  # Which one depends on the backend.
+        reason = str(error).splitlines()[0].split(". ")[0]
+        raise ValueError(f"--device {device} cannot be used ({reason}); try --device cpu") from None
+
+
+def _nodes(settings: Settings, flag: str, graph: Graph) -> list[int] | None:
+    """The nodes that a flag names: as words, as one word with commas, or in a file."""
+    words = getattr(settings, flag)
+    if words is None:
+        return None
+    try:
+        return find_nodes(words, graph)
+    except ValueError as error:
+        if len(words) == 1 and Path(words[0]).is_file():
+            return read_node_list(Path(words[0]), graph)
+        if len(words) == 1 and "," in words[0]:
+            return _nodes(replace(settings, **{flag: words[0].split(",")}), flag, graph)
+        raise ValueError(f"--{flag}: {error}") from None
+
+
+def _with_method(settings: Settings) -> Settings:
+    """Name the method, and let a checkpoint supply what the flags leave open."""
+    if settings.checkpoint is None:
+        return replace(settings, method=settings.method or METHOD_NAMES[0])
+    trained = read_checkpoint(settings.checkpoint)["hyper_parameters"]
+    if settings.method not in (None, trained["method"]):
+        raise ValueError(f"{settings.checkpoint} holds {trained['method']}; leave out --method")
+    known = trained | (trained.get("options") or {})
+    if known.get("hops", 1) is None:
+        known["hops"] = math.inf
+    names = ("method", "sensors", "hops", "window", "move_cost")
+    return replace(settings, **{n: known[n] for n in names if n in known and getattr(settings, n) is None})
+
+
+def _given_or_bundled(settings: Settings, name: str) -> int:
+    if getattr(settings, name) is not None:
+        return whole_number(f"--{name}", getattr(settings, name), 1)
+    if settings.data not in BUNDLED:
+        raise ValueError(f"--{name} is needed for {settings.data}; only bundled data sets have a default")
+    return getattr(BUNDLED[settings.data], name)

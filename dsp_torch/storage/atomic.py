@@ -1,0 +1,31 @@
+"""Writes a file so that a reader, a kill or a full disk never meets half of it."""
+
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+
+@contextmanager
+def replacing(path: str | os.PathLike) -> Iterator[BinaryIO]:
+    """A new file that takes the place of `path` once it is complete and on disk."""
+    target = Path(path).resolve()
+    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
+    try:
+        with draft.open("xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        draft.replace(target)
+    except (OSError, RuntimeError) as error:  # torch.save reports a failed write as a RuntimeError.
+        cause = error if isinstance(error, OSError) else error.__context__ or error
+        raise OSError(
+            f"cannot write {path} ({getattr(cause, 'strerror', cause)}); it is unchanged"
+        ) from error
+    finally:
+        draft.unlink(missing_ok=True)

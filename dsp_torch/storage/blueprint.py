@@ -1,0 +1,121 @@
+"""Models and states as plain values: each object is its class's name and its constructor's arguments.
+
+Only classes that are already imported and listed here can be built, so a file cannot run code.
+The names written here are part of the state file's format.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dsp_torch import nn
+from dsp_torch.graph import Graph
+from dsp_torch.nn.graph_network import GraphNetwork
+from dsp_torch.nn.kalman_belief import Gaussian
+from dsp_torch.prior import Prior
+
+_CLASS, _GRAPH = "class", "the model's graph"
+
+
+def _attributes(*names: str) -> Callable[[Any], dict[str, Any]]:
+    return lambda module: {name: getattr(module, name) for name in names}
+
+
+def _ista(ista: nn.UnrolledISTA) -> dict[str, Any]:
+    return _attributes("gamma", "mu", "ista_steps", "ista_tol")(ista) | {"learnable": ista.log_mu is not None}
+
+
+def _network(wrapper: GraphNetwork) -> dict[str, Any]:
+    return {"graph": {_CLASS: _GRAPH}, "network": None if wrapper.is_default else wrapper.network}
+
+
+_MODULES: dict[type, Callable[[Any], dict[str, Any]]] = {
+    nn.Rollout: _attributes("sensors", "sensing", "estimator", "scorer", "placement", "selection", "turns"),
+    nn.ChebFilter: lambda m: {"graph": m.graph, "response": m.design, "learnable": m.learnable},
+    nn.SubspaceEstimator: _attributes("dictionary", "window", "learnable"),
+    nn.OnlineDictionary: lambda m: _ista(m.ista) | {"eta": m.closed_form.eta},
+    nn.SVDDictionary: _attributes(),
+    nn.KalmanEstimator: _attributes("sensors", "noise_std", "rank", "calibration_steps"),
+    nn.CorrectedEstimator: lambda m: {"estimator": m.estimator} | _network(m.network),
+    nn.SchurScorer: _attributes(),
+    nn.VarianceScorer: _attributes(),
+    nn.NetworkScorer: lambda m: _network(m.network),
+    nn.SpreadSelection: _attributes(),
+    nn.GreedySelection: _attributes("scorer", "pool"),
+    nn.VoronoiPlacement: lambda m: (
+        _attributes("graph", "fixed", "move_cost")(m)
+        | {"hops": m.reach, "forbidden": (~m.allowed).nonzero()[:, 0]}
+    ),
+}
+
+
+class UnknownClass(ValueError):
+    """A blueprint names a class that is the user's own."""
+
+
+def describe(value: Any, graph: Graph) -> Any:
+    """The blueprint of a module or a state on `graph`."""
+    if value is graph:
+        return {_CLASS: _GRAPH}
+    if isinstance(value, Graph):
+        return {_CLASS: "Graph"} | graph_arguments(value)
+    if isinstance(value, torch.nn.Module):
+        if type(value) not in _MODULES:
+            return {_CLASS: f"{type(value).__module__}.{type(value).__qualname__}"}
+        return {_CLASS: type(value).__name__} | describe(_MODULES[type(value)](value), graph)
+    if dataclasses.is_dataclass(value):
+        parts = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        return {_CLASS: type(value).__name__} | describe(parts, graph)
+    if type(value) is dict:
+        return {_plain(key): describe(part, graph) for key, part in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(describe(part, graph) for part in value)
+    return value.detach() if isinstance(value, Tensor) else _plain(value)
+
+
+def build(blueprint: Any, graph: Graph) -> Any:
+    """The object that `describe` was given, but for trained weights."""
+    if isinstance(blueprint, list | tuple):
+        return type(blueprint)(build(part, graph) for part in blueprint)
+    if not isinstance(blueprint, dict):
+        return blueprint
+    parts = {key: build(part, graph) for key, part in blueprint.items()}
+    name = parts.pop(_CLASS, None)
+    if name is None:
+        return parts
+    if name == _GRAPH:
+        return graph
+    for known in (*_MODULES, Graph, nn.State, Prior, Gaussian, *_family(nn.Belief)):
+        if known.__name__ == name:
+            return known(**parts)
+    raise UnknownClass(name)
+
+
+def graph_arguments(graph: Graph) -> dict[str, Any]:
+    one_way, ids = graph.edge_index[0] < graph.edge_index[1], graph.node_id
+    return {
+        "edge_index": graph.edge_index[:, one_way],
+        "edge_weight": graph.edge_weight.detach()[one_way],
+        "pos": None if graph.pos is None else torch.tensor(graph.pos),
+        "node_id": torch.tensor(ids) if ids.dtype.kind == "i" else [_plain(name) for name in ids.tolist()],
+        "geographic": graph.geographic,
+    }
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return tuple(map(_plain, value))
+    plain = value.item() if isinstance(value, np.generic) else value
+    if plain is not None and type(plain) not in (bool, int, float, str):
+        raise ValueError(f"cannot save {value!r}: a state file holds only tensors, numbers and text")
+    return plain
+
+
+def _family(parent: type) -> list[type]:
+    """A class and its descendants, the package's own first, and of the user's the newest first."""
+    found = [parent, *(heir for child in parent.__subclasses__()[::-1] for heir in _family(child))]
+    return sorted(found, key=lambda heir: not heir.__module__.startswith("dsp_torch."))

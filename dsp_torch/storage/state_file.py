@@ -1,0 +1,57 @@
+"""A model and its state in one file, for live use."""
+
+from os import PathLike
+
+import torch
+
+from dsp_torch.graph import Graph
+from dsp_torch.nn import Rollout, State
+from dsp_torch.nn._tree import map_tensors
+from dsp_torch.storage.archive import read_archive
+from dsp_torch.storage.atomic import replacing
+from dsp_torch.storage.blueprint import UnknownClass, build, describe, graph_arguments
+
+_KEY, _VERSION = "dsp_torch_state", 1
+
+
+def save(path: str | PathLike, model: Rollout, state: State) -> None:
+    """Write the graph, the model and the state. If that fails, an earlier file at `path` stays whole."""
+    contents = {
+        _KEY: _VERSION,
+        "graph": graph_arguments(model.graph),
+        "model": describe(model, model.graph),
+        "dtype": model.dtype,
+        "weights": dict(model.state_dict()),
+        "state": describe(state, model.graph),
+    }
+    with replacing(path) as file:
+        torch.save(contents, file)
+
+
+def load(
+    path: str | PathLike, model: Rollout | None = None, device: str | torch.device = "cpu"
+) -> tuple[Rollout, State]:
+    """Read what `save` wrote.
+
+    Args:
+        path: The state file.
+        model: Needed if the saved model had parts of your own, since the file holds no code: build the
+            model again and pass it, and it gets the saved weights.
+        device: Where to put the model and the state.
+    """
+    contents = read_archive(path, "state file", _KEY, _VERSION)
+    try:
+        graph = Graph(**contents["graph"])
+        if model is None:
+            model = build(contents["model"], graph).eval()
+        elif model.graph.node_id.tolist() != graph.node_id.tolist():
+            raise ValueError(f"{path} was saved on {graph}, whose nodes are not those of the model given")
+        state = build(contents["state"], graph)
+        model.to(device, contents["dtype"]).load_state_dict(contents["weights"])
+    except UnknownClass as error:
+        raise ValueError(
+            f"{path} uses your own {error}; build the model and call load(path, model)"
+        ) from None
+    except (KeyError, TypeError, RuntimeError) as error:
+        raise ValueError(f"{path} cannot be restored: {error}") from error
+    return model, map_tensors(lambda tensor: tensor.to(device), state)

@@ -140,7 +140,10 @@ def place_names(pos: np.ndarray, geographic: bool) -> np.ndarray:
         halves = _spelled(pos[:, 1], "{:g}N", "{:g}S"), _spelled(east, " {:g}E", " {:g}W")
     else:
         halves = _spelled(pos[:, 0], "x={:.9g}", "x=-{:.9g}"), _spelled(pos[:, 1], " y={:.9g}", " y=-{:.9g}")
-    names: list[str] = np.strings.add(*halves).tolist()
+    joined = np.strings.add(*halves)
+    names: list[str] = joined.tolist()
+    if len(set(names)) == len(names):
+        return joined
     uses: dict[str, int] = {}
     for index, name in enumerate(names):
         uses[name] = uses.get(name, 0) + 1

@@ -37,15 +37,15 @@ class Grid:
         """
         pos = self.pos.reshape(-1, 2)[cells]
         ends, _ = nearest_neighbour_edges(pos, whole_number("neighbours", neighbours, 1), self.geographic)
-        # In blocks, which keeps the walk's arrays small.
-        blocks = np.array_split(cells[ends], 1 + ends.shape[1] // _BLOCK_LINES, axis=1)
-        ends = ends[:, np.concatenate([self._in_sight(*block) for block in blocks])]
         if len(cells) == self.sea.sum():
-            # Near a pole, all of a cell's nearest neighbours lie in its own row.
+            # Near a pole, all of a cell's nearest neighbours lie in its own row, so the sides are added.
             node_at = np.zeros(self.sea.size, dtype=np.int64)
             node_at[cells] = np.arange(len(cells))
-            ends = np.hstack([ends, node_at[self._sides]])
+            both = np.hstack([ends, node_at[self._sides]])
+            once = _matrix(np.array([both.min(axis=0), both.max(axis=0)]), len(cells)).tocoo()
+            ends = self._visible(cells, np.array(once.coords, dtype=np.int64))
         else:
+            ends = self._visible(cells, ends)
             ends = np.hstack([ends, self._bridges(cells, ends)])
         weight = gaussian_weights(self._distance(*cells[ends]))
         return Graph(ends, weight, pos=pos, node_id=node_id, geographic=self.geographic)
@@ -82,6 +82,11 @@ class Grid:
             pairs.append(np.stack([lines[:-1].ravel(), lines[1:].ravel()]))
         sides = np.hstack(pairs)
         return sides[:, self.sea.ravel()[sides].all(axis=0)]
+
+    def _visible(self, cells: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        """The edges that are in sight, found in blocks to keep the walk's arrays small."""
+        blocks = np.array_split(ends, 1 + ends.shape[1] // _BLOCK_LINES, axis=1)
+        return np.hstack([block[:, self._in_sight(*cells[block])] for block in blocks])
 
     def _in_sight(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         """Whether each line between two cells' centres meets no land and slips between no two land cells."""
@@ -122,8 +127,7 @@ class Grid:
         if count == 1:
             return ends[:, :0]
         near, _ = nearest_neighbour_edges(self.pos.reshape(-1, 2)[cells], _WIDER_SEARCH, self.geographic)
-        near = near[:, part[near[0]] != part[near[1]]]
-        near = near[:, self._in_sight(*cells[near])]
+        near = self._visible(cells, near[:, part[near[0]] != part[near[1]]])
         by_sea, steps = self._neighbours_by_sea(cells)
         links = np.hstack([near, by_sea])
         hidden = np.where(self._in_sight(*cells[by_sea]), 0, steps)

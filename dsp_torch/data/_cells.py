@@ -13,7 +13,7 @@ _DATE = re.compile(
     rf"|([a-z]+,? )?(\d\d?(st|nd|rd|th)?\W*)?{_MONTH}\W*\d",
     re.IGNORECASE,
 )
-_NUMBER = re.compile(r"[+\-−]?[.,]?\d[\d.,'’\s]*(e[+\-−]?\d+)?", re.IGNORECASE)
+_NUMBER = re.compile(r"[+\-−]?([.,]?\d[\d.,'’\s]*(e[+\-−]?\d+)?|inf|infinity)", re.IGNORECASE)
 
 
 def is_date(text: str) -> bool:

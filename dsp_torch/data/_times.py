@@ -79,7 +79,8 @@ def _joined(table: Table, columns: list[int]) -> np.ndarray:
         return parts[0]
     if is_date(parts[0][0]):
         return parts[0] + " " + parts[1] + ("" if _CLOCK.match(parts[1][0]) else ":00")
-    year, month, day, hour, minute = [*parts, *("01", "00", "00")[len(parts) - 2 :]]
+    parts += [np.array(start) for start in ("01", "00", "00")[len(parts) - 2 :]]
+    year, month, day, hour, minute = parts
     return year + "-" + month + "-" + day + " " + hour + ":" + np.strings.zfill(minute, 2)
 
 

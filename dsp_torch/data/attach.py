@@ -48,9 +48,8 @@ class GraphFiles:
         elif edges and edges.nodes and np.isfinite(edges.nodes.pos).all():
             field = replace(attach_nodes(field, edges.nodes, self._edges_path), dropped=field.dropped)
         if edges and edges.kind == "bare matrix":
-            order = node_id if ordered else _best_match(nodes.ids, node_id)[0] if nodes else None
             with naming(self._edges_path):
-                edges = _label_matrix(edges, node_id, order)
+                edges = _label_matrix(edges, node_id, ordered, nodes)
         return attach_edges(field, edges, self._edges_path) if edges else field
 
 
@@ -96,12 +95,23 @@ def attach_edges(field: Field, edges: Edges, source: str | Path) -> Field:
     return _with_graph(field, joined, ids[node < 0], source)
 
 
-def _label_matrix(edges: Edges, node_id: np.ndarray, order: np.ndarray | None) -> Edges:
-    """Name the rows of a matrix without labels: by number if the ids are 0 to N − 1, or else in `order`."""
+def _label_matrix(edges: Edges, node_id: np.ndarray, ordered: bool, nodes: Nodes | None) -> Edges:
+    """Name the rows of a matrix without labels: by number, by the data's columns or by the nodes file."""
     size = len(edges.ids[0])
     if size == len(node_id) and (match_ids(edges.ids[0], node_id) >= 0).all():
         return edges
-    if order is None:
+    order = node_id
+    if nodes:
+        ids, node = _best_match(nodes.ids, node_id)
+        if not ordered:
+            order = ids
+        elif size == len(ids) and (node != np.arange(size)).any():
+            warnings.warn(
+                "the matrix has no labels, and is taken to be in the order of the data's columns, "
+                "not that of the nodes file; to be sure, put the ids in its first row",
+                stacklevel=2,
+            )
+    elif not ordered:
         raise ValueError(
             "the matrix has no labels and a long table has no order; put the ids in its first row"
         )

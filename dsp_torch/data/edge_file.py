@@ -1,6 +1,7 @@
 """Edges from an edge list, an adjacency matrix or GraphML."""
 
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 from xml.etree.ElementTree import ParseError
@@ -82,14 +83,16 @@ def _edge_list(table: Table, distances: bool) -> Edges:
             "an edge list has the columns source, target and, if wanted, weight"
         )
     below = table.cells[min(1, len(table.cells) - 1)].tolist()
-    if ends or (is_words(first[-1]) and (table.width == 3 or all(map(is_number, below)))):
+    if ends or (
+        is_words(first[-1]) and not is_number(first[0]) and not any(map(is_words, below[2:] or below))
+    ):
         table = table.with_header()
     ends, keys = ends or [0, 1], table.keys
     column = _weight_column(keys, distances)
     if column is None:
         unwanted = _columns.COUNTER + _columns.NODE + ("edgeid", "key")
         others = [c for c in range(table.width) if c not in ends and not (keys and keys[c] in unwanted)]
-        others = [c for c in others if not is_words(table.cells[0, c]) and (table.cells[:, c] != "").any()]
+        others = [c for c in others if any(map(is_number, table.cells[:, c]))]
         if len(others) > 1:
             raise ValueError(f"name one of the columns {listed([table.header[c] for c in others])} weight")
         column = others[0] if others else None
@@ -103,8 +106,11 @@ def _edge_list(table: Table, distances: bool) -> Edges:
 def _matrix(table: Table, distances: bool) -> Edges | None:
     """The edges, if the table is a square of numbers with or without labels above it and beside it."""
     height, width = table.cells.shape
-    if abs(height - width) > 1 or min(height, width) < 2:
+    is_list = _end_columns([_columns.key(name) for name in table.first_row]) is not None
+    if abs(height - width) > 1 or min(height, width) < 2 or (is_list and height != width):
         return None
+    if width > _WIDEST_BARE_LIST and is_words(table.cells[-1, -1]) and not is_words(table.cells[-1, 0]):
+        table = replace(table, cells=np.roll(table.cells, 1, axis=1))  # The labels are on the right.
     top, side = table.cells[0].astype(object), table.cells[:, 0].astype(object)
     bare_corner = not top[0] and len(set(top)) == width and all(name.isdecimal() for name in top[1:])
     labelled = height == width and (is_words(top[0]) or bare_corner or any(map(is_words, top[1:])))
@@ -114,15 +120,12 @@ def _matrix(table: Table, distances: bool) -> Edges | None:
     if labelled and width == 2:
         return None
     if labelled and sorted(order) != list(range(width - 1)):
-        if width <= _WIDEST_BARE_LIST or _end_columns([_columns.key(name) for name in top]):
+        if width <= _WIDEST_BARE_LIST or is_list:
             return None
         raise ValueError(
             f"rows and columns must name the same nodes once each, unlike {listed(side[1:][order < 0])}"
         )
-    if not labelled and (
-        _end_columns([_columns.key(name) for name in top])
-        or (width <= _WIDEST_BARE_LIST and not _is_small_matrix(body, columns))
-    ):
+    if not labelled and (is_list or (width <= _WIDEST_BARE_LIST and not _is_small_matrix(body, columns))):
         return None
 
     weight = parse_numbers(body, columns)
@@ -157,12 +160,13 @@ def _graphml(path: Path, distances: bool) -> Edges:
 
     of_edges, keys = _attributes([data for *_, data in pairs], graph.graph.get("edge_default", {}))
     column = _weight_column(keys, distances)
-    weight = None if column is None else _floats(of_edges.iloc[:, column])
-    distances |= column is not None and keys[column] in _columns.DISTANCE
-    if column is not None and not distances:  # As in NetworkX, an edge without a weight weighs 1.
-        weight = np.where(
-            [of_edges.columns[column] in data for *_, data in pairs], weight, np.nan_to_num(weight, nan=1)
-        )
+    weight = None
+    if column is not None:
+        weight = _floats(of_edges.iloc[:, column])
+        distances |= keys[column] in _columns.DISTANCE
+        if not distances:  # As in NetworkX, an edge without a weight weighs 1.
+            absent = np.array([of_edges.columns[column] not in data for *_, data in pairs])
+            weight = np.where(absent & np.isnan(weight), 1.0, weight)
 
     of_nodes, keys = _attributes(list(graph.nodes.values()), graph.graph.get("node_default", {}))
     ids = [

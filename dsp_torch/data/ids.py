@@ -21,8 +21,8 @@ def match_ids(names: Names, ids: Names) -> np.ndarray:
     found = np.full(len(names), -1)
     spellings: tuple[Callable[[Any], str], ...] = (str, _plain, _loose)
     for spell in spellings:
-        unmatched = np.flatnonzero(found < 0)
-        if not len(unmatched):
+        unmatched = np.flatnonzero(found < 0).tolist()
+        if not unmatched:
             break
         index: dict[str, int] = {}
         for position, key in enumerate(map(spell, ids)):
@@ -35,7 +35,7 @@ def find_ids(names: Names, ids: Names) -> np.ndarray:
     """As `match_ids`, but a name without a match is an error."""
     found = match_ids(names, ids)
     if (found < 0).any():
-        unknown = list(dict.fromkeys(str(names[i]) for i in np.flatnonzero(found < 0)))
+        unknown = list(dict.fromkeys(str(names[i]) for i in np.flatnonzero(found < 0).tolist()))
         raise ValueError(f"no node is named {listed(unknown)}; the nodes are {listed(ids)}")
     return found
 

@@ -91,6 +91,13 @@ def _node_and_value(table: Table, clock: list[int], graph: Graph) -> tuple[int, 
     free = [
         c for c in range(table.width) if c not in (*clock, node, value) and not (keys and keys[c] in unwanted)
     ]
+    if (
+        node is not None and keys[node] == "sensor"
+    ):  # It numbers the sensors, unless nothing else can be nodes.
+        if len(free) > (value is None):
+            node = None
+        elif all(cell.isdecimal() and int(cell) < len(table.cells) for cell in table.cells[:, node]):
+            raise ValueError("the sensors are numbered, but not placed; add a column named node")
     if node is not None and value is not None:
         return node, value
     if len(free) != [node, value].count(None):
@@ -110,7 +117,7 @@ def _node_and_value(table: Table, clock: list[int], graph: Graph) -> tuple[int, 
 
 def _sensors(table: Table, column: int) -> list[int]:
     if (bad := ~np.strings.isdecimal(np.strings.replace(table.cells[:, column], ".0", ""))).any():
-        row = bad.argmax()
+        row = int(bad.argmax())
         raise ValueError(
             f"{table.place(row, column)} holds {table.cells[row, column]!r}, not a sensor's number"
         )

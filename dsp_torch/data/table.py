@@ -3,11 +3,11 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import numpy as np
 import pandas as pd
@@ -20,8 +20,10 @@ from dsp_torch.data.text import TextOptions, find_encoding
 _TEXT = np.dtypes.StringDType()
 _DELIMITERS = "\t;|,"  # In a tie the comma loses, since it may be a decimal mark.
 _SAMPLE_LINES = 200
+_HEADER_CELLS = 1000
 _SAMPLE_CHARACTERS = 2**22
-_CHUNK_CELLS = 10_000_000
+_CHUNK_CELLS = 2_000_000
+_MOST_FRAME_COLUMNS = 1000  # pandas pays for every column of every chunk, so wider rows go around it.
 _BLANKS = " \t\r\n\xa0\u202f\u3000\u200b\ufeff\x1a"
 
 
@@ -110,7 +112,8 @@ def read_table(
     headers = (
         i
         for i, row in enumerate(top)
-        if _extent(row) >= usual and is_header([key(cell) for cell in row if not is_number(cell)])
+        if _extent(row) >= usual
+        and is_header([key(cell) for cell in row[:_HEADER_CELLS] if cell and not is_number(cell)])
     )
     start = next(headers, None)
     if start is None:
@@ -137,23 +140,10 @@ def read_grid(path: Path, options: TextOptions, *, split_at_spaces: bool = True)
     try:
         delimiter = declared[1] if declared else _delimiter(lines, split_at_spaces)
         width = max(map(len, _split(lines, delimiter)), default=0) + 1
-        with pd.read_csv(
-            path,
-            sep=delimiter,
-            encoding=encoding,
-            names=range(width),
-            dtype=object,
-            na_filter=False,
-            skip_blank_lines=False,
-            skipinitialspace=True,
-            compression=None,
-            engine="python",  # The C parser pads a short row with empty cells, which hides a damaged file.
-            chunksize=max(1, _CHUNK_CELLS // width),
-        ) as chunks:
-            for chunk in chunks:
-                cells = chunk.to_numpy()
-                absent = pd.isna(cells)
-                parts.append(np.strings.strip(np.where(absent, "", cells).astype(_TEXT), _BLANKS))
+        with path.open(encoding=encoding, newline="") as file:
+            for block in _blocks(file, delimiter, width):
+                absent = pd.isna(block)
+                parts.append(np.strings.strip(np.where(absent, "", block).astype(_TEXT), _BLANKS))
                 lengths.append(width - absent.sum(axis=1))
     except (csv.Error, pd.errors.ParserError) as error:
         raise ValueError(f"not a well-formed table ({error}); look for a stray quote or delimiter") from None
@@ -168,8 +158,30 @@ def read_grid(path: Path, options: TextOptions, *, split_at_spaces: bool = True)
     return table if filled.all() else table.take(filled)
 
 
-def _split(lines: list[str], delimiter: str) -> Iterable[list[str]]:
-    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+def _blocks(file: TextIO, delimiter: str, width: int) -> Iterator[np.ndarray]:
+    """The cells, some rows at a time, with a null wherever a row is short of `width`."""
+    if width > _MOST_FRAME_COLUMNS:
+        for number, row in enumerate(_split(file, delimiter, strict=True), 1):
+            if len(row) > width:
+                raise csv.Error(f"row {number} has too many cells")
+            yield np.array([row + [None] * (width - len(row))], dtype=object)
+        return
+    with pd.read_csv(
+        file,
+        sep=delimiter,
+        names=range(width),
+        dtype=object,
+        na_filter=False,
+        skip_blank_lines=False,
+        skipinitialspace=True,
+        engine="python",  # The C parser pads a short row with empty cells, which hides a damaged file.
+        chunksize=_CHUNK_CELLS // width,
+    ) as chunks:
+        yield from (chunk.to_numpy() for chunk in chunks)
+
+
+def _split(lines: Iterable[str], delimiter: str, strict: bool = False) -> Iterable[list[str]]:
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
 
 
 def _delimiter(lines: list[str], split_at_spaces: bool) -> str:

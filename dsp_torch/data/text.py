@@ -107,6 +107,8 @@ def _undecodable_block(path: Path, encoding: str) -> bytes | None:
 
 def _guess(path: Path, block: bytes) -> str:
     words = b" ".join(dict.fromkeys(word for word in re.split(rb"[,;\t\r\n]", block) if not word.isascii()))
+    if len(re.findall(rb"\xc3[\x80-\xbf]", words)) > 2 * words.decode(errors="replace").count("\ufffd"):
+        raise ValueError("the text mixes UTF-8 with another encoding; save it again as UTF-8")
     encoding = "cp1252"
     western = words.decode(encoding, "replace")
     if "\ufffd" in western or _NOT_WESTERN.search(western):

@@ -18,6 +18,7 @@ from dsp_torch.data.table import Table, read_table
 from dsp_torch.data.text import TextOptions
 
 _SAMPLE_ROWS = 100
+_A_NODE = "<node>"  # Stands for the key of a column that is known to be a node's.
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +83,12 @@ def read_values(
     variable: str | None = None,
 ) -> Values:
     """Read a text table. `known`, the graph's ids, tells a numeric header from data, and nodes from times."""
-    table = read_table(path, options, lambda keys: any(key in _columns.TIME for key in keys), known)
+    names = {_columns.key(name) for name in known} - {""}
+
+    def is_header(keys: list[str]) -> bool:
+        return any(key in _columns.TIME for key in keys) or (len(keys) > 1 and names.issuperset(keys))
+
+    table = read_table(path, options, is_header, known)
     if table.width > 2 and all(map(is_date, table.first_row[1:])):  # A row for each node.
         table = _transposed(table)
     if header == "yes" or (header is None and _has_header(table, known, layout)):
@@ -94,8 +100,10 @@ def read_values(
         )
     # A node may be called "t" or "site".
     is_node = match_ids(table.header, known) >= 0
-    keys = ["node " if node else key for key, node in zip(table.keys, is_node, strict=True)]
+    keys = [_A_NODE if node else key for key, node in zip(table.keys, is_node, strict=True)]
     clock = time_columns(table, keys) or _unnamed_time(table, keys, is_node)
+    if clock and _starts_with_units(table, clock[0]):
+        table = table.take(slice(1, None))
     if layout == "long" or (layout is None and _is_long(table, keys, clock)):
         return _long(table, keys, clock or [0], variable)
     if variable is not None:
@@ -172,10 +180,16 @@ def _unnamed_time(table: Table, keys: list[str], is_node: np.ndarray) -> list[in
     return []
 
 
+def _starts_with_units(table: Table, clock: int) -> bool:
+    if len(table.cells) < 2 or any(is_number(cell) or is_date(cell) for cell in table.first_row):
+        return False
+    return not is_words(table.cells[1, clock])
+
+
 def _is_long(table: Table, keys: list[str], clock: list[int]) -> bool:
-    if any(key in _columns.NODE for key in keys):
+    if any(key in _columns.NODE for key in keys) and keys.count(_A_NODE) < 2:
         return True
-    if table.width != 3 or "node " in keys:
+    if table.width != 3 or _A_NODE in keys:
         return False
     times, nodes = (table.cells[:, column].tolist() for column in (0, 1))
     if clock == [1]:
@@ -213,6 +227,14 @@ def _holds_numbers(cells: np.ndarray) -> bool:
     return is_number(next((cell for cell in cells if cell.casefold() not in MISSING), ""))
 
 
+def _is_annotation(table: Table, column: int) -> bool:
+    """Whether a column holds row ids or remarks."""
+    cells = table.cells[:, column].tolist()
+    return _columns.key(table.header[column]) in _columns.NODE or (
+        not any(map(is_number, cells)) and any(map(is_words, cells))
+    )
+
+
 def _wide(table: Table, keys: list[str], clock: list[int]) -> Values:
     columns = [column for column in range(table.width) if column not in clock]
     if keys:
@@ -221,6 +243,8 @@ def _wide(table: Table, keys: list[str], clock: list[int]) -> Values:
                 raise ValueError(f"column {column + 1} has values but no name; put its node's id above them")
         unwanted = {*_columns.TIME, *_columns.COUNTER[1:]} if clock else set()
         columns = [column for column in columns if table.header[column] and keys[column] not in unwanted]
+        if _A_NODE in keys:
+            columns = [c for c in columns if keys[c] == _A_NODE or not _is_annotation(table, c)]
     if not columns:
         raise ValueError("there is no column of values")
     check_values(len(table.cells), len(columns))

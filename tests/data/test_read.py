@@ -48,7 +48,8 @@ SAVED = {
     "long": LONG,
     "long without header": LONG.split("\n", 1)[1],
     "long with other names": LONG.replace("time,node,value", "When,Where,Temp (°C)"),
-    "a row for each node": "id,2024-01-30,2024-01-31,2024-02-01\nZürich,1.5,4,7.75\n007,2.25,,8\n=b,-3,6.5,1234.5",
+    "a row for each node": "id,2024-01-30,2024-01-31,2024-02-01\n"
+    "Zürich,1.5,4,7.75\n007,2.25,,8\n=b,-3,6.5,1234.5",
     **{name: WIDE.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
     "semicolons": WIDE.replace(",", ";").replace(".", ",").replace("1234", "1.234"),
     "declared delimiter": "sep=|\n" + WIDE.replace(",", "|"),
@@ -59,6 +60,8 @@ SAVED = {
     "titles and notes": f"Air, daily\nExported:,2024-03-01,,\n\n{WIDE}\n,,,\nSource: our own\n",
     "empty rows": WIDE.replace("\n", "\n\n,,,\n"),
     "upper case": WIDE.replace("date", "DATE"),
+    "units": WIDE.replace("=b\n", "=b\nUTC,°C,°C,°C\n"),
+    "remarks": WIDE.replace("\n", ",checked\n"),
     "backwards": reversed_rows(WIDE),
     "joined twice": WIDE + WIDE,
     "unnamed time": WIDE.removeprefix("date"),
@@ -123,6 +126,7 @@ def test_markers_of_a_gap(read):
         ("date,Zürich\n", "no rows"),
         (b"PK\x03\x04", "workbook"),
         (WIDE.replace("6.5", "6.5x"), r"row 3, column '=b' holds '6.5x'.*--missing"),
+        (WIDE.replace("=b", "éèà").encode() + b"\xe9", "mixes UTF-8"),
         (WIDE.replace("6.5", "6_5"), "not a number"),
         (WIDE.replace("6.5", "inf"), "infinite"),
         (WIDE.replace("6.5", "6,5"), "row 3 has more cells"),
@@ -149,17 +153,34 @@ def test_a_long_table_with_several_variables(read):
     np.testing.assert_array_equal(read(data, edges="a,b\n", variable="Rain").x, [[7, 6], [5, np.nan]])
 
 
+def test_neither_a_title_nor_a_first_edge_is_taken_for_a_header(read):
+    field = read("Made here, today, quickly\n" + ABC, edges="a,b,road\nb,c,rail\n")
+    assert (field.x.tolist(), field.graph.num_edges) == ([[1, 2, 3], [4, 5, 6]], 2)
+
+
+def test_a_very_wide_table(read):
+    x = np.random.default_rng(0).integers(100, size=(3, 1200))
+    data = "\n".join(",".join(map(str, row)) for row in [[f"n{i}" for i in range(1200)], *x])
+    edges = "".join(f"n{i},n{i + 1}\n" for i in range(1199))
+    np.testing.assert_array_equal(read(f"Title\n\n{data}", edges=edges).x, x)
+    with pytest.raises(ValueError, match="row 4 has 1199 cells"):
+        read(data.rsplit(",", 1)[0], edges=edges)
+
+
 def test_the_layout_of_metr_la(read):
     speeds = "773869,767541,767542,717447\n64.375,67.625,67.125,61.5\n62.5,68.5,65,62\n"
     matrix = "1,0.5,0,0\n0.5,1,0.25,0\n0,0.25,1,0\n0,0,0,1\n"
     places = "index,sensor_id,latitude,longitude\n" + "".join(
-        f"{i},{name},34.{i},-118.{i}\n" for i, name in enumerate([717447, 773869, 767541, 767542])
+        f"{i},{name},34.{i},-118.{i}\n" for i, name in enumerate([773869, 767541, 767542, 717447])
     )
     for nodes in (None, places):
         field = read(speeds, nodes, matrix)
         assert field.summary == "data: 2 snapshots, 4 nodes (1 isolated), 2 edges, 0 gaps"
         assert field.graph.adjacency[1, 2] == 0.25
-    assert field.graph.pos[0].tolist() == [-118.1, 34.1]
+    with pytest.warns(UserWarning, match="order of the data's columns"):
+        field = read(speeds, reversed_rows(places), matrix)
+    assert field.graph.pos[1].tolist() == [-118.1, 34.1]
+    assert field.graph.adjacency[0, 1] == 0.5
 
 
 def test_an_empty_column_is_reported_and_left_out(read):
@@ -189,6 +210,7 @@ def graphml(*edges, name="weight"):
         "0,2,0\n2,0,3\n0,3,0\n",
         ",c,a,b\nb,3,2,0\nc,0,0,3\na,0,0,2\n",
         "c,a,b\n0,0,3\n0,0,2\n3,2,0\n",
+        "a,b,c,id\n0,2,0,a\n2,0,3,b\n0,3,0,c\n",
         "id,a,b,c\na,,2,\nb,,,3\nc,,,\n",
         graphml(("a", "b", 2), ("b", "a", 2), ("c", "b", 3)),
     ],

@@ -61,6 +61,7 @@ def test_one_time_for_the_file(file):
         ("node,reading\n1,2,5\n", "more cells"),
         ("1,2,5\n2,3,5\n", "name them node and reading"),
         ("node,reading\n1,warm\n", "row 2, column 'reading'"),
+        ("sensor,reading\n0,2\n1,3\n", "add a column named node"),
         ("node,reading\n,3\n", "must name a node"),
         ("sensor,node,reading\n-1,1,3\n", "sensor's number"),
         ("time,node,reading\n1,1,3\n2,2,3\n", "one time"),

@@ -45,7 +45,7 @@ def parse(argv: list[str]) -> tuple[str, dict[str, Any]]:
     if "data" not in flags:
         raise ValueError(f"{command} needs DATA: a CSV, NetCDF or .npz file, us-weather or pacific-sst")
     flags.setdefault("out", RUN_FOLDER if command == "run" else LIVE_FOLDER)
-    live = {name: flags.pop(name) for name in ("state", "overwrite") if name in flags}
+    live: dict[str, Any] = {name: flags.pop(name) for name in ("state", "overwrite") if name in flags}
     shared = {field.name: flags.pop(field.name) for field in fields(Settings) if field.name in flags}
     return command, {"given": Settings(**shared, reading=flags), **live}
 

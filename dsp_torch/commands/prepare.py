@@ -102,7 +102,7 @@ def _nodes(settings: Settings, flag: str, graph: Graph) -> list[int] | None:
         return find_nodes(words, graph)
     except ValueError as error:
         if len(words) == 1 and Path(words[0]).is_file():
-            return read_node_list(Path(words[0]), graph)
+            return read_node_list(words[0], graph, encoding=settings.reading.get("encoding"))
         if len(words) == 1 and "," in words[0]:
             return _nodes(replace(settings, **{flag: words[0].split(",")}), flag, graph)
         raise ValueError(f"--{flag}: {error}") from None

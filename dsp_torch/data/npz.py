@@ -17,15 +17,12 @@ _NUMBERS = ("x", "edge_index", "edge_weight", "pos", "geographic")
 _LABELS = ("node_id", "time", "units")
 
 
-def read_npz(path: Path, build_graph: bool = True) -> Field:
-    """Read `x` `[T, N]` and a graph, given as `edge_index` or built from `pos`.
-
-    Without `build_graph` the file needs neither, and the nodes get no edges but those of `edge_index`.
-    """
+def read_npz(path: Path) -> Field:
+    """Read `x` `[T, N]` and whatever the file has of a graph. Without `edge_index` it has no edges yet."""
     with naming(path):
         arrays = _load(path)
         x = checked_values(arrays["x"])
-        graph = _graph(arrays, x.shape[1], build_graph)
+        graph = _graph(arrays, x.shape[1])
         return in_time_order(
             Field(x, graph, arrays.get("time"), path.stem, str(_single(arrays, "units", "")))
         )
@@ -95,7 +92,7 @@ def checked_values(x: np.ndarray) -> np.ndarray:
     return x.astype(np.result_type(x.dtype, np.float32), copy=False)
 
 
-def _graph(arrays: dict[str, np.ndarray], nodes: int, build_graph: bool) -> Graph:
+def _graph(arrays: dict[str, np.ndarray], nodes: int) -> Graph:
     pos, node_id = arrays.get("pos"), arrays.get("node_id")
     for name, array, axes in (("pos", pos, 2), ("node_id", node_id, 1)):
         if array is not None and (array.ndim != axes or len(array) != nodes):
@@ -104,12 +101,6 @@ def _graph(arrays: dict[str, np.ndarray], nodes: int, build_graph: bool) -> Grap
                 f"x is [time, node] and {name} has a row for each node"
             )
     geographic = bool(_single(arrays, "geographic", False))
-    if "edge_index" not in arrays and build_graph:
-        if pos is None:
-            raise ValueError(
-                "there is no graph; give nodes or edges, or add edge_index [2, edges] or pos [node, 2]"
-            )
-        return Graph.from_points(pos, geographic=geographic, node_id=node_id)
     ends = arrays.get("edge_index", np.zeros((2, 0)))
     if np.isfinite(ends).all() and (ends % 1 == 0).all():  # numpy.loadtxt gives indices as floats.
         ends = ends.astype(np.int64)

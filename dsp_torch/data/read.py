@@ -94,7 +94,7 @@ def read_field(
         )  # No grid now.
     elif kind == "npz":
         _refuse(path, "NetCDF or a long table", variable=variable)
-        field = read_npz(path, build_graph=False)
+        field = read_npz(path)
     else:
         with naming(path):
             values = read_values(path, options, files.known_ids(), layout, header, variable)

@@ -117,5 +117,6 @@ def _plain(value: Any) -> Any:
 
 def _family(parent: type) -> list[type]:
     """A class and its descendants, the package's own first, and of the user's the newest first."""
-    found = [parent, *(heir for child in parent.__subclasses__()[::-1] for heir in _family(child))]
+    children: list[type] = parent.__subclasses__()
+    found = [parent, *(heir for child in reversed(children) for heir in _family(child))]
     return sorted(found, key=lambda heir: not heir.__module__.startswith("dsp_torch."))

@@ -21,6 +21,7 @@ _WINDOW = 5  # As in the paper's experiment on sea temperature.
 def demo(out: Path) -> None:
     check_writable(out)
     field = read_field(_DATA)
+    print(field.summary, flush=True)
     canvas, logdir = Canvas(field.graph), out / "tensorboard"
     clear_events(logdir)
     metrics = {}

@@ -61,8 +61,7 @@ def print_summary(run: Simulation, rows: list[dict[str, Any]], out: Path) -> Non
     settings, truth = run.settings, run.truth
     noise = f", added noise {settings.add_noise:g}" if settings.add_noise else ""
     print(
-        f"{truth.name}: {truth.graph.num_nodes} nodes, {settings.sensors} sensors, "
-        f"{settings.history} snapshots of history, {len(truth.x)} steps{noise}\n"
+        f"{settings.sensors} sensors, {settings.history} snapshots of history, {len(truth.x)} steps{noise}\n"
     )
     rmse = f"RMSE ({truth.units})" if truth.units else "RMSE"
     print(f"{'method':<10}{'MSE':>10} {rmse:>12} {'hops travelled':>16} {'seconds':>9}")

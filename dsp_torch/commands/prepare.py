@@ -53,9 +53,9 @@ def resolve(settings: Settings) -> Settings:
     if options["window"] is not None:
         if settings.window is None and settings.checkpoint is None:
             options["window"] = min(options["window"], history)
-        if options["window"] > sensors and settings.checkpoint is None:
+        if options["window"] >= sensors and settings.checkpoint is None:
             note(
-                f"{sensors} readings cannot fix the weights of {options['window']} atoms. "
+                f"{sensors} readings cannot reliably fix the weights of {options['window']} atoms. "
                 "If the error is large, try a --window below --sensors."
             )
     data = settings.data if settings.data in BUNDLED else str(Path(settings.data).expanduser().resolve())

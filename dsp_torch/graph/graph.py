@@ -16,7 +16,7 @@ from torch_geometric.utils import to_undirected
 
 from dsp_torch._checks import as_tensor, node_indices, whole_number
 from dsp_torch.graph.points import nearest_neighbour_edges
-from dsp_torch.graph.spectrum import top_eigenpair
+from dsp_torch.graph.spectrum import largest_eigenvalue
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -126,14 +126,10 @@ class Graph:
         """L = D − W, in float64."""
         return (sparse.diags_array(self.adjacency.sum(axis=1)) - self.adjacency).tocsr()
 
-    @property
+    @cached_property
     def lambda_max(self) -> float:
         """The largest eigenvalue of the Laplacian."""
-        return self._top_eigenpair[0]
-
-    @cached_property
-    def _top_eigenpair(self) -> tuple[float, np.ndarray]:
-        return top_eigenpair(self.laplacian)
+        return largest_eigenvalue(self.laplacian)
 
     def index_of(self, ids: Iterable[Hashable]) -> list[int]:
         """The indices of the nodes with these ids."""

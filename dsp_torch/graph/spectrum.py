@@ -2,23 +2,31 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import eigsh
+from scipy.linalg import eigh_tridiagonal
 
-_DENSE_NODES = 64
-_EXACT_NODES = 20_000
+_TOLERANCE = 1e-8  # On the residual; the value's error is of the order of its square.
+_LEAST_STEPS, _WORK = 200, 200_000_000
 
 
-def top_eigenpair(laplacian: sparse.csr_array) -> tuple[float, np.ndarray]:
-    """The largest eigenvalue and its unit eigenvector, the same on every call."""
-    count = laplacian.shape[0]
-    if not laplacian.count_nonzero():
-        return 0.0, np.full(count, count**-0.5)
-    if count <= _DENSE_NODES:
-        values, vectors = np.linalg.eigh(laplacian.toarray())
-    else:
-        # A large regular grid has a crowd of eigenvalues at the top. Telling their vectors apart
-        # takes thousands of products and moves the value by less than the tolerance.
-        tolerance = 1e-12 if count <= _EXACT_NODES else 1e-4
-        start = np.random.default_rng(0).standard_normal(count)
-        values, vectors = eigsh(laplacian, k=1, which="LA", v0=start, tol=tolerance)
-    return float(values[-1]), vectors[:, -1]
+def largest_eigenvalue(matrix: sparse.csr_array) -> float:
+    """Of a symmetric matrix, by the Lanczos recurrence; the same on every call.
+
+    SciPy's `eigsh` insists on the eigenvector too, which takes minutes on a large grid, where the top of
+    the spectrum is crowded. There this stops after a bounded amount of work, with a value low by
+    about 1e-4 or less. Elsewhere it is exact to rounding.
+    """
+    count = matrix.shape[0]
+    before, vector = np.zeros(count), np.random.default_rng(0).standard_normal(count)
+    vector /= np.linalg.norm(vector)
+    diagonal: list[float] = []
+    beside = [0.0]
+    for step in range(1, max(_LEAST_STEPS, min(_WORK // count, 2 * count, 2000)) + 1):
+        rest = matrix @ vector - beside[-1] * before
+        diagonal.append(rest @ vector)
+        rest -= diagonal[-1] * vector
+        (value,), mix = eigh_tridiagonal(diagonal, beside[1:], select="i", select_range=(step - 1, step - 1))
+        beside.append(float(np.linalg.norm(rest)))
+        if beside[-1] * abs(mix[-1, 0]) <= _TOLERANCE * value:
+            break
+        before, vector = vector, rest / beside[-1]
+    return float(value)

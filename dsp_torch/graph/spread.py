@@ -7,6 +7,7 @@ from numpy.polynomial import Chebyshev
 from scipy.sparse.csgraph import connected_components, dijkstra
 
 from dsp_torch._checks import whole_number
+from dsp_torch._progress import if_slow
 from dsp_torch.graph.graph import Graph
 
 # The kernel's width shrinks as 1 / N², so beyond the authors' own size it cannot keep sensors apart.
@@ -28,7 +29,7 @@ def spread_positions(
         raise ValueError(f"sensors={sensors} is more than the {free.sum()} nodes that they may use")
     need = _KernelNeed(graph, sensors) if graph.num_nodes <= _KERNEL_NODES else _DistanceNeed(graph)
     chosen: list[int] = []
-    for sensor in range(sensors):
+    for sensor in if_slow(range(sensors), "Placing sensors"):
         node = fixed[sensor] if sensor < len(fixed) else np.where(free, need.values, -np.inf).argmax()
         chosen.append(int(node))
         free[node] = False

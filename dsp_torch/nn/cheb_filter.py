@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from numpy.polynomial.chebyshev import chebinterpolate
 from scipy import sparse
+from scipy.sparse.linalg import eigsh
 from torch import Tensor, nn
 from torch_geometric.nn import ChebConv
 
@@ -86,8 +87,10 @@ class ChebFilter(nn.Module):
 
     def _through_conv(self, x: Tensor) -> Tensor:
         graph = self.graph.to(x)
+        start = np.random.default_rng(0).standard_normal(graph.num_nodes)
+        _, top = eigsh(self.graph.laplacian, k=1, which="LA", v0=start)
         # λmax as a Rayleigh quotient, so that the gradient includes its dependence on the weights.
-        source, target = as_tensor(self.graph._top_eigenpair[1]).to(x)[graph.edge_index]
+        source, target = as_tensor(top[:, 0]).to(x)[graph.edge_index]
         lambda_max = (graph.edge_weight * (source - target) ** 2).sum() / 2
         return self.conv(x[..., None], graph.edge_index, graph.edge_weight, lambda_max=lambda_max)[..., 0]
 

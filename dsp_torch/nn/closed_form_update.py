@@ -26,4 +26,4 @@ class ClosedFormUpdate(nn.Module):
         atoms, codes, window = precise(atoms), precise(codes), precise(window)
         eta = self.eta if self.log_eta is None else self.eta * precise(self.log_eta).exp()
         gram = codes @ codes.mT + eta * identity_like(atoms)
-        return torch.linalg.solve(gram, eta * atoms + window @ codes.mT, left=False).to(dtype)
+        return torch.linalg.solve_ex(gram, eta * atoms + window @ codes.mT, left=False)[0].to(dtype)

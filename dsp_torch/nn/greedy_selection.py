@@ -5,6 +5,7 @@ import torch
 from torch import Tensor, nn
 
 from dsp_torch._checks import as_tensor, whole_number
+from dsp_torch._progress import if_slow
 from dsp_torch.nn.interfaces import Belief, Candidates
 from dsp_torch.nn.voronoi_placement import VoronoiPlacement
 
@@ -32,7 +33,7 @@ class GreedySelection(nn.Module):
         nodes = nodes[as_tensor(sample).to(nodes.device)]
         free = (~torch.isin(nodes, placement.fixed)).repeat(*runs, 1)
         nodes, positions = nodes.expand_as(free), placement.fixed.repeat(*runs, 1)
-        for sensor in range(positions.shape[-1], sensors):
+        for sensor in if_slow(range(positions.shape[-1], sensors), "Placing sensors"):
             # The newcomer may stand anywhere for now, since scorers leave the moving sensor out.
             candidates = Candidates(nodes, torch.full_like(nodes, sensor), torch.zeros_like(nodes), free)
             scores = self.scorer(belief, torch.cat([positions, nodes[..., :1]], -1), candidates)

@@ -1,5 +1,6 @@
 """The tracker's estimator: a Kalman filter on a model calibrated from the history."""
 
+from contextlib import nullcontext
 from dataclasses import fields, replace
 
 import numpy as np
@@ -99,7 +100,9 @@ class KalmanEstimator(Estimator[KalmanBelief]):
         nodes = history.shape[-1]
         # Writing the standard deviation costs N R² a step, so larger graphs get fewer patterns.
         rank = self.rank or int(np.clip(4096 / nodes ** (1 / 3), np.clip(self.sensors, 64, 256), 256))
-        with torch.inference_mode(False), torch.no_grad(), torch.device("cpu"):
+        # A device context slows every operation, so it is entered only if there is one to undo.
+        on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+        with torch.inference_mode(False), torch.no_grad(), on_cpu:
             sites = Sites(sensing.graph)
             priors = [
                 fit_prior(run, sites, self.sensors, self.noise_std, rank, self.calibration_steps)

@@ -19,7 +19,8 @@ class VarianceScorer(nn.Module):
         covariance = belief.prospect
         sensors, rows = belief.rows_at(positions), belief.rows_at(candidates.nodes)
         noise, sensed = belief.noise_at(positions), sensors @ covariance
-        precision = torch.linalg.inv(sensed @ sensors.mT + torch.diag_embed(noise))
+        # The noise keeps this invertible, and `inv` would make a GPU wait to check that.
+        precision = torch.linalg.inv_ex(sensed @ sensors.mT + torch.diag_embed(noise))[0]
 
         # Regress each candidate's reading on all K sensors', then take its own sensor back out.
         weights, own = rows @ (sensed.mT @ precision), candidates.sensor[..., None]

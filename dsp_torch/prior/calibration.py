@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dsp_torch._progress import if_slow
 from dsp_torch.prior.covariance import Knobs
 from dsp_torch.prior.cycle import likeliest_frequency
 from dsp_torch.prior.rehearsal import Rehearsal
@@ -43,7 +44,7 @@ def calibrate(x: Tensor, sites: Sites, sensors: int, noise_std: float, steps: in
     optimiser = torch.optim.Adam(knobs, _RATE, betas=(0.8, 0.99))
     schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, lambda step: min(1, 2 * (1 - step / steps)))
     rng = np.random.default_rng(0)
-    for step in range(steps):
+    for step in if_slow(range(steps), "Calibrating"):
         with torch.enable_grad():
             error, readings, field = folds[step % len(folds)].run(knobs, rng)
             strayed = sum((now - then).square().sum() for now, then in zip(knobs, initial, strict=True))

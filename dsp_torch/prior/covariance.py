@@ -82,20 +82,21 @@ def graph_kernels(knobs: Knobs, sites: Sites, columns: Tensor) -> dict[str, Tens
     return {name: sites.matern(width, smoothness, columns) for (name, smoothness), width in shapes}
 
 
-def covariances(
-    knobs: Knobs, rows: Patterns, columns: Patterns, kernels: dict[str, Tensor], same_node: Tensor
-) -> Tensor:
-    """Each part's covariance between two sets of nodes, `[3, rows, columns]`, in units of the variance."""
-    products = {name: factor.T @ columns.factors[name] for name, factor in rows.factors.items()}
-    alike = ((rows.profile.T @ columns.profile - 1) / knobs.widths[-1].exp()).exp()
-    ranges = knobs.ranges.exp()[[0, 0, 1, 2], None]
-    distance = 3**0.5 * torch.cdist((rows.traits / ranges).T, (columns.traits / ranges).T)
-    near = (1 + distance) * (-distance).exp()  # Matérn 3/2
-    if not columns.traits[:-1].any():  # Without coordinates, the graph says what is near.
-        near = near * kernels["taper"]
-    reach = kernels | {"near": near, "global": alike.new_ones(()), "alike": alike, "own": same_node}
+def site_covariances(knobs: Knobs, sites: Sites, patterns: Patterns, columns: Tensor) -> Tensor:
+    """Each part's covariance between all sites and those in `columns`, `[3, S, len(columns)]`."""
+    kernels = graph_kernels(knobs, sites, columns) | {"own": torch.arange(len(sites))[:, None] == columns}
+    products, reach = _ingredients(knobs, patterns, patterns.at(columns), kernels)
     terms = torch.stack([products[pattern] * reach[kernel] for pattern, kernel in _TERMS])
     return torch.tensordot(knobs.mixture.T, terms, 1)
+
+
+def total_covariance(knobs: Knobs, rows: Patterns, columns: Patterns, kernels: dict[str, Tensor]) -> Tensor:
+    """The sum of the parts between any two sets of nodes, built in place: it is made for every node."""
+    products, reach = _ingredients(knobs, rows, columns, kernels)
+    total = torch.zeros_like(products["flat"])
+    for (pattern, kernel), weight in zip(_TERMS, knobs.mixture.sum(1).tolist(), strict=True):
+        total.addcmul_(products[pattern], reach[kernel], value=weight)
+    return total
 
 
 def variances(knobs: Knobs, patterns: Patterns) -> Tensor:
@@ -104,7 +105,15 @@ def variances(knobs: Knobs, patterns: Patterns) -> Tensor:
     return knobs.mixture.sum(1) @ torch.stack([energy[pattern] for pattern, _ in _TERMS])
 
 
-def site_covariances(knobs: Knobs, sites: Sites, patterns: Patterns, columns: Tensor) -> Tensor:
-    """`covariances` between all sites and those in `columns`."""
-    same_node = torch.arange(len(sites))[:, None] == columns
-    return covariances(knobs, patterns, patterns.at(columns), graph_kernels(knobs, sites, columns), same_node)
+def _ingredients(
+    knobs: Knobs, rows: Patterns, columns: Patterns, kernels: dict[str, Tensor]
+) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+    """FᵀF for every pattern, and every kernel, `[rows, columns]` each."""
+    products = {name: factor.T @ columns.factors[name] for name, factor in rows.factors.items()}
+    alike = ((rows.profile.T @ columns.profile - 1) / knobs.widths[-1].exp()).exp()
+    ranges = knobs.ranges.exp()[[0, 0, 1, 2], None]
+    distance = 3**0.5 * torch.cdist((rows.traits / ranges).T, (columns.traits / ranges).T)
+    near = (1 + distance) * (-distance).exp()  # Matérn 3/2
+    if not columns.traits[:-1].any():  # Without coordinates, the graph says what is near.
+        near = near * kernels["taper"]
+    return products, kernels | {"near": near, "global": alike.new_ones(()), "alike": alike}

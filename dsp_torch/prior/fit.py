@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
+from dsp_torch._progress import if_slow
 from dsp_torch.prior.calibration import calibrate
-from dsp_torch.prior.covariance import Knobs, covariances, graph_kernels, site_covariances, variances
+from dsp_torch.prior.covariance import Knobs, graph_kernels, site_covariances, total_covariance, variances
 from dsp_torch.prior.noise import estimate_noise_std
 from dsp_torch.prior.patterns import PatternFinder, Patterns
 from dsp_torch.prior.sites import Sites
@@ -69,12 +69,10 @@ def fit_prior(
 
     extension = _Extension(knobs, sites, finder, patterns, directions / strengths.sqrt())
     mean, residual = (history.new_empty(history.shape[1]) for _ in range(2))
-    basis, gram = history.new_empty(history.shape[1], len(strengths)), x.new_zeros(())
+    # Stored pattern by pattern, which halves the time that writing an estimate takes.
+    basis, gram = history.new_empty(len(strengths), history.shape[1]).T, x.new_zeros(())
     starts = range(0, len(basis), _NODES_PER_BLOCK)
-    for nodes in (
-        slice(i, i + _NODES_PER_BLOCK)
-        for i in tqdm(starts, "Calibrating", delay=2, disable=None, leave=False)
-    ):
+    for nodes in (slice(i, i + _NODES_PER_BLOCK) for i in if_slow(starts, "Extending to all nodes")):
         centre, rows, rest = extension(nodes, (history[:, nodes].double() - level) / unit)
         mean[nodes], basis[nodes], residual[nodes] = level + unit * centre, rows, rest
         gram = gram + rows.T @ rows
@@ -113,6 +111,6 @@ class _Extension:
         """The mean, the regression coefficients and the variance left over, for a range of nodes."""
         patterns = self.finder(x, self.sites.places[:, nodes])
         kernels = {name: self.sites.extend(kernel, nodes) for name, kernel in self.kernels.items()}
-        same_node = (nodes.start + torch.arange(x.shape[1]))[:, None] == self.sites.nodes
-        rows = covariances(self.knobs, patterns, self.patterns, kernels, same_node).sum(0) @ self.whitening
+        kernels["own"] = ((nodes.start + torch.arange(x.shape[1]))[:, None] == self.sites.nodes).to(x)
+        rows = total_covariance(self.knobs, patterns, self.patterns, kernels) @ self.whitening
         return patterns.mean, rows, (variances(self.knobs, patterns) - rows.square().sum(1)).clamp_min(0)

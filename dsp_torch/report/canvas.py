@@ -46,13 +46,13 @@ class Canvas:
         distance, self._nearest = tree.query(centres)
         shown, slot = np.unique(self._nearest, return_inverse=True)
         reach = _reach(tree, self.points[shown])[slot].reshape(distance.shape)
-        self._blank = distance > np.maximum(reach, max(margin, 2 * (self._x[1] - self._x[0])))
+        self._blank = distance > np.maximum(reach, max(margin, 5 * (self._x[1] - self._x[0])))
 
     def draw_field(self, axes: Axes, values: np.ndarray, **style: Any) -> AxesImage:
         """Draw values `[N]`; `style` goes to `imshow` (`cmap`, `vmin`, `vmax`)."""
-        image = axes.imshow(
-            self.pixels(values), origin="lower", extent=self._extent, interpolation="nearest", **style
-        )
+        # Resampling the values, not their four colour channels, is much quicker.
+        style |= {"interpolation": "nearest", "interpolation_stage": "data"}
+        image = axes.imshow(self.pixels(values), origin="lower", extent=self._extent, **style)
         self._frame(axes)
         return image
 

@@ -14,6 +14,7 @@ from dsp_torch.report.canvas import Canvas
 from dsp_torch.report.figures import plain
 
 _MOST_FRAMES = 24
+_MANY_NODES, _FRAMES_FOR_MANY_NODES = 20_000, 8  # Frames that detailed compress slowly.
 _MILLISECONDS_PER_FRAME = 400
 _VALUES_FOR_A_SCALE = 200_000
 
@@ -56,7 +57,8 @@ def animation(
     title: str = "",
 ) -> bytes:
     """A GIF of the maps at evenly spread steps, from arrays `[T, N]` and positions `[T + 1, K]`."""
-    steps = np.linspace(0, len(truth) - 1, min(len(truth), _MOST_FRAMES)).round().astype(int)
+    most = _FRAMES_FOR_MANY_NODES if canvas.graph.num_nodes > _MANY_NODES else _MOST_FRAMES
+    steps = np.linspace(0, len(truth) - 1, min(len(truth), most)).round().astype(int)
     panels = _panels(truth[steps], estimate[steps], None if std is None else std[steps])
     figure, images = _draw(canvas, panels, units)
     markers = [canvas.draw_sensors(image.axes, positions[0]) for image in images]

@@ -115,3 +115,9 @@ def test_to_leaves_the_original_alone():
     moved = graph.to("meta", torch.float32)
     assert moved.edge_index.is_meta and moved.edge_weight.dtype == torch.float32
     assert graph.edge_weight.dtype == torch.float64 and not graph.edge_index.is_meta
+
+
+@pytest.mark.parametrize(("sides", "tolerance"), [((30, 20), 1e-12), ((5000,), 1e-6)])
+def test_lambda_max_of_a_grid_with_its_crowded_spectrum(sides, tolerance):
+    expected = sum(2 + 2 * np.cos(np.pi / side) for side in sides)
+    assert Graph.from_networkx(nx.grid_graph(sides)).lambda_max == pytest.approx(expected, tolerance)

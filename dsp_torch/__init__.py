@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from dsp_torch import nn, presets
+    from dsp_torch import data, graph, nn, presets, report, training
     from dsp_torch.graph import Graph
     from dsp_torch.nn import (
         ChebFilter,
@@ -26,11 +26,15 @@ __all__ = [
     "SchurScorer",
     "State",
     "VoronoiPlacement",
+    "data",
+    "graph",
     "load",
     "load_checkpoint",
     "nn",
     "presets",
+    "report",
     "save",
+    "training",
 ]
 
 _SUBMODULES = ("data", "graph", "nn", "presets", "report", "training")

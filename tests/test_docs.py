@@ -1,6 +1,7 @@
 """The manual's Python examples run, page by page, and its links lead somewhere."""
 
 import re
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -24,3 +25,24 @@ def test_examples_run(page, tmp_path, monkeypatch):
             weight.grad.isfinite().all() for weight in namespace["optimiser"].param_groups[0]["params"]
         )
         assert namespace["model"].scorer.network.gate != 0 != namespace["model"].estimator.network.gate
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_somewhere(page):
+    for name, anchor in re.findall(
+        r"\]\((?!http)([^)#]*)#?([^)]*)\)", PAGES[page].read_text(encoding="utf-8")
+    ):
+        target = PAGES[page].parent / name if name else PAGES[page]
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.M)
+            assert anchor in [
+                re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings
+            ]
+
+
+@pytest.mark.parametrize("module", ["", ".graph", ".nn", ".presets", ".data", ".report", ".training"])
+def test_every_public_name_is_in_the_api_page(module):
+    module, page = import_module(f"dsp_torch{module}"), PAGES["api.md"].read_text(encoding="utf-8")
+    for name in module.__all__:
+        assert getattr(module, name) is not None and re.search(rf"[`.]{name}\b", page)

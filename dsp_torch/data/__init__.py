@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from dsp_torch.data import synthetic
 from dsp_torch.data.field import Field
 from dsp_torch.data.read import read_field
 
@@ -10,7 +11,7 @@ if TYPE_CHECKING:
     from dsp_torch.data.convert import as_field
     from dsp_torch.data.labelled import to_pandas, to_xarray
 
-__all__ = ["Field", "as_field", "read_field", "to_pandas", "to_xarray"]
+__all__ = ["Field", "as_field", "read_field", "synthetic", "to_pandas", "to_xarray"]
 
 _HOMES = {"as_field": "convert", "to_pandas": "labelled", "to_xarray": "labelled"}
 

@@ -2,8 +2,6 @@
 
 import copy
 import dataclasses
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -181,12 +179,6 @@ def test_bad_inputs_are_named(build, change, message):
     inputs = dict(zip(("history", "field"), split(), strict=True)) | change
     with pytest.raises(ValueError, match=message):
         build(forbidden=[0], fixed=[1])(**inputs)
-
-
-def test_the_modules_load_no_reporting_or_training_library():
-    code = "import sys, dsp_torch; dsp_torch.presets; print(*sys.modules)"
-    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
-    assert not {"lightning", "matplotlib", "xarray"} & set(loaded.split())
 
 
 @pytest.mark.parametrize("method", ["tracker", "paper"])

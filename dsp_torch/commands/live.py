@@ -11,7 +11,7 @@ import torch
 from dsp_torch.commands.output import check_writable
 from dsp_torch.commands.prepare import build_model, check_device, note, read, resolve
 from dsp_torch.commands.settings import LIVE_FOLDER, Settings
-from dsp_torch.data.readings import Readings, read_readings
+from dsp_torch.data.tables.readings import Readings, read_readings
 from dsp_torch.graph import Graph
 from dsp_torch.nn import State
 from dsp_torch.nn._labels import later_time

@@ -15,7 +15,7 @@ from dsp_torch._checks import real_number, whole_number
 from dsp_torch.commands.settings import METHOD_NAMES, Settings
 from dsp_torch.data import Field, read_field
 from dsp_torch.data.bundled import BUNDLED
-from dsp_torch.data.readings import find_nodes, read_node_list
+from dsp_torch.data.tables.readings import find_nodes, read_node_list
 from dsp_torch.graph import Graph
 from dsp_torch.nn import Rollout
 from dsp_torch.storage.checkpoint import load_checkpoint, read_checkpoint

@@ -11,16 +11,15 @@ import pandas as pd
 import torch
 import xarray as xr
 
-from dsp_torch.data._wording import listed
-from dsp_torch.data.dataframe import from_dataframe
-from dsp_torch.data.dataset import from_dataset
-from dsp_torch.data.field import Field
-from dsp_torch.data.gridded import GriddedField
+from dsp_torch.data.field import Field, checked_values
+from dsp_torch.data.grids.gridded_field import GriddedField
+from dsp_torch.data.grids.variable import from_dataset
 from dsp_torch.data.ids import match_ids
 from dsp_torch.data.limits import check_values
-from dsp_torch.data.npz import checked_values
 from dsp_torch.data.sampling import sample_nodes
 from dsp_torch.data.selection import drop_empty_nodes, select_period, select_region
+from dsp_torch.data.tables.dataframe import from_dataframe
+from dsp_torch.data.wording import listed
 from dsp_torch.graph import Graph
 
 

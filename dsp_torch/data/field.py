@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dsp_torch.data._wording import counted
+from dsp_torch.data.wording import counted
 from dsp_torch.graph import Graph
+
+NO_EDGES = np.zeros((2, 0), dtype=np.int64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,3 +49,13 @@ class Field:
         ]
         dropped = f"; dropped {', '.join(self.dropped)}" if self.dropped else ""
         return f"{self.name or 'field'}: {', '.join(parts)}{dropped}"
+
+
+def checked_values(x: np.ndarray) -> np.ndarray:
+    """`x` as floats, provided that it is `[T, N]` and nowhere infinite."""
+    if x.ndim != 2 or not x.size:
+        raise ValueError(f"x must have shape [time, node] and not be empty, got {list(x.shape)}")
+    if np.isinf(x).any():
+        step, node = np.argwhere(np.isinf(x))[0]
+        raise ValueError(f"x[{step}, {node}] is infinite; mark a missing value with NaN")
+    return x.astype(np.result_type(x.dtype, np.float32), copy=False)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dsp_torch.data._wording import listed
+from dsp_torch.data.wording import listed
 
 Names = Sequence[Any] | np.ndarray
 

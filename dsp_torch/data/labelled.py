@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dsp_torch.data._time_order import as_moments
 from dsp_torch.data.field import Field
-from dsp_torch.data.gridded import GriddedField
+from dsp_torch.data.grids.gridded_field import GriddedField
+from dsp_torch.data.time_order import as_moments
 from dsp_torch.nn import Result
 
 

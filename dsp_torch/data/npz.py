@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from dsp_torch.data._time_order import in_time_order
-from dsp_torch.data._wording import naming
-from dsp_torch.data.field import Field
+from dsp_torch.data.field import Field, checked_values
 from dsp_torch.data.limits import MAX_VALUES, check_values
+from dsp_torch.data.time_order import in_time_order
+from dsp_torch.data.wording import naming
 from dsp_torch.graph import Graph
 
 _NUMBERS = ("x", "edge_index", "edge_weight", "pos", "geographic")
@@ -80,16 +80,6 @@ def _single(arrays: dict[str, np.ndarray], name: str, default: object) -> object
     if value.size != 1:
         raise ValueError(f"{name} must be a single value, got shape {list(value.shape)}")
     return value.item()
-
-
-def checked_values(x: np.ndarray) -> np.ndarray:
-    """`x` as floats, provided that it is `[T, N]` and nowhere infinite."""
-    if x.ndim != 2 or not x.size:
-        raise ValueError(f"x must have shape [time, node] and not be empty, got {list(x.shape)}")
-    if np.isinf(x).any():
-        step, node = np.argwhere(np.isinf(x))[0]
-        raise ValueError(f"x[{step}, {node}] is infinite; mark a missing value with NaN")
-    return x.astype(np.result_type(x.dtype, np.float32), copy=False)
 
 
 def _graph(arrays: dict[str, np.ndarray], nodes: int) -> Graph:

@@ -1,21 +1,19 @@
 """One way in for every source of data."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from dsp_torch.data._wording import naming
-from dsp_torch.data.attach import GraphFiles
 from dsp_torch.data.bundled import BUNDLED
 from dsp_torch.data.field import Field
+from dsp_torch.data.graph_files.files import GraphFiles
 from dsp_torch.data.npz import read_npz
-from dsp_torch.data.sampling import sample_nodes
+from dsp_torch.data.sampling import join_nodes, sample_nodes
 from dsp_torch.data.selection import drop_empty_nodes, select_period, select_region
-from dsp_torch.data.text import TextOptions, check_choice
-from dsp_torch.data.values import read_values
-from dsp_torch.graph import Graph
+from dsp_torch.data.tables.field_file import read_snapshots
+from dsp_torch.data.text.options import TextOptions, check_choice
+from dsp_torch.data.wording import naming
 
 _NETCDF_SUFFIXES = (".nc", ".nc3", ".nc4", ".cdf", ".netcdf")
 _NETCDF_STARTS = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
@@ -76,7 +74,7 @@ def read_field(
     if kind != "text":
         _refuse(path, "a text table", layout=layout, header=header, missing=options.markers or None)
     if kind == "netcdf":
-        from dsp_torch.data.netcdf import read_netcdf  # xarray is slow to load.
+        from dsp_torch.data.grids.netcdf import read_netcdf  # xarray is slow to load.
 
         if nodes is None and edges is None:
             return read_netcdf(
@@ -89,20 +87,15 @@ def read_field(
                 seed=seed,
             )
         field = read_netcdf(path, variable=variable, period=period, build_graph=False)
-        field = Field(
-            field.x, field.graph, field.time, field.name, field.units, field.dropped
-        )  # No grid now.
+        # The files' graph takes the place of the grid.
+        field = Field(field.x, field.graph, field.time, field.name, field.units, field.dropped)
     elif kind == "npz":
         _refuse(path, "NetCDF or a long table", variable=variable)
         field = read_npz(path)
     else:
         with naming(path):
-            values = read_values(path, options, files.known_ids(), layout, header, variable)
-        graph = Graph(np.zeros((2, 0), dtype=np.int64), node_id=values.node_id)
-        field, ordered = (
-            Field(values.x, graph, values.time, path.stem, dropped=values.dropped),
-            values.ordered,
-        )
+            snapshots = read_snapshots(path, options, files.known_ids(), layout, header, variable)
+        field, ordered = snapshots.as_field(path.stem), snapshots.ordered
 
     if period is not None and kind != "netcdf":
         field = select_period(field, period)
@@ -118,12 +111,8 @@ def read_field(
         field = select_region(field, region)
     if num_nodes is not None:
         return sample_nodes(field, num_nodes, neighbours, seed)
-    if has_edges:
-        return field
-    graph = field.graph
     with naming(path):
-        graph = Graph.from_points(graph.pos, neighbours, geographic=graph.geographic, node_id=graph.node_id)
-    return replace(field, graph=graph)
+        return field if has_edges else join_nodes(field, np.arange(field.graph.num_nodes), neighbours)
 
 
 def _kind(path: Path) -> str:

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from dsp_torch._checks import whole_number
-from dsp_torch.data._wording import counted
 from dsp_torch.data.field import Field
-from dsp_torch.data.gridded import GriddedField
+from dsp_torch.data.grids.gridded_field import GriddedField
+from dsp_torch.data.wording import counted
 from dsp_torch.graph import Graph
 
 

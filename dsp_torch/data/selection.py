@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from dsp_torch.data._cells import is_date
-from dsp_torch.data._wording import counted, listed
 from dsp_torch.data.field import Field
+from dsp_torch.data.region import check_region, inside
+from dsp_torch.data.text.cells import is_date
+from dsp_torch.data.wording import counted, listed
 
 
 def select_period(field: Field, period: Sequence[str | int]) -> Field:
@@ -34,13 +35,10 @@ def select_period(field: Field, period: Sequence[str | int]) -> Field:
 
 def select_region(field: Field, region: Sequence[float]) -> Field:
     """Keep the nodes within south, north, west and east edges."""
-    from dsp_torch.data._netcdf_places import inside  # Loads xarray, which only this option needs.
-
     graph = field.graph
     if graph.pos is None or not graph.geographic:
         raise ValueError(f"region needs longitudes and latitudes, but {field.name} has none; see --nodes")
-    if len(region) != 4 or not np.isfinite(region).all() or not -90 <= region[0] <= region[1] <= 90:
-        raise ValueError(f"region must be [south, north, west, east] in degrees, got {list(region)}")
+    check_region(region)
     kept = inside(graph.pos, region)
     if not kept.any():
         extent = [float(edge(axis)) for axis in graph.pos.T[::-1] for edge in (np.min, np.max)]

@@ -11,6 +11,8 @@ from scipy.spatial import KDTree
 from dsp_torch._checks import whole_number
 from dsp_torch.graph import Graph
 
+__all__ = ["bandlimited", "piecewise_constant", "sensor_graph"]
+
 _SAMPLING_PERIOD = np.pi / 30
 _DENSE_NODES = 512
 

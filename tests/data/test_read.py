@@ -277,9 +277,9 @@ def test_input_past_the_limits_is_refused(read, monkeypatch):
     with pytest.raises(ValueError, match="32,000 snapshots of 32,000 nodes"):
         read(diagonal)
     limits.check_values(500, 1_000_000)
-    monkeypatch.setattr("dsp_torch.data.text.MAX_TEXT_BYTES", len(NODES) + 5)
+    monkeypatch.setattr("dsp_torch.data.text.encoding.MAX_TEXT_BYTES", len(NODES) + 5)
     with pytest.raises(ValueError, match=r"data\.csv.*limit"):
         read(WIDE)
-    monkeypatch.setattr("dsp_torch.data.edge_file.MAX_GRAPHML_BYTES", 10)
+    monkeypatch.setattr("dsp_torch.data.graph_files.graphml.MAX_GRAPHML_BYTES", 10)
     with pytest.raises(ValueError, match=r"graphml.*limit"):
         read(ABC, edges=graphml())

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from dsp_torch.data.region import EDGE_DEGREES, check_region, inside, within_latitudes, within_longitudes
+
 MAX_AXIS = 50_000_000
 """The most entries of any dimension, and the most cells of a grid."""
 
@@ -19,7 +21,6 @@ _PLANAR = {"x": r"x|easting|projection_x_coordinate", "y": r"y|northing|projecti
 _STATION_ID = re.compile(
     r"((station|site|node|sensor|platform)_?)?(id|name|code)|station|site", re.IGNORECASE
 )
-_EDGE_DEGREES = 1e-4  # Coordinates stored in float32 miss a region's edge by their rounding.
 
 
 class Axes(NamedTuple):
@@ -69,14 +70,13 @@ def crop(axes: Axes, region: Sequence[float] | None) -> dict[Hashable, np.ndarra
     if region is not None:
         if not axes.geographic:
             raise ValueError("region needs longitudes and latitudes, but the places have x and y")
-        if len(region) != 4 or not np.isfinite(region).all() or not -90 <= region[0] <= region[1] <= 90:
-            raise ValueError(f"region must be [south, north, west, east] in degrees, got {list(region)}")
+        check_region(region)
     if axes.rectilinear:  # Axis by axis, since a fine global grid has more cells than memory holds.
         east, north = axes.east.values.astype(float), axes.north.values.astype(float)
-        columns = np.flatnonzero(_within_longitudes(east, region))
+        columns = np.flatnonzero(within_longitudes(east, region))
         if axes.geographic:  # Some global grids repeat their first column at 360°.
             columns = columns[np.sort(np.unique(east[columns].round(5) % 360, return_index=True)[1])]
-        picks = [np.flatnonzero(_within_latitudes(north, region)), columns]
+        picks = [np.flatnonzero(within_latitudes(north, region)), columns]
     else:
         pos = positions(axes, {})
         east, north = pos[..., 0], pos[..., 1]
@@ -103,26 +103,9 @@ def positions(axes: Axes, picks: dict[Hashable, np.ndarray]) -> np.ndarray:
     parts = [axis.variable.compute().isel(picks, missing_dims="ignore") for axis in (axes.east, axes.north)]
     pos = np.stack([part.set_dims(sizes).values for part in parts], axis=-1, dtype=float)
     if axes.geographic:
-        pos[(np.abs(pos) > [720, 90 + _EDGE_DEGREES]).any(axis=-1)] = np.nan  # Undeclared fill values.
+        pos[(np.abs(pos) > [720, 90 + EDGE_DEGREES]).any(axis=-1)] = np.nan  # Undeclared fill values.
         pos[..., 1] = pos[..., 1].clip(-90, 90)
     return pos
-
-
-def inside(pos: np.ndarray, region: Sequence[float] | None) -> np.ndarray:
-    return _within_longitudes(pos[..., 0], region) & _within_latitudes(pos[..., 1], region)
-
-
-def _within_latitudes(north: np.ndarray, region: Sequence[float] | None) -> np.ndarray:
-    if region is None:
-        return np.isfinite(north)
-    return (region[0] - _EDGE_DEGREES <= north) & (north <= region[1] + _EDGE_DEGREES)
-
-
-def _within_longitudes(east: np.ndarray, region: Sequence[float] | None) -> np.ndarray:
-    if region is None:
-        return np.isfinite(east)
-    left, right = region[2] - _EDGE_DEGREES, region[3] + _EDGE_DEGREES
-    return (east - left) % 360 <= (right - left if right > left else (right - left) % 360)
 
 
 def unbroken(east: np.ndarray) -> np.ndarray:
@@ -130,7 +113,7 @@ def unbroken(east: np.ndarray) -> np.ndarray:
     ring = np.unique(east[np.isfinite(east)] % 360)
     gaps = np.diff(ring, prepend=ring[-1] - 360).round(3)
     west = (ring[gaps.argmax()] + 180) % 360 - 180
-    return east - 360 * np.floor((east - west + _EDGE_DEGREES) / 360)
+    return east - 360 * np.floor((east - west + EDGE_DEGREES) / 360)
 
 
 def place_names(pos: np.ndarray, geographic: bool) -> np.ndarray:

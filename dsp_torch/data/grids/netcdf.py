@@ -6,10 +6,10 @@ from typing import Any
 import netCDF4
 import xarray as xr
 
-from dsp_torch.data._netcdf_places import MAX_AXIS
-from dsp_torch.data._wording import naming
-from dsp_torch.data.dataset import from_dataset
 from dsp_torch.data.field import Field
+from dsp_torch.data.grids.places import MAX_AXIS
+from dsp_torch.data.grids.variable import from_dataset
+from dsp_torch.data.wording import naming
 
 
 def read_netcdf(path: str | Path, **options: Any) -> Field:

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from dsp_torch.data.readings import find_nodes, read_node_list, read_readings
+from dsp_torch.data.tables.readings import find_nodes, read_node_list, read_readings
 from dsp_torch.graph import Graph
 
 NAMED = Graph([[0], [1]], node_id=["=1+1", "Paris, TX", "007", "NA", "b"])

@@ -8,10 +8,10 @@ from datetime import date
 import numpy as np
 import pandas as pd
 
-from dsp_torch.data._cells import MISSING, is_date, is_number
-from dsp_torch.data._columns import TIME, find
-from dsp_torch.data._numbers import parse_numbers
-from dsp_torch.data.table import Table
+from dsp_torch.data.text.cells import MISSING, is_date, is_number
+from dsp_torch.data.text.headings import TIME, find
+from dsp_torch.data.text.numbers import parse_numbers
+from dsp_torch.data.text.table import Table
 
 _THREE_NUMBERS = re.compile(r"(\d{1,4})([./-]) ?(\d\d?)\2 ?(\d{1,4})(?:\.|,)?(\D.*)?")
 _CLOCK = re.compile(r"\d\d?:\d\d.*")

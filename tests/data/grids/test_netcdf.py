@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 from scipy.sparse.csgraph import connected_components
 
-from dsp_torch.data.netcdf import read_netcdf
+from dsp_torch.data.grids.netcdf import read_netcdf
 
 MONTHS = np.arange("2016-01", "2018-01", dtype="datetime64[M]").astype("datetime64[D]")
 DAYS = ("time", MONTHS.astype(float), {"units": "days since 1970-01-01"})

@@ -3,16 +3,15 @@
 import numpy as np
 import pandas as pd
 
-from dsp_torch.data import _columns
-from dsp_torch.data._times import parse_times, time_columns
-from dsp_torch.data._wording import listed
-from dsp_torch.data.field import Field
+from dsp_torch.data.field import NO_EDGES, Field, checked_values
 from dsp_torch.data.ids import match_ids
 from dsp_torch.data.limits import check_values
-from dsp_torch.data.npz import checked_values
-from dsp_torch.data.table import Table
-from dsp_torch.data.text import TextOptions
-from dsp_torch.data.values import from_long, from_wide
+from dsp_torch.data.tables.snapshots import from_long, from_wide
+from dsp_torch.data.text import headings
+from dsp_torch.data.text.options import TextOptions
+from dsp_torch.data.text.table import Table
+from dsp_torch.data.text.times import parse_times, time_columns
+from dsp_torch.data.wording import listed
 from dsp_torch.graph import Graph
 
 
@@ -20,16 +19,16 @@ def from_dataframe(frame: pd.DataFrame, variable: str | None, graph: Graph | Non
     """The frame's nodes in its own order. They get edges only if there is no `graph` to match them to."""
     if frame.empty:
         raise ValueError(f"the DataFrame is empty: its shape is {list(frame.shape)}")
-    if frame.index.nlevels > 1 or _columns.key(frame.index.name) in _columns.NODE:
+    if frame.index.nlevels > 1 or headings.key(frame.index.name) in headings.NODE:
         frame = frame.reset_index()
     # A node may be called "t" or "site".
     is_node = match_ids(frame.columns, () if graph is None else graph.node_id) >= 0
-    keys = ["node " if node else _columns.key(name) for name, node in zip(frame, is_node, strict=True)]
+    keys = ["node " if node else headings.key(name) for name, node in zip(frame, is_node, strict=True)]
     time, clock = _times(frame, keys)
     others = [column for column in range(len(keys)) if column not in clock]
 
-    node, pos, name = _columns.find(keys, _columns.NODE), None, "field"
-    axes, geographic = _columns.coordinates(keys) or ([], False)
+    node, pos, name = headings.find(keys, headings.NODE), None, "field"
+    axes, geographic = headings.coordinates(keys) or ([], False)
     if node is None:
         if variable is not None:
             raise ValueError("variable chooses a column of a long DataFrame, but this one has no node column")
@@ -48,7 +47,7 @@ def from_dataframe(frame: pd.DataFrame, variable: str | None, graph: Graph | Non
             pos = _positions(_numbers(frame, axes), ids)
 
     if graph is not None:
-        nodes = Graph(np.zeros((2, 0), dtype=np.int64), node_id=values.node_id)
+        nodes = Graph(NO_EDGES, node_id=values.node_id)
     elif pos is not None:
         nodes = Graph.from_points(pos, neighbours, geographic=geographic, node_id=values.node_id)
     else:
@@ -61,9 +60,9 @@ def from_dataframe(frame: pd.DataFrame, variable: str | None, graph: Graph | Non
 def _times(frame: pd.DataFrame, keys: list[str]) -> tuple[np.ndarray, list[int]]:
     """Each row's time, and the columns that gave it, which are none if the index did."""
     index = frame.index
-    if not _is_date_type(index.dtype) and _columns.key(index.name) not in _columns.TIME:
+    if not _is_date_type(index.dtype) and headings.key(index.name) not in headings.TIME:
         dated = [column for column, dtype in enumerate(frame.dtypes) if _is_date_type(dtype)]
-        named = [column for column, key in enumerate(keys) if key in _columns.TIME]
+        named = [column for column, key in enumerate(keys) if key in headings.TIME]
         if len(dated) == 1 and not {"hour", "time"} & {
             keys[column] for column in named if column != dated[0]
         }:
@@ -72,7 +71,7 @@ def _times(frame: pd.DataFrame, keys: list[str]) -> tuple[np.ndarray, list[int]]
             table = _as_text(frame.iloc[:, named])
             clock = time_columns(table, table.keys)
             return parse_times(table, clock), [named[column] for column in clock]
-        if _columns.find(keys, _columns.NODE) is not None and index.is_unique:
+        if headings.find(keys, headings.NODE) is not None and index.is_unique:
             raise ValueError(
                 f"a long DataFrame needs columns of time, node and value, got {listed(frame.columns)}"
             )
@@ -118,9 +117,9 @@ def _value_column(frame: pd.DataFrame, keys: list[str], others: list[int], varia
     if variable is not None:
         found = [column for column in others if frame.columns[column] == variable]
     else:
-        unwanted = _columns.PLACE + _columns.COUNTER + _columns.NODE + _columns.TIME
+        unwanted = headings.PLACE + headings.COUNTER + headings.NODE + headings.TIME
         numeric = [c for c in others if keys[c] not in unwanted and frame.dtypes.iloc[c].kind in "biuf"]
-        found = [column for column in others if keys[column] in _columns.VALUE] or numeric or others
+        found = [column for column in others if keys[column] in headings.VALUE] or numeric or others
     if len(found) != 1:
         raise ValueError(f"variable must be one of {listed(frame.columns[others])}, got {variable!r}")
     return found[0]

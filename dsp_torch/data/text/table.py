@@ -12,10 +12,11 @@ from typing import Any, TextIO
 import numpy as np
 import pandas as pd
 
-from dsp_torch.data._cells import is_number, is_words
-from dsp_torch.data._columns import key
 from dsp_torch.data.ids import Names, match_ids
-from dsp_torch.data.text import TextOptions, find_encoding
+from dsp_torch.data.text.cells import is_number, is_words
+from dsp_torch.data.text.encoding import find_encoding
+from dsp_torch.data.text.headings import key
+from dsp_torch.data.text.options import TextOptions
 
 _TEXT = np.dtypes.StringDType()
 _DELIMITERS = "\t;|,"  # In a tie the comma loses, since it may be a decimal mark.
@@ -101,7 +102,7 @@ def read_table(
         is_header: Recognises a header by its cells' `key`s.
         ids: Names that mark a row as data, however short it is.
     """
-    table = read_grid(path, options)
+    table = read_rows(path, options)
     top = table.cells[: _sample_rows(table.width)].tolist()
     usual = _commonest(map(_extent, top))[0]
 
@@ -129,7 +130,7 @@ def read_table(
     return replace(table, cells=table.cells[:, used[0] : used[-1] + 1], lengths=table.lengths - used[0])
 
 
-def read_grid(path: Path, options: TextOptions, *, split_at_spaces: bool = True) -> Table:
+def read_rows(path: Path, options: TextOptions, *, split_at_spaces: bool = True) -> Table:
     """Every row of the file that is not empty."""
     encoding = find_encoding(path, options.encoding)
     with path.open(encoding=encoding) as file:

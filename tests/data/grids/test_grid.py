@@ -4,7 +4,7 @@ from scipy import ndimage
 from scipy.sparse.csgraph import connected_components
 
 from dsp_torch import Graph
-from dsp_torch.data.grid import Grid
+from dsp_torch.data.grids.grid import Grid
 
 
 def plane(sea):

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from dsp_torch.data import _columns
-from dsp_torch.data._numbers import parse_numbers
-from dsp_torch.data._wording import listed
-from dsp_torch.data.table import read_table
-from dsp_torch.data.text import TextOptions
+from dsp_torch.data.text import headings
+from dsp_torch.data.text.numbers import parse_numbers
+from dsp_torch.data.text.options import TextOptions
+from dsp_torch.data.text.table import read_table
+from dsp_torch.data.wording import listed
 
 
 class Nodes(NamedTuple):
@@ -30,9 +30,9 @@ class Nodes(NamedTuple):
 
 def read_nodes(path: Path, options: TextOptions) -> Nodes:
     """Read ids with longitude and latitude, or x and y, in columns of any order."""
-    table = read_table(path, options, lambda keys: _columns.coordinates(keys) is not None)
-    keys = [_columns.key(name) for name in table.first_row]
-    found = _columns.coordinates(keys)
+    table = read_table(path, options, lambda keys: headings.coordinates(keys) is not None)
+    keys = [headings.key(name) for name in table.first_row]
+    found = headings.coordinates(keys)
     if found is None:
         raise ValueError(
             f"the header must name columns id, longitude and latitude, or id, x and y; "
@@ -43,8 +43,8 @@ def read_nodes(path: Path, options: TextOptions) -> Nodes:
     table = table.take(~pd.DataFrame(table.cells.astype(object)).duplicated().to_numpy())
 
     others = [column for column in range(table.width) if column not in axes]
-    named = [keys.index(name) for name in _columns.NODE if name in keys]
-    unnamed = [column for column in others if column not in named and keys[column] not in _columns.COUNTER]
+    named = [keys.index(name) for name in headings.NODE if name in keys]
+    unnamed = [column for column in others if column not in named and keys[column] not in headings.COUNTER]
     # Beside a named id, a row counter is no candidate, or data could be matched by row order.
     candidates = named + unnamed if named else others
     if not candidates:

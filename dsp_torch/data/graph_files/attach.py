@@ -7,50 +7,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from dsp_torch.data._wording import counted, listed, naming
-from dsp_torch.data.edge_file import Edges, read_edges
 from dsp_torch.data.field import Field
+from dsp_torch.data.graph_files.edges import Edges
+from dsp_torch.data.graph_files.nodes import Nodes
 from dsp_torch.data.ids import match_ids
-from dsp_torch.data.node_file import Nodes, read_nodes
-from dsp_torch.data.text import TextOptions
+from dsp_torch.data.wording import counted, listed, naming
 from dsp_torch.graph import Graph
 from dsp_torch.graph.points import gaussian_weights
-
-
-class GraphFiles:
-    """The nodes file and the edges file, either of which may be absent."""
-
-    def __init__(
-        self, nodes: str | Path | None, edges: str | Path | None, distances: bool, options: TextOptions
-    ) -> None:
-        self._nodes_path, self._edges_path = nodes or "", edges or ""
-        self._nodes: Nodes | None = None
-        self._edges: Edges | None = None
-        if edges is not None:
-            with naming(edges):
-                self._edges = read_edges(Path(edges).expanduser(), options, distances)
-        if nodes is not None:
-            with naming(nodes):
-                self._nodes = read_nodes(Path(nodes).expanduser(), options)
-
-    def known_ids(self) -> list[str]:
-        """Every name that the files may use for a node."""
-        columns = list(self._nodes.ids) if self._nodes else []
-        if self._edges and self._edges.kind != "bare matrix":
-            columns += self._edges.ids
-        return list(dict.fromkeys(str(name) for column in columns for name in column if name != ""))
-
-    def attach(self, field: Field, ordered: bool = True) -> Field:
-        """The field with the files' coordinates and edges. `ordered` is as for `Values`."""
-        nodes, edges, node_id = self._nodes, self._edges, field.graph.node_id
-        if nodes:
-            field = attach_nodes(field, nodes, self._nodes_path)
-        elif edges and edges.nodes and np.isfinite(edges.nodes.pos).all():
-            field = replace(attach_nodes(field, edges.nodes, self._edges_path), dropped=field.dropped)
-        if edges and edges.kind == "bare matrix":
-            with naming(self._edges_path):
-                edges = _label_matrix(edges, node_id, ordered, nodes)
-        return attach_edges(field, edges, self._edges_path) if edges else field
 
 
 def attach_nodes(field: Field, nodes: Nodes, source: str | Path) -> Field:
@@ -95,7 +58,7 @@ def attach_edges(field: Field, edges: Edges, source: str | Path) -> Field:
     return _with_graph(field, joined, ids[node < 0], source)
 
 
-def _label_matrix(edges: Edges, node_id: np.ndarray, ordered: bool, nodes: Nodes | None) -> Edges:
+def label_matrix(edges: Edges, node_id: np.ndarray, ordered: bool, nodes: Nodes | None) -> Edges:
     """Name the rows of a matrix without labels: by number, by the data's columns or by the nodes file."""
     size = len(edges.ids[0])
     if size == len(node_id) and (match_ids(edges.ids[0], node_id) >= 0).all():

@@ -6,19 +6,19 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from dsp_torch.data import _netcdf_places as places
-from dsp_torch.data._netcdf_time import select_steps, time_dimension
-from dsp_torch.data._netcdf_values import blank_markers, is_mask, masked_cells
-from dsp_torch.data._wording import counted, listed
-from dsp_torch.data.field import Field
-from dsp_torch.data.grid import Grid
-from dsp_torch.data.gridded import GriddedField
+from dsp_torch.data.field import NO_EDGES, Field
+from dsp_torch.data.grids import places
+from dsp_torch.data.grids.grid import Grid
+from dsp_torch.data.grids.gridded_field import GriddedField
+from dsp_torch.data.grids.masks import blank_markers, is_mask, masked_cells
+from dsp_torch.data.grids.time_axis import select_steps, time_dimension
 from dsp_torch.data.limits import check_values
+from dsp_torch.data.region import inside
 from dsp_torch.data.sampling import join_nodes, sample_nodes
+from dsp_torch.data.wording import counted, listed
 from dsp_torch.graph import Graph
 
 _BLOCK_VALUES = 2**24
-_NO_EDGES = np.zeros((2, 0), dtype=np.int64)
 
 
 def from_dataset(
@@ -59,7 +59,7 @@ def from_dataset(
 
     dataset = dataset.isel(picks)
     needs_place = build_graph or region is not None or len(space) == 2
-    wanted = places.inside(pos, region).ravel() if pos is not None and needs_place else np.ones(size, bool)
+    wanted = inside(pos, region).ravel() if pos is not None and needs_place else np.ones(size, bool)
     masked = wanted & masked_cells(dataset, data, space, x)
     empty = wanted & ~masked & np.isnan(x).all(axis=0)
     kept = wanted & ~masked & ~empty
@@ -74,7 +74,7 @@ def from_dataset(
     if ids is None:
         ids = np.arange(size) if points is None else places.place_names(points, geographic)
     nodes = Graph(
-        _NO_EDGES, pos=None if points is None else points[kept], node_id=ids[kept], geographic=geographic
+        NO_EDGES, pos=None if points is None else points[kept], node_id=ids[kept], geographic=geographic
     )
     field = Field(x[:, kept], nodes, time, name, str(data.attrs.get("units", "")))
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dsp_torch.data.field import Field
-from dsp_torch.data.grid import Grid
+from dsp_torch.data.grids.grid import Grid
 
 if TYPE_CHECKING:
     import xarray as xr

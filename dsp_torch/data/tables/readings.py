@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dsp_torch.data import _columns
-from dsp_torch.data._cells import is_date, is_words
-from dsp_torch.data._numbers import parse_measurements, parse_numbers
-from dsp_torch.data._times import parse_times, time_columns
-from dsp_torch.data._wording import listed, naming
 from dsp_torch.data.ids import find_ids, match_ids
-from dsp_torch.data.table import Table, read_grid, read_table
-from dsp_torch.data.text import TextOptions
+from dsp_torch.data.text import headings
+from dsp_torch.data.text.cells import is_date, is_words
+from dsp_torch.data.text.numbers import parse_measurements, parse_numbers
+from dsp_torch.data.text.options import TextOptions
+from dsp_torch.data.text.table import Table, read_rows, read_table
+from dsp_torch.data.text.times import parse_times, time_columns
+from dsp_torch.data.wording import listed, naming
 from dsp_torch.graph import Graph
 
 
@@ -43,15 +43,15 @@ def read_readings(path: str | Path, graph: Graph, **text_options: Any) -> Readin
     with naming(path):
         table = read_table(Path(path).expanduser(), options, _names_nodes, graph.node_id)
         first = table.first_row
-        keys = [_columns.key(cell) for cell in first]
-        named = _names_nodes(keys) and _columns.find(keys, _columns.VALUE) is not None
+        keys = [headings.key(cell) for cell in first]
+        named = _names_nodes(keys) and headings.find(keys, headings.VALUE) is not None
         if named or ((match_ids(first, graph.node_id) < 0).all() and all(is_words(c) for c in first if c)):
             table = table.with_header()
 
         keys = table.keys
         clock = time_columns(table, keys) or [c for c in range(table.width) if is_date(table.cells[0, c])][:1]
         node, value = _node_and_value(table, clock, graph)
-        sensor = _columns.find(keys, ["sensor"])
+        sensor = headings.find(keys, ["sensor"])
         return Readings(
             find_ids(table.names(node), graph.node_id).tolist(),
             parse_measurements(table, [value])[:, 0].tolist(),
@@ -65,29 +65,29 @@ def read_node_list(path: str | Path, graph: Graph, **text_options: Any) -> list[
     options = TextOptions(**text_options)
     with naming(path):
         path = Path(path).expanduser()
-        grid = read_grid(path, options, split_at_spaces=False)
-        cells = grid.cells[grid.cells != ""].tolist()
-        lines = [grid.delimiter.join(filter(None, row)) for row in grid.cells.tolist()]
+        table = read_rows(path, options, split_at_spaces=False)
+        cells = table.cells[table.cells != ""].tolist()
+        lines = [table.delimiter.join(filter(None, row)) for row in table.cells.tolist()]
         rejoined = [line.replace(",", ", ") for line in lines]  # "Paris, TX", without quotes.
         for names in (cells, lines, rejoined, " ".join(cells).split()):
             if ((found := match_ids(names, graph.node_id)) >= 0).all():
                 return found.tolist()
-        for row, heading in enumerate(grid.cells.tolist()):
-            if (column := _columns.find([_columns.key(cell) for cell in heading], _columns.NODE)) is not None:
-                if (match_ids(grid.cells[:row, column].tolist(), graph.node_id) >= 0).any():
+        for row, heading in enumerate(table.cells.tolist()):
+            if (column := headings.find([headings.key(cell) for cell in heading], headings.NODE)) is not None:
+                if (match_ids(table.cells[:row, column].tolist(), graph.node_id) >= 0).any():
                     break
-                return find_ids(grid.take(slice(row + 1, None)).names(column), graph.node_id).tolist()
+                return find_ids(table.take(slice(row + 1, None)).names(column), graph.node_id).tolist()
         return find_nodes(cells, graph)
 
 
 def _names_nodes(keys: list[str]) -> bool:
-    return len(keys) > 1 and any(key in _columns.NODE for key in keys)
+    return len(keys) > 1 and any(key in headings.NODE for key in keys)
 
 
 def _node_and_value(table: Table, clock: list[int], graph: Graph) -> tuple[int, int]:
     keys = table.keys
-    node, value = _columns.find(keys, _columns.NODE), _columns.find(keys, _columns.VALUE)
-    unwanted = _columns.COUNTER + _columns.NODE + _columns.PLACE + _columns.TIME
+    node, value = headings.find(keys, headings.NODE), headings.find(keys, headings.VALUE)
+    unwanted = headings.COUNTER + headings.NODE + headings.PLACE + headings.TIME
     free = [
         c for c in range(table.width) if c not in (*clock, node, value) and not (keys and keys[c] in unwanted)
     ]

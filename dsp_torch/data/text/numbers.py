@@ -8,9 +8,9 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from dsp_torch.data._cells import MISSING
-from dsp_torch.data._wording import counted
-from dsp_torch.data.table import Table
+from dsp_torch.data.text.cells import MISSING
+from dsp_torch.data.text.table import Table
+from dsp_torch.data.wording import counted
 
 _BLOCK_CELLS = 5_000_000
 _FILL_VALUES = (-99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999, -32768)

@@ -1,0 +1,1 @@
+"""The `--nodes` and `--edges` files, and matching them to a field by id."""

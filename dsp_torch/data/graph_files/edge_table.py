@@ -1,0 +1,99 @@
+"""Edges from an edge list or an adjacency matrix."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from dsp_torch.data.graph_files.edges import Edges, weight_column
+from dsp_torch.data.ids import match_ids
+from dsp_torch.data.text import headings
+from dsp_torch.data.text.cells import is_number, is_words
+from dsp_torch.data.text.numbers import parse_numbers
+from dsp_torch.data.text.options import TextOptions
+from dsp_torch.data.text.table import Table, read_table
+from dsp_torch.data.wording import listed
+
+_WIDEST_BARE_LIST = 3
+
+
+def read_edge_table(path: Path, options: TextOptions, distances: bool) -> Edges:
+    table = read_table(path, options, lambda keys: _end_columns(keys) is not None)
+    return _matrix(table, distances) or _edge_list(table, distances)
+
+
+def _end_columns(keys: list[str]) -> list[int] | None:
+    return next(([keys.index(u), keys.index(v)] for u, v in headings.ENDS if u in keys and v in keys), None)
+
+
+def _edge_list(table: Table, distances: bool) -> Edges:
+    first = table.first_row
+    ends = _end_columns([headings.key(cell) for cell in first])
+    if ends is None and not 2 <= table.width <= _WIDEST_BARE_LIST:
+        raise ValueError(
+            f"{len(table.cells)} rows of {table.width} cells are neither a square matrix nor an edge list; "
+            "an edge list has the columns source, target and, if wanted, weight"
+        )
+    below = table.cells[min(1, len(table.cells) - 1)].tolist()
+    if ends or (
+        is_words(first[-1]) and not is_number(first[0]) and not any(map(is_words, below[2:] or below))
+    ):
+        table = table.with_header()
+    ends, keys = ends or [0, 1], table.keys
+    column = weight_column(keys, distances)
+    if column is None:
+        unwanted = headings.COUNTER + headings.NODE + ("edgeid", "key")
+        others = [c for c in range(table.width) if c not in ends and not (keys and keys[c] in unwanted)]
+        others = [c for c in others if any(map(is_number, table.cells[:, c]))]
+        if len(others) > 1:
+            raise ValueError(f"name one of the columns {listed([table.header[c] for c in others])} weight")
+        column = others[0] if others else None
+    elif keys[column] in headings.DISTANCE:
+        distances = True
+    codes, ids = pd.factorize(np.concatenate([table.names(end) for end in ends]))
+    weight = None if column is None else parse_numbers(table, [column])[:, 0]
+    return Edges([ids], codes.reshape(2, -1), weight, distances, "list")
+
+
+def _matrix(table: Table, distances: bool) -> Edges | None:
+    """The edges, if the table is a square of numbers with or without labels above it and beside it."""
+    height, width = table.cells.shape
+    is_list = _end_columns([headings.key(name) for name in table.first_row]) is not None
+    if abs(height - width) > 1 or min(height, width) < 2 or (is_list and height != width):
+        return None
+    if width > _WIDEST_BARE_LIST and is_words(table.cells[-1, -1]) and not is_words(table.cells[-1, 0]):
+        table = replace(table, cells=np.roll(table.cells, 1, axis=1))  # The labels are on the right.
+    top, side = table.cells[0].astype(object), table.cells[:, 0].astype(object)
+    bare_corner = not top[0] and len(set(top)) == width and all(name.isdecimal() for name in top[1:])
+    labelled = height == width and (is_words(top[0]) or bare_corner or any(map(is_words, top[1:])))
+    order = match_ids(side[1:], top[1:]) if labelled else np.arange(min(height, width))
+    body = table.take(slice(int(labelled or height > width), None))
+    columns = range(int(labelled or width > height), width)
+    if labelled and width == 2:
+        return None
+    if labelled and sorted(order) != list(range(width - 1)):
+        if width <= _WIDEST_BARE_LIST or is_list:
+            return None
+        raise ValueError(
+            f"rows and columns must name the same nodes once each, unlike {listed(side[1:][order < 0])}"
+        )
+    if not labelled and (is_list or (width <= _WIDEST_BARE_LIST and not _is_small_matrix(body, columns))):
+        return None
+
+    weight = parse_numbers(body, columns)
+    absent = (weight == 0) | (body.cells[:, columns] == "") | (distances & (weight == np.inf))
+    absent[np.arange(len(order)), order] = True
+    row, column = np.nonzero(~absent)
+    ids = top[1:] if labelled else top if height > width else side if width > height else order
+    kind = "bare matrix" if ids is order else "matrix"
+    return Edges([ids], np.stack([order[row], column]), weight[row, column], distances, kind)
+
+
+def _is_small_matrix(body: Table, columns: range) -> bool:
+    """Tell a matrix of 2 or 3 nodes from a list of as many edges."""
+    if not all(map(is_number, body.cells[:, columns].ravel())):
+        return False
+    square = parse_numbers(body, columns)
+    odd_list = (square[:, 0] == square[:, 1]).any() or (square[:, :2] % 1 != 0).any()
+    return len(set(square.diagonal())) == 1 and bool(odd_list or (square == square.T).all())

@@ -1,0 +1,72 @@
+"""Reading the nodes file and the edges file, and putting a field on them."""
+
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from dsp_torch.data.field import Field
+from dsp_torch.data.graph_files.attach import attach_edges, attach_nodes, label_matrix
+from dsp_torch.data.graph_files.edge_table import read_edge_table
+from dsp_torch.data.graph_files.edges import Edges
+from dsp_torch.data.graph_files.graphml import read_graphml
+from dsp_torch.data.graph_files.nodes import Nodes, read_nodes
+from dsp_torch.data.text.options import TextOptions
+from dsp_torch.data.wording import naming
+
+
+class GraphFiles:
+    """The nodes file and the edges file, either of which may be absent."""
+
+    def __init__(
+        self, nodes: str | Path | None, edges: str | Path | None, distances: bool, options: TextOptions
+    ) -> None:
+        self._nodes_path, self._edges_path = nodes or "", edges or ""
+        self._nodes: Nodes | None = None
+        self._edges: Edges | None = None
+        if edges is not None:
+            with naming(edges):
+                self._edges = _read_edges(Path(edges).expanduser(), options, distances)
+        if nodes is not None:
+            with naming(nodes):
+                self._nodes = read_nodes(Path(nodes).expanduser(), options)
+
+    def known_ids(self) -> list[str]:
+        """Every name that the files may use for a node."""
+        columns = list(self._nodes.ids) if self._nodes else []
+        if self._edges and self._edges.kind != "bare matrix":
+            columns += self._edges.ids
+        return list(dict.fromkeys(str(name) for column in columns for name in column if name != ""))
+
+    def attach(self, field: Field, ordered: bool = True) -> Field:
+        """The field with the files' coordinates and edges. `ordered` is as for `Snapshots`."""
+        nodes, edges, node_id = self._nodes, self._edges, field.graph.node_id
+        if nodes:
+            field = attach_nodes(field, nodes, self._nodes_path)
+        elif edges and edges.nodes and np.isfinite(edges.nodes.pos).all():
+            field = replace(attach_nodes(field, edges.nodes, self._edges_path), dropped=field.dropped)
+        if edges and edges.kind == "bare matrix":
+            with naming(self._edges_path):
+                edges = label_matrix(edges, node_id, ordered, nodes)
+        return attach_edges(field, edges, self._edges_path) if edges else field
+
+
+def _read_edges(path: Path, options: TextOptions, distances: bool) -> Edges:
+    """Read any of the three formats, and check the weights."""
+    if path.suffix.lower() in (".graphml", ".xml"):
+        edges = read_graphml(path, distances)
+    else:
+        edges = read_edge_table(path, options, distances)
+    if edges.weight is None:
+        if distances:
+            raise ValueError("--distances is given, but the edges have no weight, distance or length")
+    elif (bad := ~np.isfinite(edges.weight) | (edges.weight < 0)).any():
+        source, target = map(str, edges.ids[0][edges.ends[:, bad.argmax()]])
+        raise ValueError(
+            f"edge ({source!r}, {target!r}) has weight {edges.weight[bad.argmax()]:g}; "
+            "weights must be given, finite and not negative"
+        )
+    if edges.distances and not distances:
+        warnings.warn(f"{path.name}: going by their name, the weights are read as --distances", stacklevel=2)
+    return edges

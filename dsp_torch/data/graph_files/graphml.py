@@ -1,0 +1,59 @@
+"""Edges, and any coordinates, from GraphML."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+from xml.etree.ElementTree import ParseError
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+
+from dsp_torch.data.graph_files.edges import Edges, weight_column
+from dsp_torch.data.graph_files.nodes import Nodes
+from dsp_torch.data.limits import MAX_GRAPHML_BYTES, check_file
+from dsp_torch.data.text import headings
+
+
+def read_graphml(path: Path, distances: bool) -> Edges:
+    check_file(path, MAX_GRAPHML_BYTES)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            graph = nx.read_graphml(path)
+    except (ParseError, nx.NetworkXError, LookupError, TypeError, ValueError, AttributeError) as error:
+        raise ValueError(f"cannot be read as GraphML ({error}); export it again") from None
+    labels = np.array(list(graph), dtype=object)
+    pairs = list(graph.edges(data=True))
+    index = {label: i for i, label in enumerate(labels)}
+    ends = np.array([(index[u], index[v]) for u, v, _ in pairs], dtype=np.int64).reshape(-1, 2).T
+
+    of_edges, keys = _attributes([data for *_, data in pairs], graph.graph.get("edge_default", {}))
+    column = weight_column(keys, distances)
+    weight = None
+    if column is not None:
+        weight = _floats(of_edges.iloc[:, column])
+        distances |= keys[column] in headings.DISTANCE
+        if not distances:  # As in NetworkX, an edge without a weight weighs 1.
+            absent = np.array([of_edges.columns[column] not in data for *_, data in pairs])
+            weight = np.where(absent & np.isnan(weight), 1.0, weight)
+
+    of_nodes, keys = _attributes(list(graph.nodes.values()), graph.graph.get("node_default", {}))
+    ids = [
+        labels,
+        *(of_nodes.iloc[:, keys.index(name)].to_numpy(object) for name in headings.NODE if name in keys),
+    ]
+    nodes = None
+    if found := headings.coordinates(keys):
+        pos = np.stack([_floats(of_nodes.iloc[:, axis]) for axis in found[0]], axis=1)
+        nodes = Nodes(ids, pos, found[1] or "4326" in str(graph.graph.get("crs")))
+    return Edges(ids, ends, weight, distances, "graphml", nodes)
+
+
+def _attributes(items: list[dict[str, Any]], defaults: dict[str, Any]) -> tuple[pd.DataFrame, list[str]]:
+    frame = pd.DataFrame([defaults | item for item in items])
+    return frame, [headings.key(name) for name in frame.columns]
+
+
+def _floats(column: pd.Series) -> np.ndarray:
+    """Some exporters declare every attribute as text."""
+    return pd.to_numeric(column, errors="coerce").to_numpy(float)

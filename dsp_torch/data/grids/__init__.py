@@ -1,0 +1,1 @@
+"""Fields in NetCDF and xarray: coordinates, dates, land masks and edges that keep off land."""

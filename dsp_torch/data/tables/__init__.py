@@ -1,0 +1,1 @@
+"""Fields and readings in wide or long tables, on disk or in pandas."""

@@ -1,0 +1,75 @@
+"""Telling how a table is laid out: its header, its column of times, and whether it is wide or long."""
+
+import numpy as np
+
+from dsp_torch.data.ids import Names, match_ids
+from dsp_torch.data.text import headings
+from dsp_torch.data.text.cells import is_date, is_number, is_words
+from dsp_torch.data.text.numbers import parse_numbers
+from dsp_torch.data.text.table import Table
+from dsp_torch.data.wording import listed
+
+_SAMPLE_ROWS = 100
+A_NODE = "<node>"  # Stands for the key of a column that is known to be a node's.
+
+
+def has_header(table: Table, known: Names, layout: str | None) -> bool:
+    first = table.first_row
+    if is_date(first[0]):
+        return False
+    names = [cell for cell in first if is_words(cell) and cell.casefold() not in table.options.markers]
+    if names:  # Unless it is only the node of a long table's first row.
+        return not (table.width == 3 and names == [first[1]] and is_number(first[0]) and is_number(first[2]))
+    if layout == "long":
+        return False
+    if not first[0] and len(table.cells) > 1 and (table.cells[1:, 0] != "").all():  # Above an index.
+        first = first[1:]
+        if all(cell.isdecimal() for cell in first) and len(set(first)) == len(first):
+            return True
+    if len(set(first)) <= len(first) / 2:
+        return False
+    if (match_ids(first, known) >= 0).mean() > 0.5 and len(set(first)) == len(first):
+        return True
+    if not all(cell.isdecimal() for cell in first):
+        return False
+    numbers = np.array(first, dtype=float)
+    below = parse_numbers(table.take(slice(1, _SAMPLE_ROWS)), range(table.width))
+    below = below[np.isfinite(below)]
+    counts_up = len(first) > 2 and (np.diff(numbers) == 1).all() and (below % 1 != 0).any()
+    if counts_up or np.median(numbers) > 10 * np.abs(below).max(initial=0):
+        return True
+    raise ValueError(
+        f"row {table.rows[0]} ({listed(first)}) may hold node ids or values; give --header yes or --header no"
+    )
+
+
+def unnamed_time(table: Table, keys: list[str], is_node: np.ndarray) -> list[int]:
+    """A first column of dates, or an index, or evenly spaced numbers that are no node's."""
+    for column in range(min(2, table.width)):
+        if is_date(table.cells[0, column]):
+            return [column]
+    if keys and keys[0] in headings.COUNTER and (table.cells[:, 0] != "").any():
+        return [0]
+    if len(is_node) > 1 and not is_node[0] and is_node[1:].all() and len(table.cells) > 2:
+        steps = np.diff(np.unique(parse_numbers(table, [0])))
+        if len(steps) == len(table.cells) - 1 and np.allclose(steps, steps[0]):
+            return [0]
+    return []
+
+
+def starts_with_units(table: Table, clock: int) -> bool:
+    if len(table.cells) < 2 or any(is_number(cell) or is_date(cell) for cell in table.first_row):
+        return False
+    return not is_words(table.cells[1, clock])
+
+
+def is_long(table: Table, keys: list[str], clock: list[int]) -> bool:
+    if any(key in headings.NODE for key in keys) and keys.count(A_NODE) < 2:
+        return True
+    if table.width != 3 or A_NODE in keys:
+        return False
+    times, nodes = (table.cells[:, column].tolist() for column in (0, 1))
+    if clock == [1]:
+        times, nodes = nodes, times
+    whole = all(is_words(node) or node.isdecimal() for node in set(nodes))
+    return whole and len(set(times)) <= 0.6 * len(times) and len(set(nodes)) <= 0.6 * len(nodes)

@@ -1,0 +1,1 @@
+"""From the bytes of a delimited file to cells, numbers and dates, however it was saved."""

@@ -1,0 +1,40 @@
+"""The options that settle what a text file leaves open."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class TextOptions:
+    """Each applies only where a file does not speak for itself, so one set serves several files.
+
+    Attributes:
+        encoding: The code page of a file that is not Unicode.
+        decimal: `"point"` or `"comma"`: the decimal mark in 1.234 or 1,234.
+        date_order: `"dmy"`, `"mdy"` or `"ymd"`: the order in 01/02/03.
+        missing: Markers of a missing value, besides the usual ones.
+    """
+
+    encoding: str | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+    missing: Sequence[str | float] | str | float | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("decimal", self.decimal, "point", "comma")
+        check_choice("date_order", self.date_order, "dmy", "mdy", "ymd")
+        try:
+            "".encode(self.encoding or "utf-8")
+        except LookupError:
+            raise ValueError(f"unknown encoding {self.encoding!r}; give a name such as cp1250") from None
+
+    @property
+    def markers(self) -> list[str]:
+        """`missing`, as lower-case text."""
+        given = [self.missing] if isinstance(self.missing, str | float | int) else self.missing or []
+        return [str(marker).strip().casefold() for marker in given]
+
+
+def check_choice(name: str, value: str | None, *choices: str) -> None:
+    if value is not None and value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(choices)}, got {value!r}")

@@ -11,6 +11,7 @@ from dsp_torch.nn import Rollout
 from dsp_torch.storage.archive import read_archive
 
 CHECKPOINT_KEY, CHECKPOINT_VERSION = "dsp_torch_checkpoint", 1
+OWN_MODULES_KEY = "dsp_torch_own_modules"
 
 
 def load_checkpoint(
@@ -26,6 +27,11 @@ def load_checkpoint(
             no code, so a network of your own has to be passed again.
     """
     checkpoint = read_checkpoint(path)
+    if missing := [name for name in checkpoint.get(OWN_MODULES_KEY, ()) if name not in options]:
+        raise ValueError(
+            f"{path} was trained with a {missing[0]} of your own, and a checkpoint holds no code; "
+            f"pass {missing[0]}= to dsp.load_checkpoint, or use dsp-torch test with the run's config.yaml"
+        )
     trained = checkpoint["hyper_parameters"]
     sensors = trained["sensors"] if sensors is None else sensors
     model = presets.build(trained["method"], graph, sensors, **(trained.get("options") or {}) | options)
@@ -35,10 +41,8 @@ def load_checkpoint(
     try:
         model.load_state_dict(weights)
     except RuntimeError as error:
-        raise ValueError(
-            f"the weights in {path} do not fit this model; if it was trained with a network of your own, "
-            f"pass that to load_checkpoint or use dsp-torch test. {str(error).splitlines()[1].strip()[:200]}"
-        ) from None
+        cause = str(error).splitlines()[1].strip()[:200]
+        raise ValueError(f"the weights in {path} do not fit this model: {cause}") from None
     return model.eval()
 
 

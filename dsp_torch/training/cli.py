@@ -3,6 +3,7 @@
 import sys
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NoReturn
 
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
@@ -35,9 +36,15 @@ class _CLI(LightningCLI):
         parser.add_argument("-c", "--config", action="config", help="A YAML file of these options.")
         return parser
 
+    def after_fit(self) -> None:
+        if path := getattr(self.trainer.checkpoint_callback, "best_model_path", None):
+            self.trainer.print(f"The trained model is in {path}")
+
 
 def main(argv: Sequence[str]) -> int:
     """Run a subcommand, given as `argv[0]`, and return the exit status."""
+    # So that a class_path finds the user's own module, as it would under `python -m`.
+    sys.path.append(str(Path.cwd()))
     with warnings.catch_warnings():
         # Episodes are slices of one tensor in memory, so loader processes would gain nothing.
         warnings.filterwarnings("ignore", ".*does not have many workers")

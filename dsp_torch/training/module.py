@@ -11,7 +11,7 @@ from dsp_torch import presets
 from dsp_torch._checks import real_number, whole_number
 from dsp_torch.nn import Result, Rollout, State, masked_mse, rollout_loss
 from dsp_torch.nn._tree import map_tensors
-from dsp_torch.storage.checkpoint import CHECKPOINT_KEY, CHECKPOINT_VERSION
+from dsp_torch.storage.checkpoint import CHECKPOINT_KEY, CHECKPOINT_VERSION, OWN_MODULES_KEY
 from dsp_torch.training.datamodule import Episode
 
 
@@ -30,6 +30,7 @@ class RolloutModule(LightningModule):
         tries: How many times each episode is explored, if the scorer has weights to learn.
         scorer_network: Your own network for the tracker's scorer.
         correction_network: Your own network for the tracker's correction.
+        scorer: Your own scorer for the tracker, in place of the built-in one.
     """
 
     rollout: Rollout
@@ -45,16 +46,17 @@ class RolloutModule(LightningModule):
         tries: int = 4,
         scorer_network: nn.Module | None = None,
         correction_network: nn.Module | None = None,
+        scorer: nn.Module | None = None,
     ) -> None:
         super().__init__()
-        self.save_hyperparameters(ignore=["scorer_network", "correction_network"], logger=False)
+        own = {"scorer_network": scorer_network, "correction_network": correction_network, "scorer": scorer}
+        self.save_hyperparameters(ignore=list(own), logger=False)
         self.sensors, self.method, self.options = sensors, method, dict(options or {})
         self.learning_rate = real_number("learning_rate", learning_rate, positive=True)
         self.truncation = whole_number("truncation", truncation, 1)
         self.gradient_clip = real_number("gradient_clip", gradient_clip)
         self.tries = whole_number("tries", tries, 2)
-        networks = {"scorer_network": scorer_network, "correction_network": correction_network}
-        self._networks = {name: network for name, network in networks.items() if network is not None}
+        self._own_modules = {name: module for name, module in own.items() if module is not None}
         self._early_weights: Mapping[str, Any] = {}
         self._starts: dict[str, State] = {}
         self.automatic_optimization = False  # An episode takes several optimiser steps.
@@ -66,14 +68,15 @@ class RolloutModule(LightningModule):
         self._starts = {}
         if not hasattr(self, "rollout") or self.rollout.graph is not data.graph:
             weights = self.state_dict() or self._early_weights
-            rollout = presets.build(self.method, data.graph, self.sensors, **self.options | self._networks)
+            rollout = presets.build(self.method, data.graph, self.sensors, **self.options | self._own_modules)
             self.rollout = rollout.to(self.dtype)
             if weights:
                 self.load_state_dict(weights)
         if stage == "fit" and not _trainable(self):
             raise ValueError(
                 f"{self.method} has nothing to train with these options; "
-                "set learnable (paper), or scorer_network or correction_network (tracker)"
+                "set --model.options.learnable true (paper), or --model.options.correction_network true "
+                "or --model.options.scorer_network true (tracker)"
             )
 
     def load_state_dict(
@@ -87,6 +90,7 @@ class RolloutModule(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[CHECKPOINT_KEY] = CHECKPOINT_VERSION
+        checkpoint[OWN_MODULES_KEY] = list(self._own_modules)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.Adam(_trainable(self), self.learning_rate)

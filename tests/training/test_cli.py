@@ -1,10 +1,12 @@
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from dsp_torch import Graph, presets
+from dsp_torch import Graph, load_checkpoint, presets
+from dsp_torch.data.synthetic import sensor_graph
 from dsp_torch.training.cli import main
 
 CONFIGS = Path(__file__).parents[2] / "configs"
@@ -52,3 +54,32 @@ def test_bad_input_gives_status_2_and_a_short_message(arguments, cause, capsys):
     message = capsys.readouterr().err
     assert cause in message
     assert len(message.splitlines()) < 15
+
+
+OWN_SCORER = """
+import torch
+
+
+class Scorer(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.weight = torch.nn.Parameter(torch.ones(()))
+
+    def forward(self, belief, positions, candidates):
+        return self.weight * belief.std.gather(-1, candidates.nodes)
+"""
+
+
+def test_a_scorer_in_the_working_directory_trains_and_has_to_be_named_again(capsys, monkeypatch):
+    monkeypatch.setattr(sys, "path", [folder for folder in sys.path if folder])
+    Path("own_scorer.py").write_text(OWN_SCORER)
+    periods = ["--data.train_steps=4", "--data.val_steps=2", "--data.test_steps=2", "--trainer.max_epochs=1"]
+    model = ["--model.scorer=own_scorer.Scorer", "--model.options.calibration_steps=2"]
+    assert main(["fit", *SMALL, *periods, *model]) == 0
+    path = capsys.readouterr().out.split("The trained model is in ")[1].strip()
+
+    assert main(["test", "--config=runs/lightning_logs/version_0/config.yaml", f"--ckpt_path={path}"]) == 0
+    graph, scorer = sensor_graph(20), sys.modules["own_scorer"].Scorer()
+    assert load_checkpoint(path, graph, scorer=scorer).scorer.weight != 1
+    with pytest.raises(ValueError, match="trained with a scorer of your own"):
+        load_checkpoint(path, graph)

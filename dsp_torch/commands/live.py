@@ -1,6 +1,7 @@
 """`dsp-torch start` and `dsp-torch step`: a fleet in the field, one state file at a time."""
 
 import math
+import re
 import shlex
 from dataclasses import replace
 from pathlib import Path
@@ -19,6 +20,7 @@ from dsp_torch.report import files, travel_metrics
 from dsp_torch.storage import load, save
 
 _STATE_NAME = "state.pt"
+_FORM_NAME = re.compile(r"positions-(\d{5,})\.csv")
 
 
 @torch.no_grad()
@@ -63,6 +65,7 @@ def step(
     model, before = load(path, device=device)
     graph, table = model.graph, read_readings(readings, model.graph, **text_options)
     try:
+        _check_form_is_due(readings, before)
         time = None if table.time is None else later_time(table.time, before.time)
         positions, values = _by_sensor(table, before.positions.tolist(), graph)
         estimate, after = model.step(before, values, positions, time)
@@ -82,8 +85,18 @@ def step(
     print(
         f"Step {after.steps}: {heard} of {len(values)} sensors gave a reading. The estimate is in {target}."
     )
-    print(f"\nNext positions, {trip['hops_travelled']} hops away in all:")
+    print(f"\nNext positions (hops to travel, in all: {trip['hops_travelled']}):")
     _print_positions(graph, after, path, form)
+
+
+def _check_form_is_due(readings: Path, state: State) -> None:
+    """A form has no time, so its name is what keeps it from counting twice."""
+    form, due = _FORM_NAME.fullmatch(readings.name), state.steps + 1
+    if form and int(form[1]) != due:
+        raise ValueError(
+            f"this is the form of step {int(form[1])}, but step {due} is next; "
+            "use that step's form, or rename this file if its readings are new"
+        )
 
 
 def _by_sensor(table: Readings, planned: list[int], graph: Graph) -> tuple[list[int], list[float]]:

@@ -81,6 +81,13 @@ def test_timed_readings_count_once_and_a_state_is_not_overwritten_by_accident():
     assert main([*START, "--overwrite"]) == 0 == dsp.load(STATE)[1].steps
 
 
+def test_a_form_counts_only_at_its_own_step(capsys):
+    first, second = (["step", f"runs/live/positions-0000{number}.csv"] for number in (1, 2))
+    assert [main(START), main(first), main(first)] == [0, 0, 2]
+    assert "form of step 1, but step 2 is next" in capsys.readouterr().err
+    assert main(second) == 0 and dsp.load(STATE)[1].steps == 2
+
+
 @pytest.mark.parametrize("method", ["tracker", "paper", "static2"])
 def test_constraints_by_name_hold_and_survive_the_resolved_config(method):
     Path("barred.csv").write_text("node\nbuoy 2\nbuoy 3\nbuoy 4\n")

@@ -35,6 +35,7 @@ class Case:
     noise_std: float
     sensors: int = 10
     hops: int = 1
+    units: str = ""
 
     def mse(self, estimate):
         return float(np.nanmean((np.asarray(estimate) - self.truth[self.history :]) ** 2))
@@ -46,14 +47,15 @@ def load_case(source: str) -> Case:
         history, sensors = BUNDLED[source].history, BUNDLED[source].sensors
         noise = 0.1 * float(np.nanmean(np.nanstd(field.x[:history], axis=0)))
         x = field.x + np.random.default_rng(0).normal(0, noise, field.x.shape)
-        return Case(source, field.graph, x, field.x, history, noise, sensors)
+        return Case(source, field.graph, x, field.x, history, noise, sensors, units=field.units)
     with np.load(source) as file:
         if not {"history", "noise_std"} <= set(file):
             raise SystemExit(f"{source} needs the arrays history and noise_std")
         numbers = {
             key: file[key].item() for key in ("history", "noise_std", "sensors", "hops") if key in file
         }
-        return Case(Path(source).stem, field.graph, field.x, file.get("truth", field.x), **numbers)
+        truth = file.get("truth", field.x)
+        return Case(Path(source).stem, field.graph, field.x, truth, **numbers, units=field.units)
 
 
 def peer_mse(case: Case, sensors: int) -> float:
@@ -129,7 +131,7 @@ def main() -> None:
         print("|", " | ".join(map(str, cells)), f"| {row['seconds']:.0f} |", flush=True)
         for method, curve in curves.items():
             axes.loglog(counts, curve, marker="o", label=method)
-        axes.set(xlabel="Sensors, K", ylabel="MSE")
+        axes.set(xlabel="Sensors, K", ylabel=f"MSE ({case.units}²)" if case.units else "MSE")
         axes.set_title(case.name, parse_math=False)
         axes.set_xticks(counts, counts)
         axes.set_xticks([], minor=True)

@@ -84,10 +84,10 @@ def curves(outcomes: list[Outcome]) -> np.ndarray:
     return np.array([outcome.mse.mean(axis=0) for outcome in outcomes])
 
 
-def mean_and_spread(outcomes: list[Outcome]) -> tuple[float, float]:
-    """The mean MSE, and its standard deviation between graphs."""
-    means = np.nanmean(curves(outcomes), axis=1)
-    return means.mean(), means.std(ddof=1) if len(means) > 1 else np.nan
+def mean_and_spread(per_graph: np.ndarray, style: str) -> str:
+    """The mean, and the standard deviation between graphs if there are several."""
+    spread = f" ± {per_graph.std(ddof=1):{style}}" if len(per_graph) > 1 else ""
+    return f"{per_graph.mean():{style}}{spread}"
 
 
 def print_table(results: dict[str, list[Outcome]]) -> None:
@@ -95,11 +95,12 @@ def print_table(results: dict[str, list[Outcome]]) -> None:
     print("method   MSE ± sd over graphs  first 5 steps  last 5 steps  below Static1 at steps, on graphs")
     for label, outcomes in results.items():
         mse = curves(outcomes)
-        curve, (mean, spread) = mse.mean(axis=0), mean_and_spread(outcomes)
+        curve, per_graph = mse.mean(axis=0), np.nanmean(mse, axis=1)
         # The margin keeps rounding from counting as a win.
         steps = (curve < 0.999 * static.mean(axis=0)).sum()
-        graphs = (np.nanmean(mse, axis=1) < 0.999 * np.nanmean(static, axis=1)).sum()
+        graphs = (per_graph < 0.999 * np.nanmean(static, axis=1)).sum()
         print(
-            f"{label:8} {mean:9.4f} ± {spread:<8.4f} {curve[:5].mean():14.4f} {curve[-5:].mean():13.4f}"
+            f"{label:8} {mean_and_spread(per_graph, '.4f'):^20}"
+            f" {curve[:5].mean():14.4f} {curve[-5:].mean():13.4f}"
             f"  {steps}/{len(curve)}, {graphs}/{len(mse)}"
         )

@@ -1,7 +1,7 @@
 """python experiments/sea.py [--data.source FILE.nc --data.region '[30, 52, -144, -110]']"""
 
 import numpy as np
-from comparison import ONE_HOP, Outcome, compare, draw_data, print_table, run_script
+from comparison import ONE_HOP, Outcome, compare, draw_data, mean_and_spread, print_table, run_script
 from figures import error_curves, map_grid, save
 from jsonargparse import Namespace
 
@@ -41,7 +41,7 @@ def print_southern_share(draws: list[FieldDataModule], outcomes: list[Outcome]) 
     for month, name in SHOWN_MONTHS.items():
         if month in months:
             share = south[:, months == month].mean(axis=(1, 2))
-            print(f"  {name:10} {share.mean():.2f} ± {share.std(ddof=len(share) > 1):.2f}")
+            print(f"  {name:10} {mean_and_spread(share, '.2f')}")
 
 
 def main(settings: Namespace) -> None:

@@ -18,8 +18,8 @@ def main(settings: Namespace) -> None:
     for sensors in SENSORS:
         outcomes = [evaluate(data, model.method, sensors, model.options) for data in draws]
         errors.append(np.nanmean(curves(outcomes), axis=1))
-        each, (mean, spread) = " ".join(f"{mse:.3g}" for mse in errors[-1]), mean_and_spread(outcomes)
-        print(f"{sensors:2}  {each}; {mean:.3g} ± {spread:.2g}", flush=True)
+        each = " ".join(f"{mse:.3g}" for mse in errors[-1])
+        print(f"{sensors:2}  {each}; {mean_and_spread(errors[-1], '.3g')}", flush=True)
 
     # With few sensors the error can grow without bound, which would flatten the rest of one chart.
     figure = Figure(figsize=(8, 3.3), layout="constrained")

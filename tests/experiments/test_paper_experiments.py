@@ -2,6 +2,7 @@ import runpy
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 ROOT = Path(__file__).parents[2]
@@ -23,3 +24,9 @@ def test_each_script_draws_its_figures(script, pictures, words, tmp_path, monkey
     runpy.run_path(str(ROOT / "experiments" / f"{script}.py"), run_name="__main__")
     assert {path.stem for path in tmp_path.glob("*.png")} == pictures
     assert words in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(("per_graph", "text"), [([1.0, 2.0, 6.0], "3.00 ± 2.65"), ([1.5], "1.50")])
+def test_a_spread_is_printed_only_for_several_graphs(per_graph, text):
+    mean_and_spread = runpy.run_path(str(ROOT / "experiments" / "comparison.py"))["mean_and_spread"]
+    assert mean_and_spread(np.array(per_graph), ".2f") == text

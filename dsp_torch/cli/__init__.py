@@ -1,5 +1,6 @@
 """The `dsp-torch` command. Heavy libraries load only once the arguments are understood."""
 
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -15,6 +16,9 @@ _INTERRUPTED = 130
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command line, `sys.argv` by default, and return the exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A name that the console cannot show must not fail a command that has already saved its state.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         return _dispatch(list(sys.argv[1:] if argv is None else argv))
     except (ValueError, OSError) as error:

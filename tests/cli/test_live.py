@@ -1,3 +1,4 @@
+import io
 import json
 from pathlib import Path
 
@@ -39,6 +40,15 @@ def test_filling_in_the_forms_equals_the_rollout(capsys):
         written = pd.read_csv(f"runs/live/estimate-{t + 1:05}.csv")
         np.testing.assert_allclose(written[["estimate", "std"]].T, [expected.estimate[t], expected.std[t]])
     assert written["node_id"].tolist() == ["'=1+1", *NAMES[1:]]
+
+
+def test_a_name_that_the_console_cannot_show_is_escaped(monkeypatch):
+    console = io.TextIOWrapper(io.BytesIO(), encoding="ascii")
+    monkeypatch.setattr("sys.stdout", console)
+    assert main(START) == 0
+    console.seek(0)
+    assert r"Z\xfcrich" in console.read()
+    assert pd.read_csv("runs/live/positions-00001.csv")["node_id"][1] == "Zürich"
 
 
 @pytest.mark.parametrize(

@@ -30,6 +30,8 @@ def _as_words(config: Any, parser: argparse.ArgumentParser) -> list[str]:
         name = key.replace("_", "-")
         if name not in actions:
             raise ValueError(f"unknown setting {key!r}; the settings are {', '.join(actions)}")
+        if isinstance(value, dict) and name in ("columns", "select"):
+            value = [f"{k}={one}" for k, v in value.items() for one in (v if isinstance(v, list) else [v])]
         parts, count = value if isinstance(value, list) else [value], actions[name].nargs
         if not all(isinstance(part, str) for part in parts) or (
             parts[1:] and count in (None, 0, "?") and name != "hops"

@@ -2,6 +2,21 @@
 
 import argparse
 from pathlib import Path
+from typing import Any
+
+
+class _Pairs(argparse.Action):
+    """Gathers words such as time=utc into a dict. A name that is given again gets a list."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
+        pairs = getattr(namespace, self.dest) or {}
+        for word in values:
+            name, equals, entry = word.partition("=")
+            if not (name and equals):
+                parser.error(f"{option_string} takes {self.metavar}, got {word!r}; files go before this flag")
+            earlier = pairs.get(name, [])
+            pairs[name] = [*([earlier] if isinstance(earlier, str) else earlier), entry] if earlier else entry
+        setattr(namespace, self.dest, pairs)
 
 
 def add_data_flags(parser: argparse.ArgumentParser) -> None:
@@ -11,13 +26,24 @@ def add_data_flags(parser: argparse.ArgumentParser) -> None:
     add("--edges", type=Path, metavar="FILE", help="edge list, adjacency matrix or GraphML")
     add("--distances", action="store_true", default=None, help="the weights in --edges are distances")
     add("--neighbours", type=int, metavar="K", help="nearest nodes to join without --edges (default: 6)")
-    add("--variable", metavar="NAME", help="the NetCDF variable, or the value column of a long table")
+    add("--every", metavar="STEP", help="the length of a step, such as 15min, 1h or 1D; repeats are averaged")
+    add("--cell", type=float, metavar="METRES", help="the side of a log's grid cells")
     add("--region", type=float, nargs=4, metavar=("S", "N", "W", "E"), help="keep this box, in degrees")
     add("--period", nargs=2, metavar=("FIRST", "LAST"), help="keep these dates, such as 2016-01 2020-12")
     add("--num-nodes", type=int, metavar="N", help="keep this many nodes, drawn at random")
     add("--layout", choices=("wide", "long"), help="a column for each node, or rows of time, node, value")
     add("--header", choices=("yes", "no"), help="whether a first row of numbers holds the node ids")
+    add_column_flags(parser)
     add_text_flags(parser)
+
+
+def add_column_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that pick a table's columns and rows."""
+    add = parser.add_argument_group("columns and rows").add_argument
+    add("--variable", metavar="NAME", help="the column of values, or the NetCDF variable")
+    roles = "time, node, value, vehicle, longitude, latitude, x, y or noise_std"
+    add("--columns", nargs="+", action=_Pairs, metavar="ROLE=NAME", help=f"which column is the {roles}")
+    add("--select", nargs="+", action=_Pairs, metavar="NAME=ENTRY", help="keep the rows with this entry")
 
 
 def add_text_flags(parser: argparse.ArgumentParser) -> None:

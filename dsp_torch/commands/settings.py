@@ -10,18 +10,19 @@ import yaml
 METHOD_NAMES = ("tracker", "paper", "static1", "static2")
 """The first is the default of `run`, and `demo` compares all in this order."""
 
-RUN_FOLDER, LIVE_FOLDER = Path("runs/run"), Path("runs/live")
+RUN_FOLDER, LIVE_FOLDER, MAP_FOLDER = Path("runs/run"), Path("runs/live"), Path("runs/map")
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The flags that `run` and `start` share. `None` leaves the choice to the data set or the method.
+    """The flags of `run`, `start` and `map`. `None` leaves the choice to the data set or the method.
 
     Attributes:
+        data: One source or several; none where `start` has only a graph.
         reading: The flags that go to `read_field`.
     """
 
-    data: str
+    data: str | list[str]
     sensors: int | None = None
     history: int | None = None
     method: str | None = None
@@ -50,6 +51,8 @@ class Settings:
 def _plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_plain(part) for part in value]
+    if isinstance(value, dict):
+        return value
     if isinstance(value, Path):
         return str(value.resolve())
     return "inf" if value == math.inf else value

@@ -1,6 +1,6 @@
 """A recorded field and the graph it lives on."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
@@ -21,6 +21,8 @@ class Field:
         name: What to call the field in titles.
         units: The units of the values.
         dropped: What the source held that was left out, such as `"2 nodes without values (a, b)"`.
+        notes: How the source was read, such as `"cells of 500 m"`.
+        every: The length of a step, if the times were cut into equal steps.
     """
 
     x: np.ndarray
@@ -29,6 +31,9 @@ class Field:
     name: str = ""
     units: str = ""
     dropped: tuple[str, ...] = ()
+    _: KW_ONLY
+    notes: tuple[str, ...] = ()
+    every: np.timedelta64 | float | None = None
 
     def __post_init__(self) -> None:
         if self.x.ndim != 2 or self.x.shape[1] != self.graph.num_nodes:
@@ -38,7 +43,7 @@ class Field:
 
     @property
     def summary(self) -> str:
-        """One line on what was read: snapshots, nodes, edges, gaps and anything dropped."""
+        """One line on what was read: snapshots, nodes, edges, gaps, choices made and anything dropped."""
         graph = self.graph
         isolated = graph.num_nodes - len(graph.edge_index[0].unique())
         parts = [
@@ -48,7 +53,8 @@ class Field:
             counted(int(np.isnan(self.x).sum()), "gap"),
         ]
         dropped = f"; dropped {', '.join(self.dropped)}" if self.dropped else ""
-        return f"{self.name or 'field'}: {', '.join(parts)}{dropped}"
+        notes = "".join(f"; {note}" for note in self.notes)
+        return f"{self.name or 'field'}: {', '.join(parts)}{notes}{dropped}"
 
 
 def checked_values(x: np.ndarray) -> np.ndarray:

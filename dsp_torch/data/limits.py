@@ -7,12 +7,12 @@ MAX_TEXT_BYTES = 16 * 2**30
 MAX_GRAPHML_BYTES = 2 * 2**30
 
 
-def check_values(snapshots: int, nodes: int) -> None:
+def check_values(snapshots: int, nodes: int, mend: str = "use fewer snapshots or nodes") -> None:
     """Refuse a `[snapshots, nodes]` array past the limit. Call it before allocating one."""
     if int(snapshots) * int(nodes) > MAX_VALUES:
         raise ValueError(
             f"{snapshots:,} snapshots of {nodes:,} nodes are more than the limit of {MAX_VALUES:,} values; "
-            "use fewer snapshots or nodes"
+            + mend
         )
 
 

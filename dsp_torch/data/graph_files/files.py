@@ -6,14 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
-from dsp_torch.data.field import Field
+from dsp_torch.data.field import NO_EDGES, Field
 from dsp_torch.data.graph_files.attach import attach_edges, attach_nodes, label_matrix
 from dsp_torch.data.graph_files.edge_table import read_edge_table
 from dsp_torch.data.graph_files.edges import Edges
 from dsp_torch.data.graph_files.graphml import read_graphml
 from dsp_torch.data.graph_files.nodes import Nodes, read_nodes
+from dsp_torch.data.ids import match_ids
 from dsp_torch.data.text.options import TextOptions
 from dsp_torch.data.wording import naming
+from dsp_torch.graph import Graph
 
 
 class GraphFiles:
@@ -32,6 +34,23 @@ class GraphFiles:
             with naming(nodes):
                 self._nodes = read_nodes(Path(nodes).expanduser(), options)
 
+    @property
+    def given(self) -> bool:
+        return bool(self._nodes or self._edges)
+
+    def graph(self, neighbours: int) -> Graph:
+        """Every node of the files, for data that name none. Without edges, each joins its nearest."""
+        source = self._nodes or self._edges
+        assert source is not None
+        ends = self._edges.ids[0] if self._edges else ()
+        ids = max(source.ids, key=lambda ids: (len(set(ids)), (match_ids(ends, ids) >= 0).sum()))
+        with naming(self._nodes_path or self._edges_path):
+            nodes = Graph(NO_EDGES, node_id=ids)
+        graph = self.attach(Field(np.zeros((1, len(ids))), nodes)).graph
+        if self._edges:
+            return graph
+        return Graph.from_points(graph.pos, neighbours, geographic=graph.geographic, node_id=ids)
+
     def known_ids(self) -> list[str]:
         """Every name that the files may use for a node."""
         columns = list(self._nodes.ids) if self._nodes else []
@@ -40,7 +59,7 @@ class GraphFiles:
         return list(dict.fromkeys(str(name) for column in columns for name in column if name != ""))
 
     def attach(self, field: Field, ordered: bool = True) -> Field:
-        """The field with the files' coordinates and edges. `ordered` is as for `Snapshots`."""
+        """Add the files' coordinates and edges. Columns are `ordered`; a long table's rows are not."""
         nodes, edges, node_id = self._nodes, self._edges, field.graph.node_id
         if nodes:
             field = attach_nodes(field, nodes, self._nodes_path)

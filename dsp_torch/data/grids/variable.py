@@ -13,6 +13,7 @@ from dsp_torch.data.grids.gridded_field import GriddedField
 from dsp_torch.data.grids.masks import blank_markers, is_mask, masked_cells
 from dsp_torch.data.grids.time_axis import select_steps, time_dimension
 from dsp_torch.data.limits import check_values
+from dsp_torch.data.place_names import place_names
 from dsp_torch.data.region import inside
 from dsp_torch.data.sampling import join_nodes, sample_nodes
 from dsp_torch.data.wording import counted, listed
@@ -72,7 +73,7 @@ def from_dataset(
     points = None if pos is None else pos.reshape(-1, 2)
     ids = places.station_ids(dataset, space[0]) if len(space) == 1 else None
     if ids is None:
-        ids = np.arange(size) if points is None else places.place_names(points, geographic)
+        ids = np.arange(size) if points is None else place_names(points, geographic)
     nodes = Graph(
         NO_EDGES, pos=None if points is None else points[kept], node_id=ids[kept], geographic=geographic
     )

@@ -3,10 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from dsp_torch.data.field import NO_EDGES, Field, checked_values
+from dsp_torch.data.field import Field, checked_values
 from dsp_torch.data.ids import match_ids
 from dsp_torch.data.limits import check_values
-from dsp_torch.data.tables.snapshots import from_long, from_wide
+from dsp_torch.data.stage.observations import Observations
+from dsp_torch.data.stage.spread import to_field
+from dsp_torch.data.tables.snapshots import from_wide
 from dsp_torch.data.text import headings
 from dsp_torch.data.text.options import TextOptions
 from dsp_torch.data.text.table import Table
@@ -41,15 +43,18 @@ def from_dataframe(frame: pd.DataFrame, variable: str | None, graph: Graph | Non
                 f"column {ids.name!r} is empty in row {ids.isna().argmax()}, but must name a node"
             )
         value = _value_column(frame, keys, [column for column in others if column != node], variable)
-        values = from_long(time, ids.to_numpy(object), _numbers(frame, [value])[:, 0])
         name = str(frame.columns[value])
+        rows = pd.DataFrame(
+            {"time": time, "node": ids.to_numpy(object), "value": _numbers(frame, [value])[:, 0]}
+        )
+        values = to_field(Observations(rows), name)
         if axes and graph is None:
             pos = _positions(_numbers(frame, axes), ids)
 
     if graph is not None:
-        nodes = Graph(NO_EDGES, node_id=values.node_id)
+        nodes = values.graph
     elif pos is not None:
-        nodes = Graph.from_points(pos, neighbours, geographic=geographic, node_id=values.node_id)
+        nodes = Graph.from_points(pos, neighbours, geographic=geographic, node_id=values.graph.node_id)
     else:
         raise ValueError(
             "give a graph, or a long DataFrame with columns of longitude and latitude, or x and y"

@@ -1,36 +1,60 @@
 """Reading a field from a CSV or TSV file."""
 
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from dsp_torch.data.field import Field
 from dsp_torch.data.ids import Names, match_ids
 from dsp_torch.data.limits import check_values
+from dsp_torch.data.stage.observations import Observations
+from dsp_torch.data.tables.columns import dated_columns, with_roles
 from dsp_torch.data.tables.layout import A_NODE, has_header, is_long, starts_with_units, unnamed_time
-from dsp_torch.data.tables.snapshots import Snapshots, from_long, from_wide
+from dsp_torch.data.tables.long_table import node_column, read_log, read_long, select_rows
+from dsp_torch.data.tables.snapshots import from_wide
 from dsp_torch.data.text import headings
-from dsp_torch.data.text.cells import MISSING, is_date, is_number, is_words
+from dsp_torch.data.text.cells import is_date, is_number, is_words
 from dsp_torch.data.text.numbers import parse_measurements
 from dsp_torch.data.text.options import TextOptions
 from dsp_torch.data.text.table import Table, read_table
 from dsp_torch.data.text.times import parse_times, time_columns
 from dsp_torch.data.wording import listed
 
+_SELECTOR = "<selector>"  # Stands for the key of a column that only picks rows.
 
-def read_snapshots(
-    path: Path,
-    options: TextOptions,
-    known: Names = (),
-    layout: str | None = None,
-    header: str | None = None,
-    variable: str | None = None,
-) -> Snapshots:
-    """Read a text table. `known`, the graph's ids, tells a numeric header from data, and nodes from times."""
+
+@dataclass(frozen=True)
+class TableHints:
+    """What the user and the graph's files say about a table.
+
+    Attributes:
+        known: The graph's ids, which tell a numeric header from data, and nodes from times.
+        has_graph: Whether there are such files. If not, coordinates in the rows place the nodes.
+        by_position: Whether rows are to be placed by their coordinates even if they name a node.
+        layout, header, select: As for `read_field`.
+        columns: From `named_columns`.
+    """
+
+    known: Names = ()
+    has_graph: bool = False
+    by_position: bool = False
+    layout: str | None = None
+    header: str | None = None
+    select: Mapping[str, Any] | None = None
+    columns: dict[str, list[str]] = field(default_factory=dict)
+
+
+def read_field_table(path: Path, options: TextOptions, hints: TableHints) -> Field | Observations:
+    """A wide table as a field without edges; a long table or a log as its readings."""
+    known, layout, header = hints.known, hints.layout, hints.header
+    times = {*headings.TIME, *map(headings.key, hints.columns.get("time", ()))}
     names = {headings.key(name) for name in known} - {""}
 
     def is_header(keys: list[str]) -> bool:
-        return any(key in headings.TIME for key in keys) or (len(keys) > 1 and names.issuperset(keys))
+        return bool(times.intersection(keys)) or (len(keys) > 1 and names.issuperset(keys))
 
     table = read_table(path, options, is_header, known)
     if table.width > 2 and all(map(is_date, table.first_row[1:])):  # A row for each node.
@@ -45,15 +69,32 @@ def read_snapshots(
     # A node may be called "t" or "site".
     is_node = match_ids(table.header, known) >= 0
     keys = [A_NODE if node else key for key, node in zip(table.keys, is_node, strict=True)]
+    keys = with_roles(table, keys, hints.columns)
     clock = time_columns(table, keys) or unnamed_time(table, keys, is_node)
     if clock and starts_with_units(table, clock[0]):
         table = table.take(slice(1, None))
-    if layout == "long" or (layout is None and is_long(table, keys, clock)):
-        return _long(table, keys, clock or [0], variable)
-    if variable is not None:
+
+    found = headings.coordinates(keys) if layout != "wide" else None
+    # Beside a matrix without labels, x and y may well be nodes.
+    positioned = found is not None and (found[1] or len(known) > 0 or not hints.has_graph)
+    if positioned or layout == "long" or (layout is None and is_long(table, keys, clock)):
+        table = select_rows(table, keys, hints.select)
+        clock = dated_columns(table, keys) or clock
+        node = None if positioned and hints.by_position else node_column(table, keys, known)
+        if node is not None or not positioned:
+            return read_long(table, keys, clock or [0], node, placed=not hints.has_graph)
+        if not clock:
+            raise ValueError(f"none of {listed(table.header)} is a time; name it with --columns time=NAME")
+        return read_log(table, keys, clock)
+    if hints.columns.keys() - {"time"}:
         raise ValueError(
-            "--variable chooses a column of a long table, but this one has a column for each node"
+            "--variable and --columns choose columns of a long table or a log, but this table seems to have "
+            "a column for each node; if not, add --columns node=NAME, or longitude=NAME latitude=NAME"
         )
+    if hints.select:
+        table = select_rows(table, [], hints.select)
+        for name in hints.select:
+            keys[headings.named("--select", name, table.header)] = _SELECTOR
     return _wide(table, keys, clock)
 
 
@@ -65,35 +106,6 @@ def _transposed(table: Table) -> Table:
     )
 
 
-def _long(table: Table, keys: list[str], clock: list[int], variable: str | None) -> Snapshots:
-    others = [column for column in range(table.width) if column not in clock]
-    node = headings.find(keys, headings.NODE)
-    if node in clock or len(others) < 2:
-        raise ValueError(f"a long table needs columns of time, node and value, got {listed(table.header)}")
-    node = others[0] if node is None else node
-    others.remove(node)
-    if variable is not None:
-        found = match_ids([variable], [table.header[column] for column in others if table.header])[0]
-        candidates = [others[found]] if found >= 0 else []
-    elif (named := headings.find(keys, headings.VALUE)) is not None:
-        candidates = [named]
-    elif len(others) > 1 and keys:
-        unwanted = headings.PLACE + headings.COUNTER + headings.NODE + headings.TIME
-        candidates = [c for c in others if keys[c] not in unwanted and _holds_numbers(table.cells[:, c])]
-    else:
-        candidates = others
-    if len(candidates) != 1:
-        names = [table.header[column] if table.header else column + 1 for column in others]
-        raise ValueError(f"name the column of values with --variable: one of {listed(names)}")
-    return from_long(
-        parse_times(table, clock), table.names(node), parse_measurements(table, candidates)[:, 0]
-    )
-
-
-def _holds_numbers(cells: np.ndarray) -> bool:
-    return is_number(next((cell for cell in cells if cell.casefold() not in MISSING), ""))
-
-
 def _is_annotation(table: Table, column: int) -> bool:
     """Whether a column holds row ids or remarks."""
     cells = table.cells[:, column].tolist()
@@ -102,13 +114,13 @@ def _is_annotation(table: Table, column: int) -> bool:
     )
 
 
-def _wide(table: Table, keys: list[str], clock: list[int]) -> Snapshots:
+def _wide(table: Table, keys: list[str], clock: list[int]) -> Field:
     columns = [column for column in range(table.width) if column not in clock]
     if keys:
         for column in columns[1:]:
             if not table.header[column] and (table.cells[:, column] != "").any():
                 raise ValueError(f"column {column + 1} has values but no name; put its node's id above them")
-        unwanted = {*headings.TIME, *headings.COUNTER[1:]} if clock else set()
+        unwanted = {_SELECTOR, *headings.TIME, *headings.COUNTER[1:]} if clock else {_SELECTOR}
         columns = [column for column in columns if table.header[column] and keys[column] not in unwanted]
         if A_NODE in keys:
             columns = [c for c in columns if keys[c] == A_NODE or not _is_annotation(table, c)]

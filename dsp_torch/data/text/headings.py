@@ -1,7 +1,9 @@
 """What people call the columns of their tables. Earlier names win."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+
+from dsp_torch.data.ids import match_ids
 
 TIME = (
     *("datetime", "timestamp", "date", "time", "dates", "times", "datum", "zeit", "fecha", "validtime"),
@@ -14,11 +16,21 @@ NODE = (
 )
 VALUE = ("reading", "value", "readings", "values", "measurement", "observation", "val")
 COUNTER = ("", "index", "unnamed0", "row")
-LONGITUDE = ("longitude", "lon", "long", "lng")
-LATITUDE = ("latitude", "lat")
+LONGITUDE = ("longitude", "lon", "long", "lng", "gpslongitude", "gpslon", "londeg")
+LATITUDE = ("latitude", "lat", "gpslatitude", "gpslat", "latdeg")
 X = ("x", "easting")
 Y = ("y", "northing")
 PLACE = (*LONGITUDE, *LATITUDE, *X, *Y, "z")
+VEHICLE = (
+    *("vehicle", "vehicleid", "deviceid", "device", "busid", "bus", "carid", "car", "taxiid", "taxi", "van"),
+    *("truck", "bike", "drone", "robot", "boat", "ship", "vessel", "mmsi", "platform", "trackid", "unitid"),
+)
+NOISE = ("noisestd",)
+RECEIVER = (
+    *("speed", "heading", "course", "bearing", "altitude", "alt", "elevation", "ele", "accuracy", "hdop"),
+    *("satellites", "sats", "fix", "battery"),
+)
+QUANTITY = frozenset({"parameter", "parametername", "variable", "pollutant", "quantity"})
 ENDS = (
     *(("source", "target"), ("from", "to"), ("src", "dst"), ("source", "destination"), ("u", "v")),
     *(("node1", "node2"), ("nodea", "nodeb"), ("fromid", "toid"), ("sourceid", "targetid")),
@@ -39,6 +51,15 @@ def find(keys: list[str], names: Iterable[str]) -> int | None:
     if name and keys.count(name) > 1:
         raise ValueError(f"{keys.count(name)} columns are named {name!r}; keep one")
     return None if name is None else keys.index(name)
+
+
+def named(flag: str, name: str, header: Sequence[str]) -> int:
+    """The column that the user calls `name`."""
+    column = int(match_ids([name], header)[0])
+    if column < 0:
+        there = f"the columns are {', '.join(map(repr, header[:40]))}" if header else "there is no header"
+        raise ValueError(f"{flag}: no single column is named {name!r}; {there}")
+    return column
 
 
 def coordinates(keys: list[str]) -> tuple[list[int], bool] | None:

@@ -1,0 +1,109 @@
+"""Spreading a list of readings into snapshots."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from dsp_torch.data.field import NO_EDGES, Field
+from dsp_torch.data.limits import check_values
+from dsp_torch.data.stage.fixes import drop_bad_fixes
+from dsp_torch.data.stage.observations import POSITION, Observations
+from dsp_torch.data.stage.places import snap_to_graph, snap_to_grid
+from dsp_torch.data.stage.steps import Every, default_every, from_unix, spelled, step_numbers, step_starts
+from dsp_torch.data.time_order import as_moments
+from dsp_torch.data.wording import counted
+from dsp_torch.graph import Graph
+
+
+def to_field(
+    readings: Observations,
+    name: str,
+    every: Every | None = None,
+    cell: float | None = None,
+    graph: Graph | None = None,
+) -> Field:
+    """The readings as snapshots. Unless a log is snapped to a `graph`, the field has no edges yet.
+
+    With `every`, which a log always has, readings of one node in one step are averaged. Without it,
+    each distinct time is a step, and a reading may be repeated but not contradicted.
+    """
+    hint = ""
+    if readings.is_log:
+        readings = drop_bad_fixes(readings)
+        readings = readings.without(readings.rows["value"].isna(), "with no value")
+        if graph is None:
+            readings, graph = snap_to_grid(readings, cell)
+        else:
+            readings = snap_to_graph(readings, graph)
+        node = readings.rows["node"].to_numpy()
+        if every is None:
+            every, hint = default_every(readings.rows["time"].to_numpy(), node), " (set with --every)"
+    else:
+        node, graph = _named_nodes(readings)
+
+    time, value = readings.rows["time"].to_numpy(), readings.rows["value"].to_numpy()
+    step, times = distinct_steps(time) if every is None else _even_steps(time, every, graph.num_nodes)
+    check_values(len(times), graph.num_nodes)
+    x = np.full((len(times), graph.num_nodes), np.nan)
+    seen = ~np.isnan(value)
+    merged = pd.Series(value[seen]).groupby(step[seen] * graph.num_nodes + node[seen], sort=False)
+    values = merged.first() if every is None else merged.mean()
+    x.flat[values.index.to_numpy()] = values.to_numpy()
+
+    notes, dropped = readings.notes, readings.dropped
+    if every is not None:
+        averaged = f", {counted(int(seen.sum()), 'reading')} averaged into {len(values):,}"
+        notes += (f"steps of {spelled(every)}{hint}{averaged if seen.sum() > len(values) else ''}",)
+    elif (clash := seen & (x[step, node] != value)).any():
+        row = clash.argmax()
+        raise ValueError(
+            f"node {str(graph.node_id[node[row]])!r} has two values at time {times[step[row]]}, "
+            f"{value[row]:g} and {x[step[row], node[row]]:g}; keep one, or average them with --every"
+        )
+    else:
+        dropped += repeats(int(seen.sum()) - len(values))
+    return Field(x, graph, times, name, dropped=dropped, notes=notes, every=every)
+
+
+def resample(field: Field, every: Every) -> Field:
+    """A field that came as snapshots, averaged over steps of equal length."""
+    time = None if field.time is None else as_moments(field.time)
+    if time is None:
+        raise ValueError(f"--every needs dates or numbered times, but {field.name} has none")
+    step, times = _even_steps(time, every, field.graph.num_nodes)
+    x = pd.DataFrame(field.x).groupby(step).mean().reindex(range(len(times))).to_numpy(copy=True)
+    return replace(field, x=x, time=times, notes=(*field.notes, f"steps of {spelled(every)}"), every=every)
+
+
+def distinct_steps(time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's snapshot, and the snapshots' times, where each distinct time is a step."""
+    if time.dtype.kind in "Miuf":
+        times, step = np.unique(time, return_inverse=True)
+        whole_days = time.dtype == "datetime64[s]" and (times.astype("datetime64[D]") == times).all()
+        return step, times.astype("datetime64[D]") if whole_days else times  # pandas holds days as seconds.
+    warnings.warn(
+        f"times such as {str(time[0])!r} are not dates or numbers, so they keep their order", stacklevel=2
+    )
+    step, labels = pd.factorize(time)
+    return step, np.array(labels, dtype=str)
+
+
+def repeats(count: int) -> tuple[str, ...]:
+    return (counted(count, "repeated row"),) if count else ()
+
+
+def _even_steps(time: np.ndarray, every: Every, nodes: int) -> tuple[np.ndarray, np.ndarray]:
+    step = step_numbers(from_unix(time) if isinstance(every, np.timedelta64) else time, every)
+    check_values(np.ptp(step) + 1, nodes, "give a longer --every, or for a log a larger --cell")
+    return step - step.min(), step_starts(np.arange(step.min(), step.max() + 1), every)
+
+
+def _named_nodes(readings: Observations) -> tuple[np.ndarray, Graph]:
+    """Each row's node, and the nodes in the order in which they first appear."""
+    node, node_id = pd.factorize(readings.rows["node"].to_numpy(object))
+    pos = None
+    if POSITION[0] in readings.rows:
+        pos = readings.rows[POSITION].groupby(node).median().to_numpy(copy=True)
+    return node, Graph(NO_EDGES, pos=pos, node_id=node_id, geographic=readings.geographic)

@@ -24,12 +24,16 @@ class Canvas:
     A field is an image in which each pixel shows the nearest node, so that the cost of drawing it
     does not grow with the graph. Pixels far from every node stay blank.
 
+    Args:
+        graph: The nodes to draw.
+        cells_only: If the nodes lie on a grid, colour only their own cells.
+
     Attributes:
         points: Where each node is drawn, `[N, 2]`.
         shape: The height of a map over its width. Very long regions are stretched to stay legible.
     """
 
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: Graph, cells_only: bool = False) -> None:
         self.graph = graph
         self.points = layout(graph)
         self._geographic = graph.geographic and has_coordinates(graph)
@@ -47,6 +51,10 @@ class Canvas:
         shown, slot = np.unique(self._nearest, return_inverse=True)
         reach = _reach(tree, self.points[shown])[slot].reshape(distance.shape)
         self._blank = distance > np.maximum(reach, max(margin, 5 * (self._x[1] - self._x[0])))
+        if cells_only and (cell := _grid_cell(self.points)) is not None:
+            pixel = np.array([self._x[1] - self._x[0], self._y[1] - self._y[0]])
+            half = np.maximum(0.501 * cell, 2 * pixel)
+            self._blank = (np.abs(centres - self.points[self._nearest]) > half).any(axis=-1)
 
     def draw_field(self, axes: Axes, values: np.ndarray, **style: Any) -> AxesImage:
         """Draw values `[N]`; `style` goes to `imshow` (`cmap`, `vmin`, `vmax`)."""
@@ -125,6 +133,19 @@ def sensor_colours(sensors: int) -> np.ndarray:
 def _reach(tree: KDTree, points: np.ndarray) -> np.ndarray:
     """How far each node's colour spreads: enough to close the holes between scattered nodes."""
     return 0.8 * tree.query(points, k=[min(7, tree.n)])[0][:, 0]
+
+
+def _grid_cell(points: np.ndarray) -> np.ndarray | None:
+    """The width and height of the cells whose centres the points are, if there is such a grid."""
+    gaps = [np.diff(np.unique(axis)) for axis in points.T]
+    if not all(
+        len(gap) and np.allclose(gap / gap.min(), (gap / gap.min()).round(), atol=0.02) for gap in gaps
+    ):
+        return None
+    cell = np.array([gap.min() for gap in gaps])
+    # Rounded coordinates also lie on a grid, but on one far finer than their spacing.
+    spacing = np.median(KDTree(points / cell).query(points[:1000] / cell, k=[2])[0])
+    return cell if spacing < 2 else None
 
 
 def _changes(image: np.ndarray, axis: int) -> np.ndarray:

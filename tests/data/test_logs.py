@@ -119,6 +119,12 @@ def test_stations_with_coordinates_keep_their_names(file):
     assert field.graph.node_id.tolist() == ["b", "a"] and field.graph.pos.tolist() == [[6, 5], [8, 7]]
 
 
+def test_ids_that_the_graph_knows_count_before_positions(file):
+    nodes = file("id,lat,lon\na,50,8\nb,50.1,8\n", "nodes.csv")
+    table = file("buoy_id,time,lat,lon,wave\na,2024-01-01,50,8,1\nb,2024-01-01,50,8,2\n")
+    assert read_field(table, nodes=nodes).x.tolist() == [[1, 2]]
+
+
 def test_select_and_every_on_a_long_table(file):
     edges = file("a,b\n", "edges.csv")
     table = file(

@@ -60,7 +60,8 @@ def to_field(
         row = clash.argmax()
         raise ValueError(
             f"node {str(graph.node_id[node[row]])!r} has two values at time {times[step[row]]}, "
-            f"{value[row]:g} and {x[step[row], node[row]]:g}; keep one, or average them with --every"
+            f"{value[row]:g} and {x[step[row], node[row]]:g}; keep one, average them with --every, "
+            "or if the time is in other columns name them with --columns time=NAME"
         )
     else:
         dropped += repeats(int(seen.sum()) - len(values))

@@ -18,7 +18,7 @@ _HOUR, _DAY = np.timedelta64(1, "h"), np.timedelta64(1, "D")
 _MONDAY = np.datetime64("1970-01-05")
 _MOST_SHORT_STEPS, _MOST_STEPS = 2_000, 10_000
 _FEWEST_STEPS = 24
-_PLACES_PER_STEP = 3
+_PLACES_PER_STEP, _SHARE_PER_STEP = 3, 0.02
 _ROUNDING = 1e-9  # 0.3 / 0.1 falls just short of 3.
 
 
@@ -105,6 +105,8 @@ def default_every(time: np.ndarray, node: np.ndarray) -> Every:
     if coarse and not (gaps % gaps[0]).any() and gaps.sum() / gaps[0] < _MOST_STEPS:
         return gaps[0] if dated else float(gaps[0])
 
+    places = len(pd.unique(node))
+    wanted = max(min(_PLACES_PER_STEP, places / 2), _SHARE_PER_STEP * places)
     candidates = map(parse_every, _ROUND_STEPS.split()) if dated else round_numbers(float(usual))
     for every in candidates:
         short = dated and not _is_months(every) and every < _HOUR
@@ -114,7 +116,6 @@ def default_every(time: np.ndarray, node: np.ndarray) -> Every:
         if not _is_months(every) and every / usual < 0.9:
             continue
         visits = pd.DataFrame({"step": step_numbers(time, every), "node": node}).drop_duplicates()
-        wanted = min(_PLACES_PER_STEP, visits["node"].nunique() / 2)
         if count <= _FEWEST_STEPS or len(visits) >= wanted * visits["step"].nunique():
             break
     return every

@@ -67,9 +67,7 @@ def value_column(table: Table, keys: list[str], others: Sequence[int]) -> int:
         unwanted = headings.PLACE + headings.COUNTER + headings.NODE + headings.TIME + headings.NOISE
         candidates = [c for c in others if keys[c] not in unwanted and is_number(_first(table.cells[:, c]))]
         candidates = [
-            c
-            for c in candidates
-            if keys[c] not in headings.RECEIVER and not re.search(r"(?i)[\W_]id$", table.header[c])
+            c for c in candidates if keys[c] not in headings.RECEIVER and not is_id(table.header[c])
         ] or candidates
     if not others:
         raise ValueError(f"there is no column of values beside {listed(table.header)}")
@@ -77,6 +75,10 @@ def value_column(table: Table, keys: list[str], others: Sequence[int]) -> int:
         names = (repr(table.header[c]) if table.header else str(c + 1) for c in candidates or others)
         raise ValueError(f"name the column of values with --variable: one of {', '.join(names)}")
     return candidates[0]
+
+
+def is_id(heading: str) -> bool:
+    return re.search(r"(?i)[\W_]id$", heading) is not None
 
 
 def _first(cells: np.ndarray) -> str:

@@ -11,7 +11,7 @@ from dsp_torch.data.ids import Names, match_ids
 from dsp_torch.data.stage.observations import POSITION, Observations
 from dsp_torch.data.stage.places import in_metres
 from dsp_torch.data.stage.select import check_one_quantity, selected
-from dsp_torch.data.tables.columns import value_column
+from dsp_torch.data.tables.columns import is_id, value_column
 from dsp_torch.data.text import headings
 from dsp_torch.data.text.cells import MISSING
 from dsp_torch.data.text.numbers import parse_measurements, parse_numbers
@@ -19,7 +19,7 @@ from dsp_torch.data.text.table import Table
 from dsp_torch.data.text.times import parse_times
 from dsp_torch.data.wording import counted, listed
 
-_NODE_OR_VEHICLE = ("id", "name", "sensor", "sensorid", "code", "label")
+_NODE_OR_VEHICLE = {"id", "name", "sensor", "sensorid", "code", "label"}
 _STANDING_SCATTER = 100  # Metres.
 _RELOCATIONS = 3
 
@@ -39,11 +39,14 @@ def select_rows(table: Table, keys: list[str], select: Mapping[str, Any] | None)
 def node_column(table: Table, keys: list[str], known: Names) -> int | None:
     """The column of node ids. Ids whose coordinates keep changing name vehicles instead."""
     node, found = headings.find(keys, headings.NODE), headings.coordinates(keys)
+    if node is None and found is not None:  # Such as buoy_id.
+        spare = (c for c, key in enumerate(keys) if is_id(table.header[c]) and key not in headings.VEHICLE)
+        node = next((c for c in spare if match_ids([table.cells[0, c]], known)[0] >= 0), None)
     if node is None or found is None or keys[node] in ("node", "nodeid"):
         return node
     ids = table.cells[:, node].astype(object)
     in_graph = (match_ids(pd.unique(ids), known) >= 0).any()
-    if in_graph and keys[node] not in _NODE_OR_VEHICLE:
+    if in_graph and keys[node] in set(headings.NODE) - _NODE_OR_VEHICLE:
         return node
     if headings.find(keys, headings.VEHICLE) is not None and not in_graph:
         return None

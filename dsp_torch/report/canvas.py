@@ -120,6 +120,8 @@ class Canvas:
             axes.xaxis.set_major_formatter(lambda value, _: _degrees((value + 180) % 360 - 180, "W", "E"))
             axes.yaxis.set_major_formatter(lambda value, _: _degrees(value, "S", "N"))
             axes.locator_params(nbins=6)
+            if self.shape > 0.8:  # Longitudes are long labels for a narrow map.
+                axes.locator_params(axis="x", nbins=3)
         elif has_coordinates(self.graph):
             axes.set(xlabel="x", ylabel="y")
         else:

@@ -9,6 +9,9 @@ from dsp_torch._checks import as_tensor
 from dsp_torch.graph import Graph
 from dsp_torch.graph.points import on_unit_sphere
 
+Z_90 = 1.645
+"""Half the width of a Gaussian's 90% interval, in standard deviations."""
+
 _EARTH_RADIUS_KM = 6371.0
 
 
@@ -21,7 +24,7 @@ def error_metrics(truth: np.ndarray, estimate: np.ndarray, std: np.ndarray | Non
         mse, by_step = sums.sum() / counts.sum(), sums / counts
         metrics: dict[str, Any] = {"mse": float(mse), "rmse": float(np.sqrt(mse))}
         if std is not None:
-            metrics["coverage_90"] = float((np.abs(estimate - truth) < 1.645 * std).sum() / counts.sum())
+            metrics["coverage_90"] = float((np.abs(estimate - truth) < Z_90 * std).sum() / counts.sum())
     return metrics | {"mse_by_step": by_step.tolist()}
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "dsp_torch"
-LAYERS = ["graph", "prior", "nn", "presets", "storage", "data", "report", "training", "commands", "cli"]
+LAYERS = ["graph", "statespace", "nn", "presets", "storage", "data", "report", "training", "commands", "cli"]
 
 
 @pytest.mark.parametrize("layer", LAYERS)

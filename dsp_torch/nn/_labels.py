@@ -1,7 +1,5 @@
 """Puts labelled inputs in the graph's order, without importing pandas or xarray."""
 
-from datetime import UTC, datetime
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -44,27 +42,3 @@ def in_sensor_order(readings: Any, positions: Any, graph: Graph) -> Any:
         if node not in nodes:
             raise ValueError(f"readings name node {node}, but the sensors are at {', '.join(nodes)}")
     return [given.get(node, np.nan) for node in nodes]
-
-
-def later_time(time: Any, last: float | str | None) -> float | str:
-    """`time` as a number or an ISO date in UTC, provided that it comes after `last`."""
-    moment = _moment(time)
-    if last is not None:
-        before = _moment(last)
-        if type(moment) is not type(before):
-            raise ValueError(f"the readings' time {time} cannot be compared with the last one, {last}")
-        if not moment > before:
-            raise ValueError(f"the readings are for {time}, but the state is already at {last}")
-    return moment if isinstance(moment, float) else moment.isoformat()
-
-
-def _moment(time: Any) -> Any:
-    if isinstance(time, Real) and np.isfinite(float(time)):
-        return float(time)
-    try:
-        moment = datetime.fromisoformat(
-            str(time.astype("M8[us]") if isinstance(time, np.datetime64) else time)
-        )
-    except ValueError:
-        raise ValueError(f"time must be a number, a date or ISO 8601 text, got {time!r}") from None
-    return moment.astimezone(UTC).replace(tzinfo=None) if moment.tzinfo else moment

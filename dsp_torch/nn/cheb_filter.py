@@ -58,6 +58,11 @@ class ChebFilter(nn.Module):
         """Whether G only scales the signal, and no training will change that."""
         return not (self.learnable or self.coefficients[1:].any())
 
+    @property
+    def is_identity(self) -> bool:
+        """Whether a sensor reads its own node as it is."""
+        return self.is_pointwise and bool(self.coefficients[0] == 1)
+
     @torch.no_grad()
     def reset_parameters(self) -> None:
         """Return to the response given at construction."""
@@ -74,7 +79,7 @@ class ChebFilter(nn.Module):
         if not coefficients.requires_grad:
             coefficients = _without_negligible_tail(coefficients)
         if len(coefficients) == 1:
-            return x if coefficients == 1 and self.is_pointwise else coefficients * x
+            return x if self.is_identity else coefficients * x
 
         operator = self._operator(x)
         before = x.reshape(-1, x.shape[-1]).T.contiguous()

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from dsp_torch._checks import real_number
-from dsp_torch.nn._linalg import identity_like, precise
+from dsp_torch._linalg import identity_like, precise
 
 
 class ClosedFormUpdate(nn.Module):

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from dsp_torch.graph import Graph
 from dsp_torch.nn.cheb_filter import ChebFilter
 from dsp_torch.nn.graph_network import GraphNetwork
-from dsp_torch.nn.interfaces import Estimator
+from dsp_torch.nn.interfaces import Estimator, Reconstruction
 from dsp_torch.nn.kalman_belief import KalmanBelief
 from dsp_torch.nn.kalman_estimator import KalmanEstimator
 from dsp_torch.nn.node_features import SIGNED_FEATURES, node_features
@@ -26,6 +26,8 @@ class CorrectedEstimator(Estimator[KalmanBelief]):
         network: As for `GraphNetwork`; it sees `node_features`.
     """
 
+    needs_snapshots = False
+
     def __init__(self, estimator: KalmanEstimator, graph: Graph, network: nn.Module | None = None) -> None:
         super().__init__()
         self.estimator = estimator
@@ -34,8 +36,24 @@ class CorrectedEstimator(Estimator[KalmanBelief]):
     def start(self, history: Tensor, sensing: ChebFilter) -> KalmanBelief:
         return self.estimator.start(history, sensing)
 
-    def forward(self, belief: KalmanBelief, positions: Tensor, readings: Tensor) -> KalmanBelief:
-        belief = self.estimator(belief, positions, readings)
+    def wait(self, belief: KalmanBelief, steps: int) -> KalmanBelief:
+        return self.estimator.wait(belief, steps)
+
+    def learn(self, belief: KalmanBelief, sensing: ChebFilter) -> KalmanBelief:
+        return self.estimator.learn(belief, sensing)
+
+    def reconstruct(self, x: Tensor, graph: Graph) -> Reconstruction:
+        return self.estimator.reconstruct(x, graph)
+
+    def forward(
+        self,
+        belief: KalmanBelief,
+        positions: Tensor,
+        readings: Tensor,
+        noise_std: Tensor | None = None,
+        sensor: Tensor | None = None,
+    ) -> KalmanBelief:
+        belief = self.estimator.read(belief, positions, readings, noise_std, sensor)
         features = node_features(belief, positions)
         mirrored = torch.cat([-features[..., :SIGNED_FEATURES], features[..., SIGNED_FEATURES:]], -1)
         plus, minus = self.network(torch.stack([features, mirrored]))

@@ -1,11 +1,13 @@
 """What the parts of a `Rollout` hand to each other."""
 
+import inspect
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
 
 from torch import Tensor, nn
 
+from dsp_torch.graph import Graph
 from dsp_torch.nn.cheb_filter import ChebFilter
 
 
@@ -24,6 +26,11 @@ class Belief:
         """The standard deviation of the estimate, `[..., N]`, if the estimator has one."""
         return None
 
+    @property
+    def suspect(self) -> Tensor | None:
+        """Which of the last readings were distrusted, `[..., M]`, if the estimator judges them."""
+        return None
+
     def atoms_at(self, nodes: Tensor) -> Tensor:
         """A vector ν for each node, `[..., M, D]`; inner products are the next readings' covariances."""
         raise NotImplementedError(f"{type(self).__name__} has no atoms for a SchurScorer to score")
@@ -33,11 +40,36 @@ class Belief:
         raise NotImplementedError(f"{type(self).__name__} has no noise for a SchurScorer to use")
 
 
+@dataclass(frozen=True)
+class Reconstruction:
+    """A whole log as a field.
+
+    Attributes:
+        estimate: `[..., T, N]`.
+        std: Its standard deviation.
+        suspect: Which readings were distrusted and left out, `[..., T, N]`.
+        noise_std: Of a reading, `[...]`. A new reading misses the estimate by this and `std` together.
+    """
+
+    estimate: Tensor
+    std: Tensor
+    suspect: Tensor
+    noise_std: Tensor
+
+
 BeliefT = TypeVar("BeliefT", bound=Belief)
 
 
 class Estimator(nn.Module, ABC, Generic[BeliefT]):
-    """Turns readings into beliefs. It keeps nothing between calls."""
+    """Turns readings into beliefs. It keeps nothing between calls.
+
+    Only `start` and `forward` must be written.
+
+    Attributes:
+        needs_snapshots: If not, a history may be empty, and has a row of NaN for each absent step.
+    """
+
+    needs_snapshots = True
 
     @abstractmethod
     def start(self, history: Tensor, sensing: ChebFilter) -> BeliefT:
@@ -45,7 +77,39 @@ class Estimator(nn.Module, ABC, Generic[BeliefT]):
 
     @abstractmethod
     def forward(self, belief: BeliefT, positions: Tensor, readings: Tensor) -> BeliefT:
-        """The belief after `readings` `[..., K]` taken at `positions`. NaN is no reading."""
+        """The belief after `readings` `[..., K]` taken at `positions`. NaN is no reading.
+
+        If it has the arguments `noise_std` or `sensor`, it gets those given to `Rollout.step`.
+        """
+
+    def read(
+        self,
+        belief: BeliefT,
+        nodes: Tensor,
+        readings: Tensor,
+        noise_std: Tensor | None,
+        sensor: Tensor | None,
+    ) -> BeliefT:
+        """Call the estimator with as much as its `forward` can use."""
+        given = {
+            name: value for name, value in (("noise_std", noise_std), ("sensor", sensor)) if value is not None
+        }
+        known = inspect.signature(self.forward).parameters if given else {}
+        if "noise_std" in given and "noise_std" not in known:
+            raise ValueError(f"{type(self).__name__} cannot use a noise_std for each reading")
+        return self(belief, nodes, readings, **{name: given[name] for name in given if name in known})
+
+    def wait(self, belief: BeliefT, steps: int) -> BeliefT:
+        """The belief after that many steps with no readings. With −1, the next ones join the last step."""
+        return belief
+
+    def learn(self, belief: BeliefT, sensing: ChebFilter) -> BeliefT:
+        """Called after each step, for an estimator that revises its model while it runs."""
+        return belief
+
+    def reconstruct(self, x: Tensor, graph: Graph) -> Reconstruction:
+        """The field at every step of a log `[..., T, N]`, from past and future readings."""
+        raise ValueError(f"{type(self).__name__} cannot reconstruct a log; presets.tracker can")
 
 
 class Candidates(NamedTuple):

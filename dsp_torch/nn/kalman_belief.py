@@ -1,77 +1,31 @@
-"""A Gaussian belief about the field, and the Kalman filter's two moves on it."""
+"""A Gaussian belief about the field."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from dsp_torch.nn._linalg import identity_like, precise, rows_at, times, vanishing_ridge
+from dsp_torch._linalg import identity_like, precise, rows_at, vanishing_ridge
 from dsp_torch.nn.interfaces import Belief
-from dsp_torch.prior import Prior
-from dsp_torch.prior.cycle import waves
-
-_ROWS_PER_BLOCK = 8192
+from dsp_torch.statespace import Prior
+from dsp_torch.statespace.faults import Watch
+from dsp_torch.statespace.logbook import Logbook
+from dsp_torch.statespace.posterior import Posterior, variance_at_nodes
 
 
 @dataclass(frozen=True)
-class Gaussian:
-    """The distribution at one step of the hidden state: R coordinates for each part, then the wander.
+class Sensed:
+    """The model as seen through a sensing filter G that is not the identity.
 
     Attributes:
-        mean: `[..., 3R + 1]`.
-        covariance: `[..., 3R + 1, 3R + 1]`.
-        cycle: The usual cycle's coordinates at that step, `[..., R]`.
-        time: The step's number, counted from the start of the history.
+        prior: With its mean and basis passed through G, and no detail.
+        detail_variance: That of the detail, which to these sensors is more noise, `[..., N]`.
+        noise_gain: The factor by which G scales the variance of white noise, `[..., N]`.
     """
 
-    mean: Tensor
-    covariance: Tensor
-    cycle: Tensor
-    time: int
-
-    @classmethod
-    def stationary(cls, prior: Prior, time: int) -> "Gaussian":
-        """What the prior expects at any step when nothing has been read."""
-        size = 3 * prior.cycle.shape[-1] + 1
-        mean = prior.cycle.new_zeros(*prior.frequency.shape, size)
-        covariance = _add_variation(torch.diag_embed(mean), prior, torch.ones_like(prior.persistence))
-        return cls(mean, covariance, _cycle_at(prior, time), time)
-
-    @property
-    def field_mean(self) -> Tensor:
-        return self.cycle + self._to_field(self.mean[..., None, :])[..., 0, :]
-
-    @property
-    def field_covariance(self) -> Tensor:
-        return self._to_field(self._to_field(self.covariance).mT)
-
-    def condition(self, rows: Tensor, values: Tensor, noise: Tensor) -> tuple["Gaussian", Tensor]:
-        """Learn that `rows` `[..., K, R]` times the field gave `values`, with these noise variances.
-
-        Also returns the innovations, whitened: standard normal if the model is right.
-        """
-        observation = torch.cat([rows, rows, rows, rows @ self.cycle[..., None]], -1)
-        cross = observation @ self.covariance
-        root = torch.linalg.cholesky(cross @ observation.mT + torch.diag_embed(noise))
-        gain = torch.linalg.solve_triangular(root, cross, upper=False)
-        missed = (values - times(rows, self.field_mean))[..., None]
-        innovations = torch.linalg.solve_triangular(root, missed, upper=False)[..., 0]
-        mean, covariance = self.mean + times(gain.mT, innovations), self.covariance - gain.mT @ gain
-        return replace(self, mean=mean, covariance=covariance), innovations
-
-    def advance(self, prior: Prior, doubt: Tensor | None = None) -> "Gaussian":
-        """The forecast for the next step. The slow part also gains `doubt` `[...]` times the novelty."""
-        kept = prior.persistence.repeat_interleave(self.cycle.shape[-1], -1)[..., : self.mean.shape[-1]]
-        faded = (self.covariance * kept[..., None]).mul_(kept[..., None, :])
-        covariance = _add_variation(faded, prior, 1 - prior.persistence**2)
-        if doubt is not None:
-            slow = slice(2 * self.cycle.shape[-1], -1)
-            covariance[..., slow, slow].addcmul_(doubt[..., None, None], prior.novelty)
-        return Gaussian(kept * self.mean, covariance, _cycle_at(prior, self.time + 1), self.time + 1)
-
-    def _to_field(self, states: Tensor) -> Tensor:
-        fast, medium, slow, wander = states.split(self.cycle.shape[-1], -1)
-        return fast + medium + slow + wander * self.cycle[..., None, :]
+    prior: Prior
+    detail_variance: Tensor
+    noise_gain: Tensor
 
 
 @dataclass(frozen=True)
@@ -80,36 +34,52 @@ class KalmanBelief(Belief):
 
     Attributes:
         prior: The calibrated model.
-        sensed: The same model as the sensors see it: its per-node attributes have passed through G.
-        noise_gain: The factor by which G scales the variance of white noise at each node, `[..., N]`.
+        sensed: The same through G, unless sensors read single nodes.
         climate: Each node's spread, lean and skewness in the history (see `node_features`), `[..., N, 3]`.
-        forecast: The hidden state at the next step.
-        prospect: Its field's covariance, `[..., R, R]`.
+        posterior: The hidden state and the detail.
+        time: The number of the step that was last read, or waited out.
         uncertainty: The covariance of the estimate's coordinates, `[..., R, R]`.
+        prospect: The same for the next step, before it is read.
         scale: How much livelier than the prior the readings have been, `[...]`. It multiplies every
             variance except the noise.
+        width: The factor on standard deviations that calibration found, `[...]`.
+        watch: Judges readings.
+        logbook: Readings to learn from, unless the history was rich enough.
     """
 
     prior: Prior
-    sensed: Prior
-    noise_gain: Tensor
+    sensed: Sensed | None
     climate: Tensor
-    forecast: Gaussian
-    prospect: Tensor
+    posterior: Posterior
+    time: int
     uncertainty: Tensor
+    prospect: Tensor
     scale: Tensor
+    width: Tensor
+    watch: Watch
+    logbook: Logbook | None
 
     @property
     def std(self) -> Tensor:
-        uncertainty = self.uncertainty.to(self.estimate.dtype)
-        blocks = self.prior.basis.split(_ROWS_PER_BLOCK, -2)
-        variance = torch.cat([((rows @ uncertainty) * rows).sum(-1) for rows in blocks], -1)
-        variance = (variance + self.prior.residual_variance) * self.scale[..., None].to(variance.dtype)
-        return variance.clamp_min(torch.finfo(variance.dtype).tiny).sqrt()
+        return self.as_std(variance_at_nodes(self.prior, self.uncertainty, self.posterior.detail))
+
+    @property
+    def suspect(self) -> Tensor:
+        return self.watch.suspect
+
+    @property
+    def as_read(self) -> Prior:
+        """The model of what a sensor at each node reads."""
+        return self.prior if self.sensed is None else self.sensed.prior
+
+    def as_std(self, variance: Tensor) -> Tensor:
+        """The prior's variances `[..., N]` as standard deviations, given how the readings have gone."""
+        variance = variance * (self.scale * self.width**2)[..., None].to(variance.dtype)
+        return variance.clamp_min(torch.finfo(variance.dtype).tiny).sqrt().to(self.estimate.dtype)
 
     def rows_at(self, nodes: Tensor) -> Tensor:
         """How readings at `nodes` depend on the field's coordinates, `[..., M, R]`."""
-        return precise(rows_at(self.sensed.basis, nodes))
+        return precise(rows_at(self.as_read.basis, nodes))
 
     def atoms_at(self, nodes: Tensor) -> Tensor:
         covariance = self.prospect
@@ -117,18 +87,21 @@ class KalmanBelief(Belief):
         return self.rows_at(nodes) @ torch.linalg.cholesky(covariance + ridge * identity_like(covariance))
 
     def noise_at(self, nodes: Tensor) -> Tensor:
-        noise = (self.prior.noise_variance / self.scale)[..., None] * self.noise_gain.gather(-1, nodes)
-        return noise + self.sensed.residual_variance.gather(-1, nodes)
+        noise, detail = self.reading_noise(nodes, self.prior.noise_variance[..., None]), self.posterior.detail
+        if self.as_read.detail is None or detail is None:
+            return noise
+        return noise + detail.variances_at(self.as_read.detail, nodes, self.steps_to_next).sum(-2)
 
+    def reading_noise(self, nodes: Tensor, variance: Tensor) -> Tensor:
+        """The variance of a sensor's noise as the filter counts it, `[..., M]`."""
+        noise = (variance / self.scale[..., None]).expand(nodes.shape)
+        if self.sensed is None:
+            return noise
+        return noise * self.sensed.noise_gain.gather(-1, nodes) + self.sensed.detail_variance.gather(
+            -1, nodes
+        )
 
-def _cycle_at(prior: Prior, time: int) -> Tensor:
-    return times(prior.cycle.mT, waves(torch.full_like(prior.frequency, time), prior.frequency))
-
-
-def _add_variation(covariance: Tensor, prior: Prior, shares: Tensor) -> Tensor:
-    """Add a share `[..., 4]` of each process's own covariance to its diagonal block, in place."""
-    rank = prior.cycle.shape[-1]
-    for part, own in enumerate([*prior.covariances.unbind(-3), prior.cycle_variance[..., None, None]]):
-        block = slice(part * rank, (part + 1) * rank)
-        covariance[..., block, block].addcmul_(shares[..., part, None, None], own)
-    return covariance
+    @property
+    def steps_to_next(self) -> int:
+        """From the posterior's step to the one that is read next."""
+        return self.time + 1 - self.posterior.coarse.time

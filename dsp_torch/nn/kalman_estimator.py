@@ -1,43 +1,50 @@
-"""The tracker's estimator: a Kalman filter on a model calibrated from the history."""
+"""The tracker's estimator: a Kalman filter on a model fitted to whatever has been read."""
 
-from contextlib import nullcontext
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from dsp_torch._checks import as_tensor, real_number, whole_number
-from dsp_torch.nn._gaps import fill_history
-from dsp_torch.nn._linalg import identity_like, precise, times
+from dsp_torch._checks import real_number, whole_number
+from dsp_torch._linalg import at_least_single, precise, times
+from dsp_torch._tree import map_tensors, split_runs, stack_runs
+from dsp_torch.graph import Graph
 from dsp_torch.nn.cheb_filter import ChebFilter
-from dsp_torch.nn.interfaces import Estimator
-from dsp_torch.nn.kalman_belief import Gaussian, KalmanBelief
-from dsp_torch.prior import Prior, fit_prior
-from dsp_torch.prior.sites import Sites
+from dsp_torch.nn.interfaces import Estimator, Reconstruction
+from dsp_torch.nn.kalman_belief import KalmanBelief
+from dsp_torch.nn.kalman_start import first_belief
+from dsp_torch.statespace import Fit, Log, Prior, fit, kalman
+from dsp_torch.statespace.faults import faulty
+from dsp_torch.statespace.geometry import Geometry
+from dsp_torch.statespace.histories import DenseHistory
+from dsp_torch.statespace.logbook import Logbook, capacity
+from dsp_torch.statespace.posterior import Posterior, mean_at_nodes, noise_of
+from dsp_torch.statespace.smoother import smooth
 
-_WARM_UP_SNAPSHOTS = 12
-_PROBES = 64
+_WARM_UP_READINGS, _WARM_UP_SNAPSHOTS = 20_000, (4, 64)
 _ADAPTATION = 0.01  # The share of the scale that one reading replaces.
 _LARGEST_SURPRISE = 8.0
-# A standard normal gives 0.80, but sensors seek out the nodes that are hardest to predict.
-_USUAL_INNOVATION = 0.84
+_USUAL_INNOVATION = 0.8  # The mean absolute value of a standard normal.
 
 
 class KalmanEstimator(Estimator[KalmanBelief]):
-    """Tracks a field as its mean and cycle plus a fast, a medium and a slow part (see `Prior`).
+    """Fits a `FieldProcess` to the readings that exist, and tracks the field with a Kalman filter.
 
-    `start` calibrates each run on its own history, on the CPU. The calibrated model is a constant to
-    autograd; gradients reach the readings, the sensing filter and the history's last snapshots.
+    Snapshots in which most nodes were often read lend the model their patterns. From a sparse log, or from
+    nothing, it starts with the graph's kernels alone and is fitted again as readings come in. The fitted
+    model is a constant to autograd; gradients reach the readings, the sensing filter and the history's end.
 
     Args:
         sensors: How many sensors to calibrate for.
-        noise_std: Of the noise in the history and the readings. Estimated from the history by default.
-        rank: How many spatial patterns are tracked, at most 512. By default all on a graph of up to
-            256 nodes, falling to 64 on the largest.
-        calibration_steps: Gradient steps on the history. With 0 the model keeps its initial knobs and
-            has no cycle.
+        noise_std: Of the noise in the history and the readings. Estimated by default.
+        rank: How many spatial patterns the filter tracks jointly. By default all on a graph of up to
+            256 nodes, falling to 64 on the largest. What they leave out is tracked node by node.
+        calibration_steps: Gradient steps on the history. With 0 the model keeps its first
+            hyperparameters and has no cycle.
     """
+
+    needs_snapshots = False
 
     def __init__(
         self,
@@ -53,119 +60,150 @@ class KalmanEstimator(Estimator[KalmanBelief]):
         self.calibration_steps = whole_number("calibration_steps", calibration_steps, 0)
 
     def start(self, history: Tensor, sensing: ChebFilter) -> KalmanBelief:
-        if history.shape[-2] < 2:
-            raise ValueError("the history has 1 snapshot, but it takes 2 to see how the field varies")
-        history = fill_history(history, sensing.graph)
-        prior = self._calibrate(history, sensing)
-        sensed = replace(
-            prior,
-            mean=sensing(prior.mean),
-            basis=sensing(prior.basis.mT).mT,
-            residual_variance=_sensed_variance(prior.residual_variance, sensing),
-        )
-        noise_gain = _sensed_variance(history.new_ones(history.shape[-1]), sensing).clamp_min(1e-12)
-        state = _warmed_up(prior, history)
-        forecast = state.advance(prior)
-        return KalmanBelief(
-            estimate=_field(prior, state),
-            prior=prior,
-            sensed=sensed,
-            noise_gain=noise_gain.expand(prior.mean.shape),
-            climate=_climate(history.detach(), prior),
-            forecast=forecast,
-            prospect=forecast.field_covariance,
-            uncertainty=state.field_covariance,
-            scale=torch.ones_like(prior.frequency),
-        )
+        if not (history.shape[-2] or sensing.is_identity):
+            raise ValueError("sensors that read through a filter need a history of the field itself")
+        shape, history = history.shape[:-2], at_least_single(history)
+        runs = [self._start_run(run, sensing) for run in history.reshape(shape.numel(), *history.shape[-2:])]
+        return _stacked(runs, shape)
 
-    def forward(self, belief: KalmanBelief, positions: Tensor, readings: Tensor) -> KalmanBelief:
-        heard = ~readings.isnan()
-        departures = precise(readings.nan_to_num()) - belief.sensed.mean.gather(-1, positions)
-        state, innovations = belief.forecast.condition(
-            belief.rows_at(positions) * heard[..., None], departures * heard, belief.noise_at(positions)
+    def forward(
+        self,
+        belief: KalmanBelief,
+        positions: Tensor,
+        readings: Tensor,
+        noise_std: Tensor | None = None,
+        sensor: Tensor | None = None,
+    ) -> KalmanBelief:
+        """The belief one step later, after any number of `readings` `[..., M]` at `positions`.
+
+        `noise_std` is each reading's own, NaN for the model's. `sensor` numbers the instrument behind
+        each; by default the m-th reading of every step is the m-th instrument's.
+        """
+        time, readings = belief.time + 1, at_least_single(readings)
+        posterior = belief.posterior.predict(belief.prior, time)
+        own_noise = torch.full_like(readings, torch.nan) if noise_std is None else noise_std.to(readings) ** 2
+        log = Log(torch.full_like(positions, time), positions, readings, own_noise)
+        noise = belief.reading_noise(positions, noise_of(log, belief.prior))
+
+        if sensor is None:
+            sensor = torch.arange(len(log), device=positions.device).expand_as(positions)
+        watch = belief.watch.judge(
+            readings.detach(), sensor, lambda: _surprise(belief, posterior, log, noise)
         )
-        scale = _adapted(belief.scale, innovations, heard)
-        # Readings wilder than the history foretold hint at shapes that it never showed.
-        forecast = state.advance(belief.prior, doubt=(1 - 1 / scale).clamp_min(0))
+        log = replace(log, value=readings.masked_fill(watch.suspect, torch.nan))
+
+        posterior, update = posterior.condition(belief.as_read, positions, log.value, noise)
+        mean = kalman.field_mean(posterior.coarse, belief.prior, time)
         return replace(
             belief,
-            estimate=_field(belief.prior, state),
-            forecast=forecast,
-            prospect=forecast.field_covariance,
-            uncertainty=state.field_covariance,
-            scale=scale,
+            estimate=mean_at_nodes(belief.prior, mean, posterior.detail),
+            posterior=posterior,
+            time=time,
+            uncertainty=kalman.field_covariance(posterior.coarse, belief.prior, time),
+            prospect=kalman.field_covariance(posterior.coarse, belief.prior, time + 1),
+            scale=_adapted(belief.scale, update.innovations, (~log.value.isnan()).sum(-1)),
+            watch=watch,
+            logbook=belief.logbook and belief.logbook.adding(map_tensors(Tensor.detach, log)),
         )
 
-    def _calibrate(self, history: Tensor, sensing: ChebFilter) -> Prior:
-        nodes = history.shape[-1]
+    def wait(self, belief: KalmanBelief, steps: int) -> KalmanBelief:
+        return replace(belief, time=max(belief.time + steps, belief.posterior.coarse.time - 1))
+
+    def learn(self, belief: KalmanBelief, sensing: ChebFilter) -> KalmanBelief:
+        if belief.logbook is None or not belief.logbook.is_due:
+            return belief
+        shape = belief.scale.shape
+        return _stacked([self._refitted(run, sensing) for run in split_runs(belief, shape)], shape)
+
+    def reconstruct(self, x: Tensor, graph: Graph) -> Reconstruction:
+        shape, x = x.shape[:-2], at_least_single(x)
+        runs = []
+        for run in x.reshape(-1, *x.shape[-2:]):
+            suspect = faulty(run.detach())
+            run = run.masked_fill(suspect, torch.nan)
+            log = Log.of(run)
+            _, prior = self._fitted(run if DenseHistory.suits(run) else log, graph)
+            del run
+            mean, variance = smooth(prior, log, x.shape[-2])
+            runs.append(Reconstruction(mean, variance.sqrt_(), suspect, prior.noise_variance.sqrt().to(mean)))
+        return stack_runs(runs, shape)
+
+    def _start_run(self, history: Tensor, sensing: ChebFilter) -> KalmanBelief:
+        history = history.masked_fill(faulty(history.detach()), torch.nan)
+        log, time = Log.of(history.detach()), len(history) - 1
+        if DenseHistory.suits(history):
+            fitted, prior = self._fitted(history, sensing.graph)
+            recent = history[-int(np.clip(_WARM_UP_READINGS // history.shape[1], *_WARM_UP_SNAPSHOTS)) :]
+            return first_belief(
+                prior, fitted.width, log, Log.of(recent, len(history) - len(recent)), time, sensing
+            )
+        fitted, prior = self._fitted(log, sensing.graph)
+        belief = first_belief(prior, fitted.width, log, Log.of(history), time, sensing)
+        if len(log) > capacity(self.sensors) or not sensing.is_identity:
+            return belief
+        # A history that never varied has taught nothing, however long it is.
+        count = len(log) if belief.watch.seen > 1 else 0
+        return replace(
+            belief, logbook=Logbook(log, capacity(self.sensors), fitted.hyperparameters, count, count)
+        )
+
+    def _refitted(self, belief: KalmanBelief, sensing: ChebFilter) -> KalmanBelief:
+        """A single run, started again from its logbook."""
+        book = belief.logbook
+        assert book is not None
+        log = book.log[~book.log.value.isnan()]
+        fitted, prior = self._fitted(log, sensing.graph, book.hyperparameters)
+        book = replace(book, hyperparameters=fitted.hyperparameters, fitted=book.written)
+        fresh = first_belief(prior, fitted.width, log, log, belief.time, sensing)
+        return replace(fresh, watch=belief.watch, logbook=book)
+
+    def _fitted(
+        self, history: Tensor | Log, graph: Graph, hyperparameters: Tensor | None = None
+    ) -> tuple[Fit, Prior]:
+        like = history.value if isinstance(history, Log) else history
+        nodes, steps = graph.num_nodes, self.calibration_steps
         # Writing the standard deviation costs N R² a step, so larger graphs get fewer patterns.
         rank = self.rank or int(np.clip(4096 / nodes ** (1 / 3), np.clip(self.sensors, 64, 256), 256))
-        # A device context slows every operation, so it is entered only if there is one to undo.
-        on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
-        with torch.inference_mode(False), torch.no_grad(), on_cpu:
-            sites = Sites(sensing.graph)
-            priors = [
-                fit_prior(run, sites, self.sensors, self.noise_std, rank, self.calibration_steps)
-                for run in history.detach().cpu().reshape(-1, *history.shape[-2:])
-            ]
-
-        def stacked(name: str) -> Tensor:
-            each = [getattr(prior, name) for prior in priors]
-            values = (torch.stack(each) if each[1:] else each[0]).reshape(
-                (*history.shape[:-2], *each[0].shape)
+        with torch.inference_mode(False), torch.no_grad(), torch.autocast(like.device.type, enabled=False):
+            history = map_tensors(lambda x: x.detach().clone() if x.is_inference() else x.detach(), history)
+            geometry = Geometry(graph, like)
+            fitted = fit(
+                history,
+                geometry,
+                self.sensors,
+                self.noise_std,
+                steps if hyperparameters is None else steps // 2,
+                hyperparameters,
             )
-            per_node = name in ("mean", "basis", "residual_variance")
-            return values.to(history if per_node else precise(history.new_empty(0)))
-
-        return Prior(*(stacked(field.name) for field in fields(Prior)))
+            return fitted, fitted.prior(geometry, rank)
 
 
-def _field(prior: Prior, state: Gaussian) -> Tensor:
-    return prior.mean + times(prior.basis, state.field_mean.to(prior.basis.dtype))
+def _stacked(runs: list[KalmanBelief], shape: torch.Size) -> KalmanBelief:
+    """One batch. It learns while running only if all its runs do."""
+    books = [run.logbook for run in runs if run.logbook is not None]
+    if len(books) < len(runs):
+        return stack_runs([replace(run, logbook=None) for run in runs], shape)
+    longest = max(len(book.log) for book in books)
+    runs = [replace(run, logbook=book.lengthened(longest)) for run, book in zip(runs, books, strict=True)]
+    return stack_runs(runs, shape)
 
 
-def _climate(history: Tensor, prior: Prior) -> Tensor:
-    departures = history - history.mean(-2, keepdim=True)
-    spread = (departures.square().mean(-2) + prior.noise_variance[..., None].to(history.dtype)).sqrt()
-    lean = departures.sign().mean(-2)
-    skewness = departures.div_(spread[..., None, :]).pow_(3).mean(-2)
-    return torch.stack([spread, lean, skewness], -1)
+def _surprise(belief: KalmanBelief, forecast: Posterior, log: Log, noise: Tensor) -> Tensor:
+    """Each reading's distance from its forecast, in standard deviations."""
+    prior, rows, state = belief.as_read, belief.rows_at(log.node), forecast.coarse
+    mean = prior.mean.gather(-1, log.node) + times(rows, kalman.field_mean(state, prior, state.time))
+    variance = noise + kalman.quadratic_forms(rows, kalman.field_covariance(state, prior, state.time))
+    if prior.detail is not None and forecast.detail is not None:
+        detail_mean, detail_variance = forecast.detail.at(log.node)
+        mean, variance = mean + detail_mean, variance + detail_variance
+    return (precise(log.value) - mean).abs() / (variance * belief.scale[..., None]).sqrt()
 
 
-def _warmed_up(prior: Prior, history: Tensor) -> Gaussian:
-    """The hidden state at the history's end, having seen its last snapshots in full."""
-    recent = history[..., -_WARM_UP_SNAPSHOTS:, :]
-    coordinates = precise((recent - prior.mean[..., None, :]) @ prior.basis)
-    noise = (prior.noise_variance + prior.residual_variance.mean(-1))[..., None].expand_as(
-        coordinates[..., 0, :]
-    )
-    rows = identity_like(coordinates).expand(*noise.shape, -1)
-    state = Gaussian.stationary(prior, history.shape[-2] - recent.shape[-2] - 1)
-    for values in coordinates.unbind(-2):
-        state, _ = state.advance(prior).condition(rows, values, noise)
-    return state
-
-
-def _adapted(scale: Tensor, innovations: Tensor, heard: Tensor) -> Tensor:
+def _adapted(scale: Tensor, innovations: Tensor, count: Tensor) -> Tensor:
     """Move the scale towards the innovations' size. Absolute values resist real errors' heavy tails."""
     surprise = (innovations.abs() / (_USUAL_INNOVATION * scale.sqrt()[..., None])).clamp_max(
         _LARGEST_SURPRISE
     )
-    count = heard.sum(-1).to(scale.dtype)
+    count = count.clamp_max(innovations.shape[-1]).to(scale.dtype)
     share = 1 - (1 - _ADAPTATION) ** count
-    return (scale * (1 - share + share * surprise.sum(-1) / count.clamp_min(1)) ** 2).clamp(0.05, 1e6)
-
-
-def _sensed_variance(variance: Tensor, sensing: ChebFilter) -> Tensor:
-    """The diagonal of G diag(variance) Gᵀ.
-
-    Nodes share a probe only at random, with random signs, and G is local, so probes rarely interfere.
-    """
-    if sensing.is_pointwise:
-        return sensing(sensing(variance))
-    rng, nodes = np.random.default_rng(0), variance.shape[-1]
-    probe, sign = (
-        as_tensor(v).to(variance.device) for v in (rng.permutation(nodes), rng.choice([-1, 1], nodes))
-    )
-    members = probe % _PROBES == torch.arange(_PROBES, device=variance.device)[:, None]
-    return sensing(members * (sign * variance.sqrt())[..., None, :]).square().sum(-2)
+    return (scale * (1 - share + share * surprise.sum(-1) / count.clamp_min(1)) ** 2).clamp(0.01, 1e6)

@@ -21,7 +21,9 @@ def node_features(belief: KalmanBelief, positions: Tensor) -> Tensor:
     """
     spread, lean, skewness = belief.climate.unbind(-1)
     mean, basis = belief.prior.mean, belief.prior.basis
-    parts = belief.forecast.mean[..., :-1].unflatten(-1, (3, -1)).to(basis.dtype) @ basis.mT
+    kept = belief.prior.persistence[..., None] ** belief.steps_to_next
+    parts = belief.posterior.coarse.mean[..., : 3 * belief.prior.rank].unflatten(-1, (3, -1))
+    parts = (kept * parts).to(basis.dtype) @ basis.mT
     departures = [belief.estimate - mean, *parts.unbind(-2)]
     columns = [
         *(departure / spread for departure in departures),

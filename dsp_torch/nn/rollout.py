@@ -8,12 +8,13 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from dsp_torch._checks import as_tensor, node_indices, whole_number
+from dsp_torch._checks import node_indices, whole_number
 from dsp_torch.graph import Graph
-from dsp_torch.nn._gaps import fill_from_neighbours
-from dsp_torch.nn._labels import in_node_order, in_sensor_order, later_time
+from dsp_torch.graph.gaps import fill_from_neighbours
+from dsp_torch.nn._inputs import Readings, checked_readings, checked_snapshots, on_even_steps
 from dsp_torch.nn.cheb_filter import ChebFilter
-from dsp_torch.nn.interfaces import Estimator
+from dsp_torch.nn.clock import Clock, as_interval, as_time, step_numbers, time_between
+from dsp_torch.nn.interfaces import Estimator, Reconstruction
 from dsp_torch.nn.spread_selection import SpreadSelection
 from dsp_torch.nn.state import Result, State
 from dsp_torch.nn.voronoi_placement import VoronoiPlacement
@@ -72,52 +73,72 @@ class Rollout(nn.Module):
     def dtype(self) -> torch.dtype:
         return self._like.dtype
 
-    def start(self, history: Any, positions: Any = None) -> State:
-        """Learn from a history `[..., H, N]` and place the sensors, at `positions` if given."""
-        history = self._snapshots("history", history)
-        if history.isnan().flatten(-2).all(-1).any():
-            raise ValueError("the history holds nothing but NaN")
-        if positions is not None:
-            positions = self._positions(positions, history.shape[:-2], at_start=True)
-        belief = self.estimator.start(history, self.sensing)
-        if positions is None:
-            positions = self.selection(belief, self.placement, self.sensors)
-        return State(positions, belief)
+    def start(self, history: Any, positions: Any = None, time: Any = None, every: Any = None) -> State:
+        """Learn from a history and place the sensors.
+
+        Args:
+            history: `[..., H, N]`, with NaN wherever nothing was read; or `None`.
+            positions: Where the sensors start, if not where the model would put them.
+            time: The history's numbers or dates, `[H]`. They tell how long a step is, and which are absent.
+            every: The length of a step, as a number or a timedelta, if `time` cannot tell it.
+        """
+        last, clock = None, None if every is None else Clock(as_interval(every))
+        if history is None:
+            history, clock = self._no_history(torch.Size()), clock or Clock(None)
+        else:
+            history = self._readings("history", history)
+        if time is not None:
+            steps, last, clock = step_numbers(time, history.shape[-2], every)
+            history = history if self.estimator.needs_snapshots else on_even_steps(history, steps)
+        return replace(self._start(history, positions), time=last, clock=clock)
 
     def step(
-        self, state: State, readings: Any, positions: Any = None, time: Any = None
+        self,
+        state: State,
+        readings: Any,
+        positions: Any = None,
+        time: Any = None,
+        *,
+        nodes: Any = None,
+        noise_std: Any = None,
+        sensor: Any = None,
     ) -> tuple[Tensor, State]:
         """Take in one step's readings and choose the next positions.
 
         Args:
             state: From `start` or the last `step`. It is left unchanged.
-            readings: One for each sensor, `[..., K]`; NaN where a sensor gave nothing. For a single run,
-                also a dict or a Series by node id.
-            positions: Where the sensors really were, if not at `state.positions`.
+            readings: One for each sensor, `[..., K]`, or for each of `nodes`; NaN for none. For a single
+                run, also a dict or a Series by node id.
+            positions: Where the sensors really are, if not at `state.positions`.
             time: A number or a date. It must be later than the last one given, so that readings cannot
-                count twice. Each call is one step, however far apart the times are.
+                count twice. The model advances by the time that has passed, if it knows how long a step is.
+            nodes: Where the readings were taken, `[..., M]`, if not at the positions. Nodes may repeat.
+            noise_std: Of all these readings or of each, if known; NaN for the model's own.
+            sensor: A number for the instrument behind each reading, so that a stuck one is noticed.
 
         Returns:
             The estimate `[..., N]` and the next state.
         """
+        runs = state.positions.shape[:-1]
         if time is not None:
-            state = replace(state, time=later_time(time, state.time))
+            state = self._just_before(state, time)
         if positions is not None:
-            runs = state.positions.shape[:-1]
             state = replace(state, positions=self._positions(positions, runs, at_start=False))
-        readings = self._numbers("readings", in_sensor_order(readings, state.positions, self.graph))
-        if readings.shape != state.positions.shape:
-            raise ValueError(
-                f"readings must have shape {list(state.positions.shape)}, got {list(readings.shape)}"
-            )
-        state, _ = self._advance(state, readings, explore=False)
+        taken = checked_readings(self.graph, self._like, state.positions, readings, nodes, noise_std, sensor)
+        state, _ = self._advance(state, taken, explore=False)
         return state.belief.estimate, state
 
     def forward(self, history: Any, field: Any, positions: Any = None, progress: bool = False) -> Result:
-        """`start` on a history `[..., H, N]`, then `replay` a field `[..., T, N]`."""
-        history = self._snapshots("history", history)
-        field = self._snapshots("field", field, runs=history.shape[:-2])
+        """`start` on a history `[..., H, N]` or on `None`, then `replay` a field `[..., T, N]`."""
+        history = None if history is None else self._readings("history", history)
+        field = self._snapshots("field", field, runs=None if history is None else history.shape[:-2])
+        if history is None and field.ndim > 2:
+            return self.replay(self._start(self._no_history(field.shape[:-2]), positions), field, progress)
         return self.replay(self.start(history, positions), field, progress)
+
+    def reconstruct(self, x: Any) -> Reconstruction:
+        """Map a whole log `[..., T, N]`, NaN wherever nothing was read, from past and future readings."""
+        return self.estimator.reconstruct(self._readings("x", x), self.graph)
 
     def replay(self, state: State, field: Any, progress: bool = False, explore: bool = False) -> Result:
         """Let the sensors read a recorded field `[..., T, N]`, in which NaN marks gaps.
@@ -128,7 +149,8 @@ class Rollout(nn.Module):
         field = self._snapshots("field", field, runs=state.positions.shape[:-1])
         estimates, stds, chances, positions = [], [], [], [state.positions]
         for sensed in tqdm(self._sensed(field), "Steps", field.shape[-2], leave=False, disable=not progress):
-            state, log_probability = self._advance(state, sensed.gather(-1, state.positions), explore)
+            taken = Readings(state.positions, sensed.gather(-1, state.positions))
+            state, log_probability = self._advance(state, taken, explore)
             estimates.append(state.belief.estimate)
             positions.append(state.positions)
             chances.append(log_probability)
@@ -142,10 +164,10 @@ class Rollout(nn.Module):
             log_probability=torch.stack(chances, -1) if explore else None,
         )
 
-    def _advance(self, state: State, readings: Tensor, explore: bool) -> tuple[State, Tensor]:
+    def _advance(self, state: State, readings: Readings, explore: bool) -> tuple[State, Tensor]:
         """The next state, and the log-probability of its moves."""
-        positions, log_probability = state.positions, readings.new_zeros(readings.shape[:-1])
-        belief = self.estimator(state.belief, positions, readings)
+        positions, log_probability = state.positions, self._like.new_zeros(state.positions.shape[:-1])
+        belief = self.estimator.learn(self.estimator.read(state.belief, *readings), self.sensing)
         candidates = self.placement.candidates(positions)
         can_move = candidates.nodes.shape[-1] > self.sensors
         turn_of = torch.arange(self.sensors, device=positions.device) % self.turns
@@ -158,31 +180,47 @@ class Rollout(nn.Module):
             else:
                 chosen = self.placement(positions, candidates, scores)
             positions = torch.where(turn_of == turn, chosen, positions)
-        return State(positions, belief, state.steps + 1, state.time), log_probability
+        return replace(state, positions=positions, belief=belief, steps=state.steps + 1), log_probability
+
+    def _start(self, history: Tensor, positions: Any) -> State:
+        if positions is not None:
+            positions = self._positions(positions, history.shape[:-2], at_start=True)
+        belief = self.estimator.start(history, self.sensing)
+        if positions is None:
+            positions = self.selection(belief, self.placement, self.sensors)
+        return State(positions, belief)
+
+    def _just_before(self, state: State, time: Any) -> State:
+        """The state with all but one of the steps up to `time` waited out."""
+        if state.time is not None:
+            gap = time_between(state.time, time)
+            if state.clock is not None:
+                steps, clock = state.clock.after(gap)
+                state = replace(state, belief=self.estimator.wait(state.belief, steps - 1), clock=clock)
+        return replace(state, time=as_time(time))
+
+    def _no_history(self, runs: torch.Size) -> Tensor:
+        if self.estimator.needs_snapshots:
+            raise ValueError(f"{type(self.estimator).__name__} needs a history; presets.tracker does not")
+        return self._like.new_empty(*runs, 0, self.graph.num_nodes)
 
     def _sensed(self, field: Tensor) -> Iterator[Tensor]:
         """What a sensor would read at every node, snapshot by snapshot."""
+        if self.sensing.is_identity:
+            yield from field.unbind(-2)
+            return
         for block in field.split(_SNAPSHOTS_PER_BLOCK, -2):
             # The filter would spread a NaN over its whole range.
             sensed = self.sensing(fill_from_neighbours(block, self.graph))
             yield from sensed.masked_fill(block.isnan(), torch.nan).unbind(-2)
 
-    def _numbers(self, name: str, values: Any) -> Tensor:
-        try:
-            numbers = as_tensor(values).to(self._like)
-        except TypeError:
-            raise ValueError(f"{name} must hold numbers only; mark a missing value with NaN") from None
-        if numbers.isinf().any():
-            where = numbers.isinf().nonzero()[0].tolist()
-            raise ValueError(f"{name} is infinite at index {where}; mark a missing value with NaN")
-        return numbers
-
     def _snapshots(self, name: str, values: Any, runs: torch.Size | None = None) -> Tensor:
-        snapshots, nodes = self._numbers(name, in_node_order(name, values, self.graph)), self.graph.num_nodes
-        shape = snapshots.shape
-        if len(shape) < 2 or shape[-1] != nodes or 0 in shape or runs not in (None, shape[:-2]):
-            wanted = ", ".join(map(str, [*(["..."] if runs is None else runs), "time", nodes]))
-            raise ValueError(f"{name} must have shape [{wanted}] and not be empty, got {list(shape)}")
+        return checked_snapshots(name, values, self.graph, self._like, runs)
+
+    def _readings(self, name: str, values: Any) -> Tensor:
+        snapshots = self._snapshots(name, values)
+        if snapshots.isnan().flatten(-2).all(-1).any():
+            raise ValueError(f"{name} holds nothing but NaN")
         return snapshots
 
     def _positions(self, values: Any, runs: torch.Size, *, at_start: bool) -> Tensor:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from dsp_torch.nn._linalg import identity_like, rows_at
+from dsp_torch._linalg import identity_like, rows_at
 from dsp_torch.nn.interfaces import Belief, Candidates
 
 

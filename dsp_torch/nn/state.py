@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from dsp_torch.nn._tree import map_tensors
+from dsp_torch._tree import map_tensors
+from dsp_torch.nn.clock import Clock
 from dsp_torch.nn.interfaces import Belief
 
 
@@ -17,12 +18,24 @@ class State:
         belief: What the estimator knows.
         steps: How many steps have been taken.
         time: Of the last readings that came with one: a number, or an ISO 8601 date.
+        clock: Turns times into steps. Without one, each call is one step.
     """
 
     positions: Tensor
     belief: Belief
     steps: int = 0
     time: float | str | None = None
+    clock: Clock | None = None
+
+    @property
+    def interval(self) -> float | None:
+        """The length of a step, in the times' own unit or in seconds, if it is known."""
+        return None if self.clock is None else self.clock.interval
+
+    @property
+    def suspect(self) -> Tensor | None:
+        """Which of the readings just taken in were distrusted, `[..., M]`, if the estimator judges them."""
+        return self.belief.suspect
 
     @property
     def std(self) -> Tensor | None:

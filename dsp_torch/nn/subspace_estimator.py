@@ -6,8 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from dsp_torch._checks import whole_number
-from dsp_torch.nn._gaps import fill_history
-from dsp_torch.nn._linalg import (
+from dsp_torch._linalg import (
     identity_like,
     left_singular_vectors,
     precise,
@@ -15,6 +14,7 @@ from dsp_torch.nn._linalg import (
     times,
     vanishing_ridge,
 )
+from dsp_torch.graph.gaps import fill_history
 from dsp_torch.nn.cheb_filter import ChebFilter
 from dsp_torch.nn.interfaces import Belief, Estimator
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from dsp_torch.nn._linalg import left_singular_vectors
+from dsp_torch._linalg import left_singular_vectors
 
 
 class SVDDictionary(nn.Module):

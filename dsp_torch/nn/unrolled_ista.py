@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from dsp_torch._checks import real_number, whole_number
-from dsp_torch.nn._linalg import identity_like
+from dsp_torch._linalg import identity_like
 
 _LAYERS_PER_CHECK = 25  # Asking whether every run has stopped makes a GPU wait.
 

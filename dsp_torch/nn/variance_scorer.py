@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from dsp_torch.nn._linalg import rows_at
+from dsp_torch._linalg import rows_at
 from dsp_torch.nn.interfaces import Candidates
 from dsp_torch.nn.kalman_belief import KalmanBelief
 
@@ -29,5 +29,14 @@ class VarianceScorer(nn.Module):
         news = rows - weights @ sensors
         effect = news @ covariance
         spread = (effect * news).sum(-1) + (weights.square() * noise[..., None, :]).sum(-1)
-        gain = effect.square().sum(-1) / (spread + belief.noise_at(candidates.nodes))
+        explained = effect.square().sum(-1) + _explained_detail(belief, candidates.nodes)
+        gain = explained / (spread + belief.noise_at(candidates.nodes))
         return (gain * belief.scale[..., None]).to(belief.estimate.dtype)
+
+
+def _explained_detail(belief: KalmanBelief, nodes: Tensor) -> Tensor | float:
+    """The sum of each node's squared covariances with the detail around it."""
+    prior, detail = belief.as_read.detail, belief.posterior.detail
+    if prior is None or detail is None:
+        return 0.0
+    return detail.covariances(prior, nodes, belief.steps_to_next)[1].sum(-3).square().sum(-1)

@@ -14,9 +14,15 @@ from torch import Tensor
 
 from dsp_torch import nn
 from dsp_torch.graph import Graph
+from dsp_torch.nn.clock import Clock
 from dsp_torch.nn.graph_network import GraphNetwork
-from dsp_torch.nn.kalman_belief import Gaussian
-from dsp_torch.prior import Prior
+from dsp_torch.nn.kalman_belief import Sensed
+from dsp_torch.statespace import Log, Prior
+from dsp_torch.statespace.detail import Detail, DetailPrior
+from dsp_torch.statespace.faults import Watch
+from dsp_torch.statespace.kalman import Gaussian
+from dsp_torch.statespace.logbook import Logbook
+from dsp_torch.statespace.posterior import Posterior
 
 _CLASS, _GRAPH = "class", "the model's graph"
 
@@ -51,6 +57,7 @@ _MODULES: dict[type, Callable[[Any], dict[str, Any]]] = {
         | {"hops": m.reach, "forbidden": (~m.allowed).nonzero()[:, 0]}
     ),
 }
+_VALUES = nn.State, Clock, Sensed, Prior, DetailPrior, Posterior, Gaussian, Detail, Watch, Logbook, Log
 
 
 class UnknownClass(ValueError):
@@ -89,7 +96,7 @@ def build(blueprint: Any, graph: Graph) -> Any:
         return parts
     if name == _GRAPH:
         return graph
-    for known in (*_MODULES, Graph, nn.State, Prior, Gaussian, *_family(nn.Belief)):
+    for known in (*_MODULES, Graph, *_VALUES, *_family(nn.Belief)):
         if known.__name__ == name:
             return known(**parts)
     raise UnknownClass(name)

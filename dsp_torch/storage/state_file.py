@@ -4,14 +4,15 @@ from os import PathLike
 
 import torch
 
+from dsp_torch._tree import map_tensors
 from dsp_torch.graph import Graph
 from dsp_torch.nn import Rollout, State
-from dsp_torch.nn._tree import map_tensors
 from dsp_torch.storage.archive import read_archive
 from dsp_torch.storage.atomic import replacing
 from dsp_torch.storage.blueprint import UnknownClass, build, describe, graph_arguments
+from dsp_torch.storage.migrations import from_format_1
 
-_KEY, _VERSION = "dsp_torch_state", 1
+_KEY, _VERSION = "dsp_torch_state", 2
 
 
 def save(path: str | PathLike, model: Rollout, state: State) -> None:
@@ -46,7 +47,7 @@ def load(
             model = build(contents["model"], graph).eval()
         elif model.graph.node_id.tolist() != graph.node_id.tolist():
             raise ValueError(f"{path} was saved on {graph}, whose nodes are not those of the model given")
-        state = build(contents["state"], graph)
+        state = build(from_format_1(contents["state"]) if contents[_KEY] == 1 else contents["state"], graph)
         model.to(device, contents["dtype"]).load_state_dict(contents["weights"])
     except UnknownClass as error:
         raise ValueError(

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 
 from dsp_torch import presets
 from dsp_torch._checks import real_number, whole_number
+from dsp_torch._tree import map_tensors
 from dsp_torch.nn import Result, Rollout, State, masked_mse, rollout_loss
-from dsp_torch.nn._tree import map_tensors
 from dsp_torch.storage.checkpoint import CHECKPOINT_KEY, CHECKPOINT_VERSION, OWN_MODULES_KEY
 from dsp_torch.training.datamodule import Episode
 

@@ -11,7 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from dsp_torch import presets
-from dsp_torch.nn._tree import map_tensors
+from dsp_torch._tree import map_tensors
 from tests import reference
 from tests.samples import dense, point_graph, ragged_graph, waves
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 HARMONICS = 10
+WAVES = 2 * HARMONICS
 _LEAST_SNAPSHOTS = 36  # Fewer cannot tell a period from the one a step longer.
 _OVERSAMPLING = 32
 # In units of the power that chance gives a frequency.
@@ -13,15 +14,26 @@ _HARMONIC_PRICE, _SEARCH_PRICE = 2.5, 2.0
 
 
 def waves(time: Tensor, frequency: Tensor) -> Tensor:
-    """Cosines, then sines, of a cycle's harmonics at each time, `[..., 2 × HARMONICS]`."""
+    """Cosines, then sines, of a cycle's harmonics at each time, `[..., WAVES]`."""
     orders = torch.arange(1, HARMONICS + 1, device=time.device)
     angle = 2 * math.pi * (time * frequency)[..., None] * orders
     return torch.cat([angle.cos(), angle.sin()], -1)
 
 
-def harmonics_for(frequency: float, snapshots: int) -> int:
-    """How many harmonics that many snapshots can pin down."""
-    return min(math.ceil(0.49 / frequency) - 1, snapshots // 10, HARMONICS) if frequency else 0
+def cycle_regression(x: Tensor, time: Tensor, frequency: float) -> tuple[Tensor, Tensor]:
+    """A design matrix (ones, then `waves`) and the matrix that takes `x` `[H, S]` to its coefficients."""
+    harmonics = min(math.ceil(0.49 / frequency) - 1, len(x) // 10) if frequency else 0
+    used = (torch.arange(HARMONICS, device=x.device) < harmonics).repeat(2)
+    cycle = waves(time, x.new_tensor(frequency))
+    design = torch.cat([torch.ones_like(x[:, :1]), cycle * used], 1)
+    regression = torch.linalg.pinv(design, rtol=1e-3)
+    fitted = regression @ x
+    # Shrink each harmonic by the share of its power that is also found half a cycle to either side.
+    rest, sides = x - design @ fitted, waves(time, x.new_tensor(frequency / 2))[:, [0, HARMONICS]]
+    chance = torch.einsum("hw,hk,hs->wks", cycle, sides, rest).square().sum((1, 2)) * (2 / len(x)) ** 2
+    chance, power = (each.view(2, HARMONICS).sum(0) for each in (chance, fitted[1:].square().sum(1)))
+    regression[1:] *= (used * (1 - chance / (power + 1e-12)).clamp_min(0).repeat(2))[:, None]
+    return design, regression
 
 
 def likeliest_frequency(x: Tensor) -> float:
@@ -37,14 +49,14 @@ def likeliest_frequency(x: Tensor) -> float:
     length = _OVERSAMPLING * count
     power = torch.fft.rfft(surprise, length, dim=0).abs().square() @ (strength / strength.sum())
 
-    orders = torch.arange(1, min(HARMONICS, count // 10) + 1)
+    orders = torch.arange(1, min(HARMONICS, count // 10) + 1, device=x.device)
 
     def evidence(frequencies: Tensor) -> Tensor:
         bins = (frequencies[..., None] * orders * length).round().long()
         worth = power[bins.clamp_max(length // 2)] * (bins < length // 2) - _HARMONIC_PRICE
         return worth.cumsum(-1).amax(-1)
 
-    grid = torch.arange(1.9 / count, 0.4, 1 / length, dtype=x.dtype)
+    grid = torch.arange(1.9 / count, 0.4, 1 / length, dtype=x.dtype, device=x.device)
     most, best = evidence(grid).max(0)
     if not most > _SEARCH_PRICE:
         return 0.0

@@ -1,8 +1,7 @@
 import pytest
 import torch
 
-from dsp_torch.prior.noise import estimate_noise_std
-from dsp_torch.prior.sites import Sites
+from dsp_torch.statespace.noise import estimate_noise_std
 from tests.samples import point_graph, waves
 
 
@@ -11,4 +10,4 @@ from tests.samples import point_graph, waves
 def test_recovers_the_noise_that_was_added(snapshots, noise):
     graph = point_graph(200)
     x = torch.tensor(waves(graph, snapshots, noise=noise, seed=1))
-    assert estimate_noise_std(x, Sites(graph)) == pytest.approx(noise, rel=0.2)
+    assert estimate_noise_std(x, torch.tensor(graph.pos)) == pytest.approx(noise, rel=0.2)

@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy.signal import lfilter
 
-from dsp_torch.prior.cycle import likeliest_frequency
+from dsp_torch.statespace.cycle import likeliest_frequency
 
 
 def red_noise(steps, seed=0):

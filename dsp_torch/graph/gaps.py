@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from dsp_torch.graph import Graph
+from dsp_torch.graph.graph import Graph
 
 
 def fill_from_neighbours(x: Tensor, graph: Graph) -> Tensor:

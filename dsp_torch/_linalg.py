@@ -1,5 +1,6 @@
 """Small batched linear algebra shared by the modules."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -40,3 +41,24 @@ def left_singular_vectors(x: Tensor, cutoff: float) -> tuple[Tensor, Tensor]:
     kept = values > cutoff * values[..., :1]
     sign = vectors.gather(-2, vectors.abs().argmax(-2, keepdim=True)).sign()
     return vectors * (sign * kept[..., None, :]), values * kept
+
+
+def at_least_single(x: Tensor) -> Tensor:
+    """`x` in float32 if it is in half precision, which has no linear algebra."""
+    return x.to(torch.promote_types(x.dtype, torch.float32))
+
+
+def distances(a: Tensor, b: Tensor) -> Tensor:
+    """Between rows `[..., A, D]` and rows `[..., B, D]`, with a gradient that is finite at 0."""
+    left, right = precise(a), precise(b)
+    ones = torch.ones_like
+    left_size, right_size = left.square().sum(-1, keepdim=True), right.square().sum(-1, keepdim=True)
+    left = torch.cat([-2 * left, left_size, ones(left_size)], -1)
+    squared = left @ torch.cat([right, ones(right_size), right_size], -1).mT
+    return squared.to(a.dtype).clamp_min(1e-14).sqrt()
+
+
+def on_device(values: np.ndarray, like: Tensor) -> Tensor:
+    """An array on the device of `like`, and in its dtype unless it holds integers."""
+    tensor = torch.from_numpy(np.ascontiguousarray(values))
+    return tensor.to(like.device, like.dtype if tensor.is_floating_point() else torch.long)

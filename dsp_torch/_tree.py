@@ -1,0 +1,52 @@
+"""Functions over all the tensors inside a state."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+T = TypeVar("T")
+
+
+def map_tensors(function: Callable[..., Any], value: T, *others: T) -> T:
+    """A copy of nested dataclasses, tuples, lists and dicts with `function` applied to their tensors.
+
+    `others` have the same structure, and their tensors are the function's further arguments.
+    """
+    node: Any = value
+    rest: Any = others
+    if isinstance(node, Tensor):
+        return function(node, *rest)
+    if dataclasses.is_dataclass(node) and not isinstance(node, type):
+        names = [field.name for field in dataclasses.fields(node)]
+        parts = [{name: getattr(each, name) for name in names} for each in (node, *rest)]
+        node = dataclasses.replace(node, **map_tensors(function, *parts))
+    elif isinstance(node, dict):
+        node = {key: map_tensors(function, node[key], *(other[key] for other in rest)) for key in node}
+    elif type(node) in (tuple, list):
+        node = type(node)(map_tensors(function, *parts) for parts in zip(node, *rest, strict=True))
+    return node
+
+
+def stack_runs(runs: Sequence[T], shape: torch.Size) -> T:
+    """Single runs as one batch of that shape. Tensors that differ in size are padded with zeros."""
+
+    def stack(*tensors: Tensor) -> Tensor:
+        size = [max(sizes) for sizes in zip(*(tensor.shape for tensor in tensors), strict=True)]
+        return torch.stack([padded(tensor, size) for tensor in tensors]).reshape((*shape, *size))
+
+    return map_tensors(stack, *runs) if shape else runs[0]
+
+
+def split_runs(batch: T, shape: torch.Size) -> list[T]:
+    """The single runs of a batch of that shape."""
+    flat = map_tensors(lambda x: x.reshape(shape.numel(), *x.shape[len(shape) :]), batch)
+    return [map_tensors(lambda x, run=run: x[run], flat) for run in range(shape.numel())]
+
+
+def padded(x: Tensor, size: Sequence[int]) -> Tensor:
+    """`x` with zeros appended along its last dimensions, up to that size."""
+    margins = [(0, wanted - now) for wanted, now in zip(reversed(size), reversed(x.shape), strict=False)]
+    return torch.nn.functional.pad(x, sum(margins, ())) if any(after for _, after in margins) else x

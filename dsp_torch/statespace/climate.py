@@ -1,0 +1,141 @@
+"""What a history says about each node: its mean, its cycle and the patterns in which it varies."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from dsp_torch._tree import map_tensors
+from dsp_torch.statespace.autoregression import Autoregression, fit_autoregression
+from dsp_torch.statespace.cycle import WAVES, cycle_regression
+from dsp_torch.statespace.geometry import Geometry
+
+PATTERN_KINDS = 4
+_MOST_PATTERNS, _MOST_MODES, _SLOW_AVERAGES = 128, 32, 50
+_TINY = 1e-12
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """What the kernels know of S nodes. Values of the field are in units of its usual anomaly.
+
+    Attributes:
+        index: `[S]`.
+        place: From `Geometry`, `[S, 3]`.
+        embedding: From `Geometry`, `[S, D]`.
+        mean: The node's mean less the field's, `[S]`.
+        variance: Of its anomalies, `[S]`.
+        unexplained: Variance that the history cannot vouch for, at a node seldom read or flat, `[S]`.
+        cycle: The coefficients of `waves`, `[S, WAVES]`.
+        modes: The leading principal components, which follow an `Autoregression`, `[S, r]`.
+        patterns: Factors F, `[S, k]` each, of covariances FFᵀ whose diagonal averages about 1: anomalies,
+            step-to-step changes, slow averages, and the mean with the cycle. A sparse log has none.
+    """
+
+    index: Tensor
+    place: Tensor
+    embedding: Tensor
+    mean: Tensor
+    variance: Tensor
+    unexplained: Tensor
+    cycle: Tensor
+    modes: Tensor
+    patterns: tuple[Tensor, ...]
+
+    @classmethod
+    def bare(cls, geometry: Geometry, index: Tensor) -> "Nodes":
+        """Nodes of which only the graph is known."""
+        place = geometry.places[index]
+        zero = place.new_zeros(())
+        each, cycle, modes = (zero.expand(len(index), *size) for size in ((), (WAVES,), (0,)))
+        return cls(index, place, geometry.embedding[index], each, each + 1, each, cycle, modes, ())
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __getitem__(self, rows: Tensor | slice | tuple) -> "Nodes":
+        return map_tensors(lambda x: x[rows], self)
+
+
+class Climate:
+    """Learns at a sample of nodes which mixes of snapshots give the patterns; then mixes them at any nodes.
+
+    Args:
+        x: Snapshots at the sample, `[H, S]`, with stand-ins in their gaps.
+        time: Their step numbers, `[H]`.
+        frequency: Of the field's cycle, or 0.
+        noise_std: The noise in `x`, which is kept out of the patterns.
+
+    Attributes:
+        level: The field's mean.
+        unit: The size of an anomaly: of what mean and cycle leave.
+        autoregression: The dynamics of the modes.
+    """
+
+    autoregression: Autoregression
+
+    def __init__(self, x: Tensor, time: Tensor, frequency: float, noise_std: float) -> None:
+        count, noise = len(x), noise_std**2
+        self._design, self._regression = cycle_regression(x, time, frequency)
+        fitted = self._regression @ x
+        anomaly = x - self._design @ fitted
+        self.level, self._noise = float(fitted[0].mean()), noise
+
+        series, strength = _principal_series(anomaly, noise)
+        changes, change_strength = _principal_series(anomaly.diff(dim=0), 2 * noise)
+        centres = torch.linspace(time[0], time[-1], min(count, _SLOW_AVERAGES), device=x.device).to(x)
+        slow = (-(((centres[:, None] - time) / max(1, count / 25)) ** 2) / 2).softmax(1)
+        # Changes are differenced weights applied to the snapshots themselves.
+        change = -torch.nn.functional.pad((changes * change_strength).T, (1, 1)).diff(dim=1)
+        self._mixes = (series * strength).T, change, slow
+
+        energies = [factor.square().sum(0).mean() for factor in self._factors(anomaly, fitted)]
+        # Scaling up an average that is mostly noise would invent a pattern.
+        chance = 0, 0, noise * slow.square().sum(), noise * self._regression.square().sum()
+        self._norms = [
+            float((1 - luck / (energy + _TINY)).clamp_min(0) * (energy + _TINY).rsqrt())
+            for energy, luck in zip(energies, chance, strict=True)
+        ]
+        freedom = max(1, count - int(self._regression.any(1).sum()) // 2 - 1)
+        self.unit = float(energies[0] * count / freedom + noise / 4) ** 0.5
+        self._mean_variance = float(fitted[0].var(correction=0)) / self.unit**2
+
+        modes = min(_MOST_MODES, count // 8, int((strength**2 * count > 0.5).sum()))
+        sizes = (series[:, :modes].T @ anomaly).norm(dim=1)
+        self._modes = series[:, :modes].T / count**0.5
+        self.autoregression = fit_autoregression(series[:, :modes] * count**0.5, sizes)
+
+    def at(self, geometry: Geometry, index: Tensor, x: Tensor, share_read: Tensor) -> Nodes:
+        """The nodes `index`, from their own columns `[H, S]` of the same snapshots."""
+        x = x - self.level
+        fitted = self._regression.to(x) @ x
+        anomaly = x - self._design.to(x) @ fitted
+        factors = self._factors(anomaly, fitted, centred=True)
+        patterns = tuple((factor * norm).T for factor, norm in zip(factors, self._norms, strict=True))
+        # A dry gauge or a stuck instrument shows less variation than noise alone would.
+        flat = anomaly.square().mean(0) < 0.01 * self._noise
+        unexplained = (flat | (share_read == 0)) + self._mean_variance * (share_read == 0)
+        return Nodes(
+            index=index,
+            place=geometry.places[index],
+            embedding=geometry.embedding[index],
+            mean=fitted[0] / self.unit,
+            variance=patterns[0].square().sum(1).where(~flat, 1),
+            unexplained=unexplained.to(x) / 2,
+            cycle=fitted[1:].T / self.unit,
+            modes=(self._modes.to(x) @ anomaly).T / self.unit,
+            patterns=patterns,
+        )
+
+    def _factors(self, anomaly: Tensor, fitted: Tensor, centred: bool = False) -> list[Tensor]:
+        usual = fitted if centred else torch.cat([fitted[:1] - self.level, fitted[1:]])
+        return [*(mix.to(anomaly) @ anomaly for mix in self._mixes), usual[self._regression.any(1)]]
+
+
+def _principal_series(x: Tensor, noise_variance: float) -> tuple[Tensor, Tensor]:
+    """The left singular vectors U of `x`, and weights w that make (wUᵀx)ᵀ(wUᵀx) its denoised covariance."""
+    count, nodes = x.shape
+    series, strength, _ = torch.linalg.svd(x, full_matrices=False)
+    series, variance = series[:, :_MOST_PATTERNS], strength[:_MOST_PATTERNS] ** 2 / count
+    signal = (1 - noise_variance * (1 + nodes / count) / (variance + _TINY)).clamp_min(1e-3)
+    return series, (signal / count).sqrt()

@@ -1,0 +1,100 @@
+"""What a low-rank basis leaves out, tracked node by node so that a reading fixes its own surroundings.
+
+Only each node's own variance is kept (a mean-field approximation), so a reading costs its neighbourhood.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from dsp_torch._linalg import rows_at
+
+_SWEEPS = 6
+
+
+@dataclass(frozen=True)
+class DetailPrior:
+    """An AR(1) field for each of the three parts, correlated among near nodes.
+
+    Attributes:
+        variance: `[..., 3, N]`.
+        persistence: `[..., 3]`.
+        neighbours: Each node itself, and then those nearest to it, `[..., N, J]`.
+        correlation: With those nodes, `[..., N, 3, J]`.
+    """
+
+    variance: Tensor
+    persistence: Tensor
+    neighbours: Tensor
+    correlation: Tensor
+
+
+@dataclass(frozen=True)
+class Detail:
+    """The mean and the variance of each part's detail at each node, `[..., 3, N]` each."""
+
+    mean: Tensor
+    variance: Tensor
+
+    @classmethod
+    def stationary(cls, prior: DetailPrior) -> "Detail":
+        return cls(torch.zeros_like(prior.variance), prior.variance)
+
+    def predict(self, prior: DetailPrior, steps: int) -> "Detail":
+        """m ← ρᵏm and v ← ρ²ᵏv + (1 − ρ²ᵏ)v₀."""
+        kept = (prior.persistence**steps)[..., None].to(self.mean.dtype)
+        return Detail(kept * self.mean, prior.variance.lerp(self.variance, kept**2)) if steps else self
+
+    def at(self, nodes: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the variance of the parts' sum at nodes `[..., M]`."""
+        return _per_part(self.mean, nodes).sum(-2), _per_part(self.variance, nodes).sum(-2)
+
+    def variances_at(self, prior: DetailPrior, nodes: Tensor, steps: int = 0) -> Tensor:
+        """Each part's at nodes `[..., M]`, that many steps on, `[..., 3, M]`."""
+        kept = (prior.persistence ** (2 * steps))[..., None].to(self.variance.dtype)
+        return _per_part(prior.variance, nodes).lerp(_per_part(self.variance, nodes), kept)
+
+    def covariances(self, prior: DetailPrior, nodes: Tensor, steps: int = 0) -> tuple[Tensor, Tensor]:
+        """The neighbours `[..., M, J]` of nodes, and each part's covariance with them, `[..., 3, M, J]`."""
+        near = rows_at(prior.neighbours, nodes).long()
+        correlation = rows_at(prior.correlation.flatten(-2), nodes).unflatten(-1, (3, -1)).movedim(-2, -3)
+        std = (self.variances_at(prior, near.flatten(-2), steps) + 1e-30).sqrt().view(correlation.shape)
+        return near, correlation * std * std[..., :1]
+
+    def condition(self, prior: DetailPrior, nodes: Tensor, values: Tensor, noise: Tensor) -> "Detail":
+        """Learn that the detail at `nodes` gave `values`; an infinite `noise` variance is no reading.
+
+        The gain's system (C + σ²I) α = y − m is sparse, and is solved by Jacobi sweeps whose diagonal is
+        the row sums. Those bound C from above, so neighbouring readings are not counted twice.
+        """
+        near, parts = self.covariances(prior, nodes)
+        heard, flat, total = noise.isfinite(), near.flatten(-2), parts.sum(-3)
+        noise, blank = noise.where(heard, 1), torch.zeros_like(self.mean[..., 0, :])
+
+        def at_readings(covariance: Tensor, weights: Tensor) -> Tensor:
+            spread = blank.scatter_add(-1, flat, (covariance * weights[..., None]).flatten(-2))
+            return spread.gather(-1, nodes) + noise * weights
+
+        misfit = values - self.at(nodes)[0]
+        inverse = heard / at_readings(total.abs(), heard.to(noise)).where(heard, 1)
+        weights = inverse * misfit
+        for _ in range(_SWEEPS):
+            weights = weights + inverse * (misfit - at_readings(total, weights))
+        # What the sweeps leave goes to the nodes read, each as if it were alone.
+        crowd = blank.scatter_add(-1, nodes, heard.to(noise)).gather(-1, nodes)
+        alone = heard / (crowd * total[..., 0] + noise)
+        rest = alone * (misfit - at_readings(total, weights))
+        own = torch.arange(near.shape[-1], device=near.device) == 0
+        shift = parts * (weights[..., None] + own * rest[..., None])[..., None, :, :]
+        drop = parts.square() * torch.where(own, alone[..., None], inverse[..., None])[..., None, :, :]
+
+        index = flat[..., None, :].expand(*self.mean.shape[:-1], -1)
+        variance = self.variance.scatter_add(-1, index, -drop.flatten(-2))
+        return Detail(
+            self.mean.scatter_add(-1, index, shift.flatten(-2)), variance.maximum(1e-3 * self.variance)
+        )
+
+
+def _per_part(table: Tensor, nodes: Tensor) -> Tensor:
+    return table.gather(-1, nodes[..., None, :].expand(*table.shape[:-1], -1))

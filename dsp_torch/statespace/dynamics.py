@@ -1,0 +1,108 @@
+"""Covariances in space and time, beyond the parts that only fade."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from dsp_torch._linalg import identity_like
+from dsp_torch.statespace.autoregression import Autoregression
+from dsp_torch.statespace.climate import Nodes
+from dsp_torch.statespace.cycle import HARMONICS, WAVES, waves
+from dsp_torch.statespace.kernels import log_parameter
+
+_FREE_HARMONICS = 4
+
+
+@dataclass(frozen=True)
+class Points:
+    """P points in space and time.
+
+    Attributes:
+        nodes: The distinct nodes among them.
+        node: Each point's row in `nodes`, `[P]`.
+        time: Its step, `[P]`.
+    """
+
+    nodes: Nodes
+    node: Tensor
+    time: Tensor
+
+    def lags(self, other: "Points") -> Tensor:
+        return self.time[:, None] - other.time
+
+
+class System(NamedTuple):
+    """A term as hidden states s(t) = A s(t − 1) + shock, with covariance Σ, and field `loadings` · s(t)."""
+
+    transition: Tensor
+    covariance: Tensor
+    loadings: Tensor
+
+
+class Flow(nn.Module):
+    """The history's leading modes U, moving as they did there: Cov(x(t + l), x(t)) = w · U AˡΣ Uᵀ."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.log_weight = log_parameter(0.3)
+
+    def forward(self, a: Points, b: Points, motion: Autoregression) -> Tensor:
+        lags, left, right = a.lags(b), a.nodes.modes, b.nodes.modes
+        ahead = motion.autocovariances(int(lags.abs().max()) + 1, left.shape[-1]).to(left)
+        table = left @ (torch.cat([ahead[1:].flip(0).mT, ahead]) @ right.T)
+        return self.log_weight.exp() * table[lags + len(ahead) - 1, a.node[:, None], b.node]
+
+    def system(self, nodes: Nodes, motion: Autoregression) -> System:
+        loadings = torch.nn.functional.pad(nodes.modes, (0, len(motion.transition) - nodes.modes.shape[-1]))
+        return System(motion.transition, motion.covariance, (self.log_weight / 2).exp() * loadings)
+
+
+class Seasons(nn.Module):
+    """Departures from the usual cycle: ψ(t, n) · s(t), where s has independent AR(1) entries.
+
+    Where the history gave a cycle at each node, s changes its strength and its phase. Where it did not,
+    s holds the cycle itself: a few harmonics, each with a slope across the map.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.log_lifetime = log_parameter(10.0)  # In cycles.
+        self.log_wander = log_parameter(0.1, 0.01)
+        self.log_harmonics = log_parameter(*(0.1 / order**2 for order in range(1, _FREE_HARMONICS + 1)))
+        self.log_slope = log_parameter(0.2)
+
+    def forward(self, a: Points, b: Points, frequency: Tensor) -> Tensor:
+        fading = (a.lags(b).abs() * self._log_persistence(frequency)).exp()
+        return self._features(a, frequency) @ self._features(b, frequency).T * fading
+
+    def diagonal(self, points: Points, frequency: Tensor) -> Tensor:
+        return self._features(points, frequency).square().sum(-1)
+
+    def system(self, nodes: Nodes, frequency: Tensor) -> System:
+        """Its loadings are `[S, WAVES, E]`, and ψ(t) is their product with `waves`."""
+        loadings = self._loadings(nodes)
+        eye = identity_like(loadings)
+        return System(self._log_persistence(frequency).exp() * eye, eye, loadings)
+
+    def _features(self, points: Points, frequency: Tensor) -> Tensor:
+        loadings = self._loadings(points.nodes)[points.node]
+        return (waves(points.time, frequency).to(loadings)[:, None] @ loadings)[:, 0]
+
+    def _loadings(self, nodes: Nodes) -> Tensor:
+        if nodes.patterns:
+            orders = torch.arange(1, HARMONICS + 1, device=nodes.cycle.device)
+            cosines, sines = nodes.cycle.split(HARMONICS, -1)
+            slope = torch.cat([orders * sines, -orders * cosines], -1)
+            return torch.stack([nodes.cycle, slope], -1) * (self.log_wander / 2).exp()
+        planes = torch.cat(
+            [torch.ones_like(nodes.place[:, :1]), nodes.place[:, :2] * (self.log_slope / 2).exp()], 1
+        )
+        sizes = torch.nn.functional.pad(
+            (self.log_harmonics / 2).exp().diag(), (0, 0, 0, HARMONICS - _FREE_HARMONICS)
+        )
+        return (torch.block_diag(sizes, sizes)[..., None] * planes[:, None, None]).view(len(nodes), WAVES, -1)
+
+    def _log_persistence(self, frequency: Tensor) -> Tensor:
+        return -frequency.to(self.log_lifetime) / self.log_lifetime.exp()

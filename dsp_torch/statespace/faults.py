@@ -1,0 +1,195 @@
+"""Readings not to be believed: fill values, spikes and stuck sensors.
+
+A real event can be as surprising as a fault, so surprise alone condemns nothing. A spike also lies outside
+all that has been seen, and nothing bears it out. A stuck sensor repeats itself more than chance would.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dsp_torch._tree import padded
+from dsp_torch.statespace.log import Log
+
+_FILL_VALUES = (
+    -999,
+    -999.9,
+    -999.99,
+    *(s * n for s in (-1, 1) for n in (9999, 9999.9, 99999, 99999.9, 999999)),
+)
+_LEAST_SURPRISE = 5.0  # Standard deviations.
+_MARGIN, _FEW = 0.25, 20  # The range seen is widened by this share of itself, and more while few are seen.
+_UNLIKELY, _LEAST_REPEAT_RATE, _REPEAT_MEMORY = 1e-3, 0.02, 200
+_SAMPLE = 100_000
+
+
+@dataclass(frozen=True)
+class Watch:
+    """What is kept in order to judge the next readings.
+
+    Attributes:
+        low: The least value trusted so far, `[...]`.
+        high: The greatest.
+        seen: How many values that range rests on.
+        repeat_rate: How often a sound sensor reads exactly the same twice running.
+        last: Each sensor's last reading, `[..., sensors]`.
+        run: How many times running it has given that.
+        suspect: Which of the last readings were distrusted, `[..., M]`.
+    """
+
+    low: Tensor
+    high: Tensor
+    seen: Tensor
+    repeat_rate: Tensor
+    last: Tensor
+    run: Tensor
+    suspect: Tensor
+
+    @classmethod
+    def after(cls, log: Log) -> "Watch":
+        """The watch of a single run that has trusted `log`."""
+        value = log.value
+        low, high = (
+            value.aminmax() if len(log) else (value.new_tensor(torch.inf), value.new_tensor(-torch.inf))
+        )
+        recent = log[-_SAMPLE:]
+        order = recent.node.argsort(stable=True)
+        pairs = (recent.node[order].diff() == 0) & (recent.value[order][1:] != 0)
+        rate = ((pairs & (recent.value[order].diff() == 0)).sum() + 1) / (pairs.sum() + 10)
+        seen = value.new_tensor(len(recent.value.unique()))
+        return cls(
+            low, high, seen, rate.to(value), value.new_zeros(0), log.node.new_zeros(0), value[:0].bool()
+        )
+
+    def judge(self, values: Tensor, sensor: Tensor, surprise: Callable[[], Tensor]) -> "Watch":
+        """The watch after readings `[..., M]` in order of time, from the sensors numbered `sensor`.
+
+        `surprise` gives each reading's distance from its forecast, in standard deviations.
+        """
+        heard, low, high = ~values.isnan(), self.low[..., None], self.high[..., None]
+        before, run, last, runs = self._runs(values, sensor, heard)
+        width = (high - low).clamp_min(0)
+        margin = width * (_MARGIN + _FEW / self.seen.clamp_min(1)[..., None])
+        outside = (values < low - margin) | (values > high + margin)
+        spike = outside & is_fill_value(values)
+        if (outside := outside & ~spike & (width > 0)).any():
+            middle = (low + high) / 2
+            departure = (values - middle).where(outside, torch.nan)
+            earlier = (before - middle).where(~is_fill_value(before), torch.nan)
+            borne_out = _alike(departure, earlier) | _has_peer(departure, _alike, sensor)
+            spike = spike | (outside & ~borne_out & (surprise() > _LEAST_SURPRISE))
+
+        # Dry gauges read zero, and a field may be level or saturate every instrument.
+        ordinary = ((values == 0) & (low.abs() <= 0.1 * width)) | _has_peer(values, torch.eq, sensor)
+        chance = self.repeat_rate.clamp_min(_LEAST_REPEAT_RATE)[..., None] ** (run - 1)
+        suspect = spike | (heard & ~ordinary & (chance < _UNLIKELY))
+
+        trusted = heard & ~suspect
+        counted = trusted & ~ordinary & ~before.isnan()
+        repeats = (counted * ((run > 1).to(values) - self.repeat_rate[..., None])).sum(-1)
+        return Watch(
+            low=torch.cat([low, values.where(trusted, low)], -1).amin(-1),
+            high=torch.cat([high, values.where(trusted, high)], -1).amax(-1),
+            seen=self.seen + (trusted & (run == 1)).sum(-1),
+            repeat_rate=self.repeat_rate + repeats / (_REPEAT_MEMORY + counted.sum(-1)),
+            last=last,
+            run=runs,
+            suspect=suspect,
+        )
+
+    def _runs(self, values: Tensor, sensor: Tensor, heard: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """For each reading, its sensor's previous value and the length of its run; then the new memory."""
+        size = [max(self.last.shape[-1], int(sensor.max()) + 1 if sensor.numel() else 0) + 1]
+        last, runs = padded(self.last, size), padded(self.run, size)
+        # The spare last slot takes whatever is not due.
+        sensor = sensor.where(heard, size[0] - 1)
+        before, run, due = torch.full_like(values, torch.nan), torch.zeros_like(sensor), heard
+        index = torch.arange(values.shape[-1], device=values.device).expand_as(sensor)
+        while due.any():
+            waiting = index.where(due, values.shape[-1])
+            now = due & (
+                index
+                == torch.full_like(runs, values.shape[-1])
+                .scatter_reduce(-1, sensor, waiting, "amin")
+                .gather(-1, sensor)
+            )
+            so_far = runs.gather(-1, sensor)
+            before = last.gather(-1, sensor).where(now & (so_far > 0), before)
+            run = (1 + so_far * (values == before)).where(now, run)
+            slot, due = sensor.where(now, size[0] - 1), due & ~now
+            last, runs = last.scatter(-1, slot, values), runs.scatter(-1, slot, run)
+        return before, run, last[..., :-1], runs[..., :-1]
+
+
+def is_fill_value(values: Tensor) -> Tensor:
+    """The numbers that loggers and file formats write for "nothing"."""
+    return torch.isin(values, values.new_tensor(_FILL_VALUES)) | (values.abs() >= 1e20)
+
+
+def faulty(snapshots: Tensor) -> Tensor:
+    """Which values of a history or a log `[T, N]` are stuck, or cut off from the rest and not borne out."""
+    values = snapshots[~snapshots.isnan()]
+    sample = values[:: 1 + len(values) // _SAMPLE]
+    low, high = _bulk(sample)
+    low, high = _bulk(torch.cat([sample, values[(values < low) | (values > high)]]))
+    outside = (snapshots < low) | (snapshots > high)
+    node, time = outside.T.nonzero(as_tuple=True)
+    departure = (snapshots[time, node] - (low + high) / 2).where(
+        ~is_fill_value(snapshots[time, node]), torch.nan
+    )
+    # A flood lasts, and a node on a scale of its own is always out here.
+    apart = outside.sum(0) == (~snapshots.isnan()).sum(0)
+    pairs = (
+        (node.diff() == 0) & ((time.diff() <= 2) | apart[node[1:]]) & _alike(departure[1:], departure[:-1])
+    )
+    for side in slice(1, None), slice(-1):
+        outside[time[side][pairs], node[side][pairs]] = False
+    return outside | _stuck(snapshots, low, high)
+
+
+def _bulk(values: Tensor) -> tuple[float, float]:
+    """The range of the distinct values, up to the first gap on each side that is wider than all before it."""
+    distinct = values[~is_fill_value(values)].unique().cpu().double().numpy()
+    if not len(distinct):
+        return -np.inf, np.inf
+    skipped, tolerance = len(distinct) // 10, 1 + _FEW / len(distinct)
+
+    def end(ordered: np.ndarray) -> float:
+        tail = ordered[len(ordered) - 1 - skipped :]
+        gaps = np.diff(tail) > tolerance * (tail[:-1] - ordered[skipped])
+        return float(tail[gaps.argmax()] if gaps.any() else tail[-1])
+
+    return -end(-distinct[::-1]), end(distinct)
+
+
+def _stuck(snapshots: Tensor, low: float, high: float) -> Tensor:
+    """A value that a vehicle carried from node to node, step after step, where others hardly recur."""
+    stuck = torch.zeros_like(snapshots, dtype=torch.bool)
+    if not snapshots.isnan().float().mean() > 0.5:
+        return stuck
+    log = Log.of(snapshots)
+    distinct, slot, counts = log.value.unique(return_inverse=True, return_counts=True)
+    for candidate in counts.topk(min(len(counts), 8)).indices.tolist():
+        around = counts[max(0, candidate - 10) : candidate + 11]
+        if counts[candidate] >= 10 * around.median() and float(distinct[candidate]) not in (0, low, high):
+            part = log[slot == candidate]
+            if len(part.node.unique()) >= 3 and (part.time.diff() == 1).float().mean() > 0.5:
+                stuck[part.time, part.node] = True
+    return stuck
+
+
+def _alike(a: Tensor, b: Tensor) -> Tensor:
+    """Within a factor of 2, yet not the very same, as two copies of one fault would be."""
+    return (a != b) & (a / b > 0.5) & (a / b < 2)
+
+
+def _has_peer(values: Tensor, matches: Callable[[Tensor, Tensor], Tensor], sensor: Tensor) -> Tensor:
+    """Whether the next value up or down matches, and is another sensor's, `[..., M]`."""
+    ordered, order = values.sort(-1)
+    pairs = matches(ordered[..., 1:], ordered[..., :-1]) & (sensor.gather(-1, order).diff() != 0)
+    none = torch.zeros_like(values[..., :1], dtype=torch.bool)
+    found = torch.cat([pairs, none], -1) | torch.cat([none, pairs], -1)
+    return found.scatter(-1, order, found)

@@ -1,0 +1,104 @@
+"""From a history to a calibrated process."""
+
+import copy
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
+
+from dsp_torch.statespace.calibration import Outcome, calibrate, evaluate
+from dsp_torch.statespace.geometry import Geometry
+from dsp_torch.statespace.histories import DenseHistory, Describe, SparseHistory
+from dsp_torch.statespace.log import Log
+from dsp_torch.statespace.prior import Prior
+from dsp_torch.statespace.process import FieldProcess, Setting
+from dsp_torch.statespace.reduction import to_state_space
+
+_PULL = 0.08  # Towards the starting values; divided by the evidence, in held-out snapshots.
+_TRIALS, _CYCLE_MARGIN = 8, 0.03
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A calibrated model of one field.
+
+    Attributes:
+        process: The hyperparameters.
+        setting: What they take as given.
+        describe: Gives the `Nodes` at any indices.
+        importance: Where readings gather, so that the basis should be finest, `[N]`.
+        width: The factor on standard deviations that made held-out 90% intervals cover 90%.
+    """
+
+    process: FieldProcess
+    setting: Setting
+    describe: Describe
+    importance: np.ndarray
+    width: float
+
+    @property
+    def hyperparameters(self) -> Tensor:
+        return parameters_to_vector(self.process.parameters()).detach()
+
+    def prior(self, geometry: Geometry, rank: int) -> Prior:
+        """The model at all nodes, in the dtype of `geometry`."""
+        process = copy.deepcopy(self.process).to(geometry.places.dtype)
+        nodes = self.describe(geometry, torch.arange(len(geometry.places), device=geometry.places.device))
+        return to_state_space(process, self.setting, nodes, geometry, rank, self.importance)
+
+
+@torch.no_grad()
+def fit(
+    history: Tensor | Log,
+    geometry: Geometry,
+    sensors: int,
+    noise_std: float | None,
+    steps: int,
+    hyperparameters: Tensor | None = None,
+) -> Fit:
+    """Calibrate on snapshots `[H, N]` or on a log, for that many `steps`, going on from `hyperparameters`."""
+    source = (
+        SparseHistory(history, geometry, noise_std)
+        if isinstance(history, Log)
+        else DenseHistory(history, geometry, noise_std)
+    )
+    process = FieldProcess(geometry.spacing).to(geometry.places.device, torch.float32)
+    process.log_noise.requires_grad_(source.noise_std is None)
+    frequency, width = 0.0, 1.0
+    if steps and source.evidence:
+        frequency = _useful_frequency(process, source, sensors)
+        starts = [parameter.clone() for parameter in process.parameters()]
+        if hyperparameters is not None:
+            vector_to_parameters(hyperparameters.float().clone(), process.parameters())
+        episodes = source.episodes(frequency, sensors)
+        calibrate(process, episodes, steps, starts, _PULL / source.evidence)
+        width = _width(
+            [evaluate(process, episode) for episode in itertools.islice(episodes, min(steps, 2 * _TRIALS))]
+        )
+    return Fit(process.requires_grad_(False), *source.survey(frequency), source.importance, width)
+
+
+def _useful_frequency(process: FieldProcess, source: SparseHistory | DenseHistory, sensors: int) -> float:
+    """The history's likeliest cycle, unless drawing it at every node makes held-out errors worse."""
+
+    def error(frequency: float) -> float:
+        episodes = itertools.islice(source.episodes(frequency, sensors), _TRIALS)
+        errors = [evaluate(process, episode).errors * episode.setting.unit for episode in episodes]
+        return float(torch.stack([each.square().mean().log() for each in errors]).nanmean())
+
+    frequency = source.likeliest_frequency()
+    if frequency and isinstance(source, DenseHistory) and not error(frequency) < error(0) - _CYCLE_MARGIN:
+        return 0.0
+    return frequency
+
+
+def _width(outcomes: list[Outcome]) -> float:
+    """Errors are judged against the innovations of their episode, which a running filter adapts to."""
+    scores = torch.cat(
+        [o.errors.abs() / o.variances.sqrt() / (o.innovations.abs().mean() / 0.8) for o in outcomes]
+    )
+    scores = scores[scores.isfinite()]
+    return float((scores.quantile(0.9) / 1.645).clamp(0.7, 1.4)) if len(scores) >= 100 else 1.0

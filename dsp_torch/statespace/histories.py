@@ -1,0 +1,166 @@
+"""The two forms that a history takes. Each describes the nodes, and cuts episodes for calibration."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dsp_torch._linalg import on_device, precise
+from dsp_torch._tree import map_tensors
+from dsp_torch.graph.gaps import fill_history
+from dsp_torch.statespace.calibration import Episode
+from dsp_torch.statespace.climate import Climate, Nodes
+from dsp_torch.statespace.cycle import likeliest_frequency
+from dsp_torch.statespace.dynamics import Points
+from dsp_torch.statespace.geometry import Geometry
+from dsp_torch.statespace.log import Log
+from dsp_torch.statespace.noise import estimate_noise_std
+from dsp_torch.statespace.process import Setting
+
+Describe = Callable[[Geometry, Tensor], Nodes]
+
+_SAMPLE = 512
+_LOG_READINGS, _LEAST_READINGS = 512, 16
+_WALK_READINGS, _LONGEST_WALK, _MOST_WALKERS = 320, 48, 40
+_TARGETS, _TARGET_NODES = 1024, 160
+_LONGEST_SERIES = 20_000
+
+
+class SparseHistory:
+    """A log, too thin to show patterns. Episodes are groups of its readings, fitted by likelihood."""
+
+    def __init__(self, log: Log, geometry: Geometry, noise_std: float | None) -> None:
+        self.log, self.geometry, self.noise_std = log, geometry, noise_std
+        self.evidence = len(log) / 10 if len(log) >= _LEAST_READINGS else 0
+        self.importance = torch.bincount(log.node, minlength=geometry.graph.num_nodes).cpu().numpy() ** 0.5
+        values = precise(log.value)
+        self._level = float(values.mean()) if len(log) else 0.0
+        spread = float(values.std(correction=0)) if len(log) else 0.0
+        sizes = max(spread, 2 * (noise_std or 0)), abs(self._level), 1.0
+        self._unit = next(size for size in sizes if size > 1e-6 * abs(self._level))
+
+    def likeliest_frequency(self) -> float:
+        """Of the fleet's mean reading, taken as straight between the steps that have one."""
+        if not self.evidence:
+            return 0.0
+        time, node, value = (x.cpu().numpy() for x in (self.log.time, self.log.node, self.log.value))
+        value = value.astype(float) - self._level
+        value -= (np.bincount(node, value) / (np.bincount(node) + 3))[node]
+        steps, slot = np.unique(time, return_inverse=True)
+        span = np.arange(max(steps[0], steps[-1] - _LONGEST_SERIES), steps[-1] + 1)
+        series = np.interp(span, steps, np.bincount(slot, value) / np.bincount(slot))
+        return likeliest_frequency(torch.from_numpy(series[:, None]))
+
+    def survey(self, frequency: float) -> tuple[Setting, Describe]:
+        cycles = precise(self.log.value).new_tensor(frequency)
+        return Setting(self._level, self._unit, self.noise_std, cycles), Nodes.bare
+
+    def episodes(self, frequency: float, sensors: int) -> Iterator[Episode]:
+        """The readings nearest to a random one: now in time, now in space, so that all scales are seen."""
+        (setting, describe), rng = self.survey(frequency), np.random.default_rng(0)
+        time, node = self.log.time.cpu().numpy(), self.log.node.cpu().numpy()
+        while True:
+            centre, pace = rng.integers(len(time)), 10 ** rng.uniform(-1, 2) / (1 + time[-1] - time[0])
+            rows = np.arange(len(time))
+            if len(time) > _LOG_READINGS:
+                far = np.hypot(self.geometry.distance_from(node[centre])[node], pace * (time - time[centre]))
+                far *= rng.random(len(far)) ** -rng.choice([0, 0.5])
+                rows = np.sort(np.argpartition(far, _LOG_READINGS)[:_LOG_READINGS])
+            part = self.log[on_device(rows, self.log.value)]
+            readings = _points(partial(describe, self.geometry), part.time, part.node)
+            yield Episode(setting, readings, readings, ((part.value - setting.level) / setting.unit).float())
+
+
+class DenseHistory:
+    """Snapshots in which most nodes were often read.
+
+    Episodes replay held-out snapshots: patterns come from two thirds, and random walks read the other.
+    Gaps have stand-ins while patterns are drawn, but are never a reading or a target.
+    """
+
+    def __init__(self, snapshots: Tensor, geometry: Geometry, noise_std: float | None) -> None:
+        nodes, kept = snapshots.shape[1], ~snapshots.isnan().all(1)
+        self.geometry, self._time = geometry, kept.nonzero()[:, 0]
+        self._x = snapshots if kept.all() else snapshots[kept]
+        self._filled = fill_history(self._x, geometry.graph)
+        self.evidence = len(self._x) // 3 if len(self._x) >= 5 else 0
+        self.importance = np.zeros(nodes)
+        sample = on_device(np.sort(np.random.default_rng(0).permutation(nodes)[:_SAMPLE]), snapshots)
+        self._sample = precise(self._filled[:, sample])
+        if noise_std is None:
+            noise_std = estimate_noise_std(self._sample, geometry.places[sample].detach())
+        self.noise_std = max(noise_std, 1e-3 * float(self._sample.var(0).mean().sqrt()))
+
+    @staticmethod
+    def suits(snapshots: Tensor) -> bool:
+        read = ~snapshots.isnan()
+        steps = int(read.any(1).sum())
+        if steps < 2 or (read.sum(0) >= 0.3 * steps).float().mean() < 0.8:
+            return False
+        return bool(
+            (snapshots.nan_to_num(-torch.inf).amax(0) > snapshots.nan_to_num(torch.inf).amin(0)).any()
+        )
+
+    def likeliest_frequency(self) -> float:
+        even = self._sample.mean(0).repeat(int(self._time[-1]) + 1, 1)
+        return likeliest_frequency(even.index_copy(0, self._time, self._sample)[self._time[0] :])
+
+    def survey(self, frequency: float, rows: slice = slice(None)) -> tuple[Setting, Describe]:
+        climate = Climate(self._sample[rows], self._time[rows].to(self._sample), frequency, self.noise_std)
+        motion = climate.autoregression if len(climate.autoregression.transition) else None
+
+        def describe(geometry: Geometry, index: Tensor) -> Nodes:
+            share_read = (~self._x[rows][:, index].isnan()).float().mean(0)
+            return climate.at(geometry, index, self._filled[rows][:, index].to(geometry.places), share_read)
+
+        cycles = self._sample.new_tensor(frequency)
+        return Setting(climate.level, climate.unit, self.noise_std, cycles, motion), describe
+
+    def episodes(self, frequency: float, sensors: int) -> Iterator[Episode]:
+        third, rng = self.evidence, np.random.default_rng(0)
+        splits = (slice(-third), slice(-third, None)), (slice(third, None), slice(third))
+        folds = [(*self.survey(frequency, known), held) for known, held in splits]
+        for setting, describe, held in itertools.cycle(folds):
+            yield self._episode(setting, partial(describe, self.geometry), held, sensors, rng)
+
+    def _episode(
+        self,
+        setting: Setting,
+        describe: Callable[[Tensor], Nodes],
+        held: slice,
+        sensors: int,
+        rng: np.random.Generator,
+    ) -> Episode:
+        nodes, x, time = self._x.shape[1], self._x[held], self._time[held]
+        walkers, area = min(sensors, _MOST_WALKERS, (nodes + 1) // 2), np.arange(nodes)
+        if sensors > _MOST_WALKERS:  # A part of the fleet, as closely packed as the whole.
+            size = max(walkers, nodes * walkers // sensors)
+            area = np.argpartition(self.geometry.distance_from(rng.integers(nodes)), size)[:size]
+        length = min(len(x), _LONGEST_WALK, _WALK_READINGS // walkers)
+        first = rng.integers(len(x) - length + 1)
+        walks = self.geometry.random_walks(rng.choice(area, walkers, replace=False), length, rng)
+        read = np.unique(np.arange(length)[:, None] * nodes + walks)
+        grid = np.arange(length)[:, None] * nodes + rng.choice(
+            area, min(len(area), _TARGET_NODES), replace=False
+        )
+        # At a node just read, following the noise would count as accuracy.
+        targets = rng.permutation(np.setdiff1d(grid[length // 8 :], read))[:_TARGETS]
+
+        row, node = (on_device(part, x) for part in np.divmod(np.concatenate([read, targets]), nodes))
+        values = x[first + row, node]
+        # Absent steps could stretch an episode's lags without bound.
+        known = ~values.isnan() & (time[first + row] - time[first] < 4 * _LONGEST_WALK)
+        when, node, count = time[first + row][known], node[known], int(known[: len(read)].sum())
+        if not count:
+            return self._episode(setting, describe, held, sensors, rng)
+        readings, points = _points(describe, when[:count], node[:count]), _points(describe, when, node)
+        return Episode(setting, readings, points, ((values[known] - setting.level) / setting.unit).float())
+
+
+def _points(describe: Callable[[Tensor], Nodes], time: Tensor, node: Tensor) -> Points:
+    distinct, slot = node.unique(return_inverse=True)
+    nodes = map_tensors(lambda x: x.detach().float() if x.is_floating_point() else x, describe(distinct))
+    return Points(nodes, slot, time)

@@ -1,0 +1,117 @@
+"""Covariances in space. Each takes `Nodes` `[..., A]` and `[..., B]`, and gives `[..., A, B]`."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from dsp_torch._linalg import distances
+from dsp_torch.statespace.climate import PATTERN_KINDS, Nodes
+
+PARTS = 3
+
+
+def log_parameter(*values: float) -> nn.Parameter:
+    """A positive hyperparameter, held as its logarithm."""
+    return nn.Parameter(torch.tensor(values if values[1:] else values[0], device="cpu").float().log())
+
+
+class Matern(nn.Module):
+    """k(d) = (1 + s·d/ℓ) exp(−d/ℓ), which is Matérn 1/2 at s = 0 and Matérn 3/2 at s = 1."""
+
+    def __init__(self, length: float) -> None:
+        super().__init__()
+        self.log_length = log_parameter(length)
+        self.smoothness_logit = log_parameter(4.0)
+
+    def forward(self, distance: Tensor) -> Tensor:
+        scaled = distance * -(-self.log_length).exp()
+        return (1 - self.smoothness_logit.sigmoid() * scaled) * scaled.exp()
+
+
+class MapDistance(nn.Module):
+    """d² = ‖M(p − p′)‖² + h²(m − m′)², for places p and means m.
+
+    M stretches and shears the map. The means stand in for what the map omits, such as altitude.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.log_stretch = log_parameter(1.0)
+        self.shear = log_parameter(1.0)
+        self.log_height = log_parameter(0.1)
+
+    def forward(self, a: Nodes, b: Nodes) -> Tensor:
+        return distances(self._coordinates(a), self._coordinates(b))
+
+    def _coordinates(self, nodes: Nodes) -> Tensor:
+        east, north, up = nodes.place.unbind(-1)
+        stretch = (self.log_stretch / 2).exp()
+        mean = nodes.patterns[-1][..., 0] if nodes.patterns else nodes.mean
+        columns = (east + self.shear / 2 * north) / stretch, north * stretch, up, mean * self.log_height.exp()
+        return torch.stack(columns, -1)
+
+
+class PatternKernel(nn.Module):
+    """The covariance of each part p: K_p = Σ_s Σ_r w_psr · (F_s F_sᵀ) ∘ k_r.
+
+    Each term is a shape F_s, trusted as far as a correlation k_r reaches. The shapes are each node's
+    spread, and then the history's patterns if it has any. The correlations are, in order: everywhere;
+    the node alone; far and near on the map; along the graph; and between nodes that varied alike.
+
+    Args:
+        spacing: The length of an edge on the map, which the near correlation starts from.
+    """
+
+    def __init__(self, spacing: float) -> None:
+        super().__init__()
+        parts, shapes = (
+            torch.tensor([[1.0, 2, 2]], device="cpu").T,
+            torch.tensor([4.0, 4, 1, 1, 1], device="cpu"),
+        )
+        reaches = torch.tensor([4.0, 0.5, 4, 1, 1, 2], device="cpu")
+        self.log_weights = nn.Parameter(((parts * shapes)[..., None] * reaches).log())
+        self.register_buffer("_first_weights", self.log_weights.detach().exp(), persistent=False)
+        self.log_variances = log_parameter(*[1.0] * PARTS)
+        self.log_spread_power = log_parameter(0.25)
+        self.map_distance = MapDistance()
+        self.far, self.near = Matern(0.7), Matern(min(2 * spacing, math.sqrt(spacing) / 3))
+        self.along, self.alike = Matern(0.3), Matern(1.0)
+
+    _first_weights: Tensor
+
+    def forward(self, a: Nodes, b: Nodes) -> Tensor:
+        """`[PARTS, ..., A, B]`."""
+        shapes = torch.stack([x @ y.mT for x, y in zip(self._shapes(a), self._shapes(b), strict=True)])
+        on_map, own = self.map_distance(a, b), a.index[..., :, None] == b.index[..., None, :]
+        reaches = [own.to(on_map), self.far(on_map), self.near(on_map)]
+        reaches.append(self.along(distances(a.embedding, b.embedding)))
+        if a.patterns:
+            correlation = (
+                (shapes[1] + shapes[2] + 0.02) * _inverse_size(a)[..., None] * _inverse_size(b)[..., None, :]
+            )
+            reaches.append(self.alike((2 - 2 * correlation).clamp_min(1e-6).sqrt().masked_fill(own, 0)))
+        weights = self._weights(a).flatten(0, 1)
+        mixed = torch.addmm(weights[:, :1], weights[:, 1:], torch.stack(reaches).flatten(1))
+        covariances = (mixed.view(PARTS, *shapes.shape) * shapes).sum(1)
+        return covariances + reaches[0] * a.unexplained[..., None] / PARTS
+
+    def diagonal(self, nodes: Nodes) -> Tensor:
+        """`[PARTS, S]`. Every correlation is 1 there."""
+        energies = torch.stack([shape.square().sum(-1) for shape in self._shapes(nodes)])
+        return self._weights(nodes).sum(-1) @ energies + nodes.unexplained / PARTS
+
+    def _shapes(self, nodes: Nodes) -> list[Tensor]:
+        # Lively nodes stay livelier, but by less than a short history suggests.
+        return [(nodes.variance[..., None] + 0.05) ** self.log_spread_power.exp(), *nodes.patterns]
+
+    def _weights(self, nodes: Nodes) -> Tensor:
+        """Of the terms that apply, which start with a total variance of 1."""
+        terms = (..., slice(1 + PATTERN_KINDS), slice(None)) if nodes.patterns else (..., slice(1), slice(-1))
+        weights = (self.log_weights + self.log_variances[:, None, None])[terms].exp()
+        return weights / self._first_weights[terms].sum()
+
+
+def _inverse_size(nodes: Nodes) -> Tensor:
+    anomaly, change, *_ = nodes.patterns
+    return (anomaly.square().sum(-1) + change.square().sum(-1) + 0.02).rsqrt()

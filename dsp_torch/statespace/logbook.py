@@ -1,0 +1,57 @@
+"""The readings that a fleet keeps, so that it can learn from them while it runs."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from dsp_torch.statespace.log import Log
+
+_LEAST_CAPACITY, _STEPS_HELD, _GROWTH = 2**14, 512, 1.5
+
+
+def capacity(sensors: int) -> int:
+    return max(_LEAST_CAPACITY, _STEPS_HELD * sensors)
+
+
+@dataclass(frozen=True)
+class Logbook:
+    """The latest readings, and when the model is next fitted to them.
+
+    That is whenever their number has grown by half, or they have all been replaced. So the state has a
+    bounded size, and fitting has a bounded cost per reading.
+
+    Attributes:
+        log: At most `capacity` readings.
+        capacity: How many are kept.
+        hyperparameters: From the last fit, where the next one starts, `[..., P]`.
+        written: How many readings have ever come in.
+        fitted: How many had at the last fit.
+    """
+
+    log: Log
+    capacity: int
+    hyperparameters: Tensor
+    written: int
+    fitted: int
+
+    @property
+    def is_due(self) -> bool:
+        return self.written > self.fitted and self.written >= min(
+            _GROWTH * self.fitted, self.fitted + self.capacity
+        )
+
+    def lengthened(self, length: int) -> "Logbook":
+        """With empty readings in front, so that the runs of a batch have logs of one length."""
+        missing, log = length - len(self.log), self.log
+        blank = log.value.new_full((missing,), torch.nan)
+        return replace(
+            self, log=Log(log.time.new_zeros(missing), log.node.new_zeros(missing), blank, blank) + log
+        )
+
+    def adding(self, readings: Log) -> "Logbook":
+        heard = ~readings.value.isnan().reshape(-1, len(readings)).all(0) if len(readings) else slice(0)
+        readings = readings[heard]
+        return replace(
+            self, log=(self.log + readings)[-self.capacity :], written=self.written + len(readings)
+        )

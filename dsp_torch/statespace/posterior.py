@@ -1,0 +1,78 @@
+"""The whole field given the readings so far: the Kalman filter's hidden state, and the detail."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from dsp_torch._linalg import rows_at, times
+from dsp_torch.statespace import kalman
+from dsp_torch.statespace.detail import Detail
+from dsp_torch.statespace.kalman import Gaussian, Update
+from dsp_torch.statespace.log import Log
+from dsp_torch.statespace.prior import Prior
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Both halves at one step. They are treated as independent."""
+
+    coarse: Gaussian
+    detail: Detail | None
+
+    @classmethod
+    def filtered(cls, prior: Prior, log: Log, time: int) -> "Posterior":
+        """A single run at step `time`, having seen `log`."""
+        detail = None if prior.detail is None else Detail.stationary(prior.detail)
+        posterior = cls(Gaussian.stationary(prior, int(log.time[0]) if len(log) else time), detail)
+        for step, part in log.by_step():
+            posterior, _ = posterior.predict(prior, step).condition(
+                prior, part.node, part.value, noise_of(part, prior)
+            )
+        return posterior.predict(prior, time)
+
+    def predict(self, prior: Prior, time: int) -> "Posterior":
+        return Posterior(kalman.predict(self.coarse, prior, time), self.detail_at(prior, time))
+
+    def condition(
+        self, prior: Prior, nodes: Tensor, values: Tensor, noise: Tensor
+    ) -> tuple["Posterior", Update]:
+        """Take in readings `[..., M]`, where NaN is none. To the hidden state the detail is more noise."""
+        noise = noise.where(~values.isnan(), torch.inf)
+        rows, values = rows_at(prior.basis, nodes), values.nan_to_num() - prior.mean.gather(-1, nodes)
+        if prior.detail is None or self.detail is None:
+            coarse, update = kalman.condition(self.coarse, prior, rows, values, noise)
+            return Posterior(coarse, self.detail), update
+        mean, variance = self.detail.at(nodes)
+        coarse, update = kalman.condition(self.coarse, prior, rows, values - mean, noise + variance)
+        rest = values - times(rows, kalman.field_mean(coarse, prior, coarse.time).to(rows))
+        return Posterior(coarse, self.detail.condition(prior.detail, nodes, rest, noise.to(rest))), update
+
+    def detail_at(self, prior: Prior, time: int) -> Detail | None:
+        if prior.detail is None or self.detail is None:
+            return None
+        return self.detail.predict(prior.detail, time - self.coarse.time)
+
+
+def noise_of(log: Log, prior: Prior) -> Tensor:
+    """Each reading's noise variance: its own if it has one."""
+    usual = prior.noise_variance[..., None]
+    return torch.where(
+        log.noise_variance.isnan(), usual, log.noise_variance.nan_to_num().maximum(1e-4 * usual)
+    )
+
+
+def mean_at_nodes(prior: Prior, coordinates: Tensor, detail: Detail | None) -> Tensor:
+    """The field `[..., N]`, from the mean of z."""
+    mean = prior.mean + times(prior.basis, coordinates.to(prior.basis.dtype))
+    return mean if detail is None else mean + detail.mean.sum(-2)
+
+
+def variance_at_nodes(prior: Prior, covariance: Tensor, detail: Detail | None) -> Tensor:
+    """The field's variance `[..., N]`, from the covariance of z."""
+    variance = kalman.quadratic_forms(prior.basis, covariance).clamp_min(0)
+    if prior.detail is None or detail is None:
+        return variance
+    # Where readings have pinned the detail down, it also makes up for the error in z.
+    left = detail.variance.sum(-2)
+    return variance * (left / prior.detail.variance.sum(-2)) + left

@@ -1,0 +1,57 @@
+"""The model in state-space form, with a size that does not grow with the graph."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from dsp_torch._linalg import times
+from dsp_torch._tree import padded
+from dsp_torch.statespace.cycle import waves
+from dsp_torch.statespace.detail import DetailPrior
+
+
+@dataclass(frozen=True)
+class Prior:
+    """x(t) = mean + basis · z(t) + detail(t), where z(t) = cycle(t) + fast + medium + slow + L(t) s(t).
+
+    The hidden state is the three parts, with R coordinates each, and then the E states s of the dynamics.
+    Each part is an AR(1) process, and s(t) = A s(t − 1) + shock.
+
+    Attributes:
+        mean: `[..., N]`.
+        basis: Orthonormal columns, `[..., N, R]`.
+        detail: What the basis cannot express, if it has fewer columns than rows.
+        covariances: Of the parts, `[..., 3, R, R]`.
+        persistence: Their AR(1) coefficients, `[..., 3]`.
+        transition: A, `[..., E, E]`.
+        dynamic_covariance: That of s, `[..., E, E]`.
+        loadings: The constant part of L, `[..., R, E]`.
+        seasonal_loadings: The rest of its first columns, as coefficients of `waves`, `[..., WAVES, R, ≤ E]`.
+        cycle: The coefficients of `waves`, `[..., WAVES, R]`.
+        frequency: Cycles per step, `[...]`.
+        noise_variance: Of a reading, `[...]`.
+    """
+
+    mean: Tensor
+    basis: Tensor
+    detail: DetailPrior | None
+    covariances: Tensor
+    persistence: Tensor
+    transition: Tensor
+    dynamic_covariance: Tensor
+    loadings: Tensor
+    seasonal_loadings: Tensor
+    cycle: Tensor
+    frequency: Tensor
+    noise_variance: Tensor
+
+    @property
+    def rank(self) -> int:
+        return self.basis.shape[-1]
+
+    def at(self, time: int) -> tuple[Tensor, Tensor]:
+        """cycle(t) and L(t)."""
+        phases = waves(self.frequency.new_full((), time), self.frequency)
+        seasonal = times(self.seasonal_loadings.flatten(-2).mT, phases)
+        seasonal = seasonal.view(*self.loadings.shape[:-1], self.seasonal_loadings.shape[-1])
+        return times(self.cycle.mT, phases), self.loadings + padded(seasonal, self.loadings.shape[-1:])

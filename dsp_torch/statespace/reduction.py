@@ -1,0 +1,139 @@
+"""From a Gaussian process to a `Prior`, through inducing points. Every step is differentiable."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dsp_torch._linalg import identity_like, on_device, precise
+from dsp_torch._progress import if_slow
+from dsp_torch.statespace.climate import Nodes
+from dsp_torch.statespace.cycle import WAVES
+from dsp_torch.statespace.detail import DetailPrior
+from dsp_torch.statespace.dynamics import System
+from dsp_torch.statespace.geometry import Geometry
+from dsp_torch.statespace.prior import Prior
+from dsp_torch.statespace.process import FieldProcess, Setting
+
+_PAIRS_PER_BLOCK = 2**16  # Small enough for a kernel's terms to stay in the cache.
+_INDUCING_WORK, _DETAIL_WORK = 50_000_000, 1_000_000  # Pairs of nodes.
+_JITTER = 1e-6
+
+
+def to_state_space(
+    process: FieldProcess,
+    setting: Setting,
+    nodes: Nodes,
+    geometry: Geometry,
+    rank: int,
+    importance: np.ndarray,
+) -> Prior:
+    """The process on all `nodes`, in a basis of at most `rank` columns. With N columns it is exact.
+
+    The coordinates u = Wᵀx(inducing points) are the field's leading principal components there, and each
+    node is regressed on them (the Nyström extension). What that leaves of each part is the detail.
+    """
+    if len(nodes) <= rank:
+        inducing, basis, detail = nodes, identity_like(nodes.mean), None
+        coordinates, parts = precise(basis), precise(process.kernel(nodes, nodes))
+    else:
+        inducing = nodes[_inducing_points(importance, rank, nodes.mean)]
+        basis, coordinates, parts, detail = _reduce(process, setting, nodes, inducing, geometry, rank)
+
+    unit, (seasons, *systems) = setting.unit, _systems(process, setting, inducing)
+    loadings = torch.cat([seasons.loadings[:, 0] * 0, *(system.loadings for system in systems)], 1)
+    if detail is not None:
+        detail = DetailPrior(
+            unit**2 * detail.variance, detail.persistence, detail.neighbours, detail.correlation
+        )
+    return Prior(
+        mean=setting.level + unit * process.usual(nodes)[0],
+        basis=basis,
+        detail=detail,
+        covariances=unit**2 * (parts + parts.mT) / 2,
+        persistence=precise(process.persistence),
+        transition=torch.block_diag(*(precise(system.transition) for system in (seasons, *systems))),
+        dynamic_covariance=torch.block_diag(*(precise(system.covariance) for system in (seasons, *systems))),
+        loadings=unit * coordinates @ precise(loadings),
+        seasonal_loadings=unit * coordinates @ precise(seasons.loadings).movedim(1, 0),
+        cycle=unit * precise(process.usual(inducing)[1]).T @ coordinates.T,
+        frequency=setting.frequency,
+        noise_variance=unit**2 * precise(process.noise_variance(setting)),
+    )
+
+
+def _systems(process: FieldProcess, setting: Setting, nodes: Nodes) -> list[System]:
+    """The seasons, with no states if there is no cycle, and then the other dynamics."""
+    empty = nodes.mean.new_zeros(0, 0)
+    systems = [System(empty, empty, empty.view(len(nodes), WAVES, 0))]
+    if setting.frequency:
+        systems = [process.seasons.system(nodes, setting.frequency)]
+    if setting.motion is not None:
+        systems.append(process.flow.system(nodes, setting.motion))
+    return systems
+
+
+def _inducing_points(importance: np.ndarray, rank: int, like: Tensor) -> Tensor:
+    count = max(rank, min(4 * rank, max(_INDUCING_WORK // len(importance), rank * 3 // 2)))
+    draw = np.random.default_rng(0).exponential(size=len(importance))
+    return on_device(np.sort(np.argsort(draw / (importance + 0.2 * importance.mean() + 1e-9))[:count]), like)
+
+
+def _reduce(
+    process: FieldProcess, setting: Setting, nodes: Nodes, inducing: Nodes, geometry: Geometry, rank: int
+) -> tuple[Tensor, Tensor, Tensor, DetailPrior]:
+    """The basis, the map from inducing points to its coordinates, the parts' covariances, the detail."""
+
+    def other_factors(some: Nodes) -> Tensor:
+        """The basis must also span the cycle and the modes."""
+        weight = (process.flow.log_weight / 2).exp()
+        return torch.cat([some.cycle, weight * some.modes], 1)
+
+    parts, others = precise(process.kernel(inducing, inducing)), precise(other_factors(inducing))
+    total = parts.sum(0) + others @ others.T
+    total = total + _JITTER * total.diagonal().mean() * identity_like(total)
+    # The directions are a choice, so they need no gradient; eigenvectors would have no stable one.
+    directions = torch.linalg.eigh(total.detach())[1][:, -rank:]
+    root = torch.linalg.cholesky(directions.T @ total @ directions)
+    whitening = torch.linalg.solve_triangular(root, directions.T, upper=False).T
+    parts = whitening.T @ parts @ whitening
+
+    rows, crosses, like = [], [], nodes.mean
+    shares, white, others = parts.to(like), whitening.to(like), (others.T @ whitening).to(like)
+    for block in if_slow(_blocks(len(nodes), len(inducing)), "Extending to all nodes"):
+        cross = process.kernel(nodes[block], inducing) @ white
+        rows.append(cross.sum(0) + other_factors(nodes[block]) @ others)
+        crosses.append((cross - rows[-1] @ shares / 2).movedim(0, 1))
+    regression, cross = torch.cat(rows), torch.cat(crosses)
+    del rows, crosses
+    detail = _detail(process, nodes, regression, cross, geometry)
+
+    # In an orthonormal basis a field's error is the error of its coordinates.
+    blocks = regression.split(8192)
+    root = torch.linalg.cholesky(sum(precise(block).T @ precise(block) for block in blocks), upper=True)
+    inverse = torch.linalg.inv(root)
+    # Stored column by column, which halves the time that writing an estimate takes.
+    basis = torch.cat([(inverse.T @ precise(block).T).to(like) for block in blocks], 1).T
+    return basis, root @ whitening.T, root @ parts @ root.T, detail
+
+
+def _detail(
+    process: FieldProcess, nodes: Nodes, regression: Tensor, cross: Tensor, geometry: Geometry
+) -> DetailPrior:
+    """Cov(d_p(n), d_p(j)) = K_p(n, j) − y_n·φ_j − φ_n·y_j, where y = Cov(x_p, u_p) − φ Cov(u_p) / 2."""
+    neighbours = geometry.nearest(int(np.clip(_DETAIL_WORK // len(nodes), 5, 128).clip(max=len(nodes))))
+    covariances = []
+    for block in _blocks(len(nodes), 8 * neighbours.shape[1]):
+        near = neighbours[block]
+        kernel = process.kernel(nodes[block, None], nodes[near])[:, :, 0].movedim(0, 1)
+        back = (cross[near].flatten(1, 2) @ regression[block, :, None]).view(*near.shape, -1).mT
+        covariances.append(kernel - cross[block] @ regression[near].mT - back)
+    covariance = torch.cat(covariances)
+    variance = covariance[..., 0].clamp_min(_JITTER)
+    correlation = covariance * (variance[..., None] * variance[neighbours].mT).rsqrt()
+    correlation = torch.cat([torch.ones_like(correlation[..., :1]), correlation[..., 1:].clamp(-1, 1)], -1)
+    return DetailPrior(variance.T.contiguous(), precise(process.persistence), neighbours.int(), correlation)
+
+
+def _blocks(rows: int, columns: int) -> list[slice]:
+    size = max(1, _PAIRS_PER_BLOCK // columns)
+    return [slice(first, first + size) for first in range(0, rows, size)]

@@ -7,10 +7,11 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from dsp_torch.cli.config import read_config
-from dsp_torch.cli.data_flags import add_data_flags, add_text_flags
-from dsp_torch.commands.settings import LIVE_FOLDER, METHOD_NAMES, RUN_FOLDER, Settings
+from dsp_torch.cli.data_flags import add_column_flags, add_data_flags, add_text_flags
+from dsp_torch.commands.settings import LIVE_FOLDER, MAP_FOLDER, METHOD_NAMES, RUN_FOLDER, Settings
 
 TRAINING_COMMANDS = {"fit": "train a method with Lightning", "test": "evaluate a method with Lightning"}
+_FOLDERS = {"run": RUN_FOLDER, "start": LIVE_FOLDER, "map": MAP_FOLDER}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -29,6 +30,7 @@ def parse(argv: list[str]) -> tuple[str, dict[str, Any]]:
     for name, add_flags, summary in (
         ("demo", _demo_flags, "compare the methods on bundled sea temperatures"),
         ("run", _run_flags, "learn from a field's first snapshots and replay the rest"),
+        ("map", _map_flags, "turn a log into maps with error bars"),
         ("start", _start_flags, "calibrate on a history and say where to put the sensors"),
         ("step", _step_flags, "take in readings, write the estimate and say where to go next"),
     ):
@@ -38,13 +40,18 @@ def parse(argv: list[str]) -> tuple[str, dict[str, Any]]:
 
     flags = _given(vars(parser.parse_args(argv)))
     command = flags.pop("command")
-    if command not in ("run", "start"):
+    if command not in _FOLDERS:
         return command, flags
     if "config" in flags:
         flags = _given(read_config(flags.pop("config"), commands.choices[command])) | flags
-    if "data" not in flags:
-        raise ValueError(f"{command} needs DATA: a CSV, NetCDF or .npz file, us-weather or pacific-sst")
-    flags.setdefault("out", RUN_FOLDER if command == "run" else LIVE_FOLDER)
+    data = flags.get("data", [])
+    if not data and not (command == "start" and flags.keys() & {"nodes", "edges"}):
+        graph = "; or, with no history, only --nodes or --edges" if command == "start" else ""
+        raise ValueError(
+            f"{command} needs DATA: a CSV, NetCDF or .npz file, us-weather or pacific-sst{graph}"
+        )
+    flags["data"] = data[0] if len(data) == 1 else data
+    flags.setdefault("out", _FOLDERS[command])
     live: dict[str, Any] = {name: flags.pop(name) for name in ("state", "overwrite") if name in flags}
     shared = {field.name: flags.pop(field.name) for field in fields(Settings) if field.name in flags}
     return command, {"given": Settings(**shared, reading=flags), **live}
@@ -56,7 +63,9 @@ def _demo_flags(parser: argparse.ArgumentParser) -> None:
 
 def _run_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--history", type=int, metavar="H", help="snapshots to learn from (bundled sets have a default)")
+    add(
+        "--history", type=int, metavar="H", help="snapshots to learn from, or 0 (bundled sets have a default)"
+    )
     add("--add-noise", type=float, metavar="S", help="add Gaussian noise of this standard deviation")
     add("--out", type=_path, metavar="DIR", help=f"output folder (default: {RUN_FOLDER})")
     _shared_flags(parser)
@@ -64,7 +73,7 @@ def _run_flags(parser: argparse.ArgumentParser) -> None:
 
 def _start_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--history", type=int, metavar="H", help="learn from the first H snapshots (default: all)")
+    add("--history", type=int, metavar="H", help="learn from the first H snapshots, or 0 (default: all)")
     add("--out", type=_path, metavar="DIR", help=f"output folder (default: {LIVE_FOLDER})")
     add("--state", type=_path, metavar="FILE", help="the state file to write (default: DIR/state.pt)")
     add("--overwrite", action="store_true", default=None, help="replace a state file that exists")
@@ -77,7 +86,7 @@ def _step_flags(parser: argparse.ArgumentParser) -> None:
         "readings",
         type=_path,
         metavar="READINGS",
-        help="a CSV of node and reading; optionally sensor and time",
+        help="a CSV of node and reading, or a piece of a log",
     )
     add("--state", type=_path, metavar="FILE", help="the state file to update (default: DIR/state.pt)")
     add(
@@ -87,21 +96,34 @@ def _step_flags(parser: argparse.ArgumentParser) -> None:
         help=f"output folder (default: the state file's, or {LIVE_FOLDER})",
     )
     _device_flag(parser)
+    add_column_flags(parser)
     add_text_flags(parser)
 
 
-def _shared_flags(parser: argparse.ArgumentParser) -> None:
+def _map_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", type=_path, metavar="DIR", help=f"output folder (default: {MAP_FOLDER})")
+    _source_flags(parser)
+    add_data_flags(parser)
+
+
+def _source_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("data", nargs="?", metavar="DATA", help="a CSV, TSV, NetCDF or .npz file, us-weather or pacific-sst")
-    add("--sensors", type=int, metavar="K", help="how many sensors (bundled sets have a default)")
+    add("data", nargs="*", metavar="DATA", help="logs, a table, NetCDF, .npz, us-weather or pacific-sst")
+    add("--noise-std", type=float, metavar="S", help="how noisy the readings are (default: estimated)")
     add("--config", type=_path, metavar="FILE", help="YAML with the flags' names; flags override it")
-    add("--seed", type=int, help=f"seeds added noise and node samples (default: {Settings.seed})")
+    add("--seed", type=int, help=f"seeds every random choice (default: {Settings.seed})")
     _device_flag(parser)
+
+
+def _shared_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--sensors", type=int, metavar="K", help="how many sensors (bundled sets have a default)"
+    )
+    _source_flags(parser)
 
     add = parser.add_argument_group("method").add_argument
     add("--method", choices=METHOD_NAMES, help=f"the preset (default: {METHOD_NAMES[0]})")
     add("--checkpoint", type=_path, metavar="FILE", help="a model trained by dsp-torch fit")
-    add("--noise-std", type=float, metavar="S", help="how noisy the readings are (default: estimated)")
     add("--window", type=int, metavar="D", help="snapshots in the paper's window (default: 20, at most H)")
 
     add = parser.add_argument_group("constraints", "NODE is an id; or give one file of ids").add_argument
@@ -118,7 +140,7 @@ def _device_flag(parser: argparse.ArgumentParser) -> None:
 
 
 def _given(flags: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in flags.items() if value is not None}
+    return {name: value for name, value in flags.items() if value not in (None, [])}
 
 
 def _hops(text: str) -> float | list[float]:

@@ -1,4 +1,4 @@
-"""`dsp-torch demo`: every method on a bundled field."""
+"""`dsp-torch demo`: every method on a bundled field, and a fleet that starts with no history."""
 
 from pathlib import Path
 
@@ -15,6 +15,7 @@ from dsp_torch.report.tensorboard import clear_events
 
 _DATA = "pacific-sst"
 _SENSOR_NOISE = 0.1  # °C
+_NO_HISTORY = "no-history"
 _WINDOW = 5  # As in the paper's experiment on sea temperature.
 
 
@@ -31,7 +32,17 @@ def demo(out: Path) -> None:
         simulation = simulate(resolve(settings), field)
         metrics[method] = save_files(simulation)
         save_pictures(simulation, metrics[method], canvas, logdir)
+
+    # The same steps as the others, without the snapshots before them.
+    assert simulation.truth.time is not None
+    period = {"period": [str(day) for day in simulation.truth.time[[0, -1]].astype("datetime64[D]")]}
+    settings = Settings(_DATA, history=0, add_noise=_SENSOR_NOISE, out=out / _NO_HISTORY, reading=period)
+    cold = simulate(resolve(settings), simulation.truth)
+    metrics[_NO_HISTORY] = save_files(cold) | {"method": _NO_HISTORY}
+    save_pictures(cold, metrics[_NO_HISTORY], canvas, logdir)
+
     write_metrics(out / "metrics.json", metrics)
     curves = {method: row["mse_by_step"] for method, row in metrics.items()}
     mse_figure(curves, field.units, field.name).savefig(out / "mse.png")
+    print(f"{_NO_HISTORY} is the tracker on the same steps, started from the graph alone.")
     print_summary(simulation, list(metrics.values()), out)

@@ -25,7 +25,7 @@ def save_files(run: Simulation) -> dict[str, Any]:
     """Write the result files and return the metrics."""
     out, truth = run.settings.out, run.truth
     out.mkdir(parents=True, exist_ok=True)
-    files.write_result(out / "result.npz", truth, run.estimate, run.std, run.positions)
+    files.write_result(out / "result.npz", truth, estimate=run.estimate, std=run.std, positions=run.positions)
     files.write_positions(out / "positions.csv", truth, run.positions)
     run.settings.write(out / "resolved-config.yaml")
     metrics = {"method": run.settings.method, "units": truth.units, "seconds": run.seconds}
@@ -37,8 +37,8 @@ def save_files(run: Simulation) -> dict[str, Any]:
 
 
 def save_pictures(run: Simulation, metrics: dict[str, Any], canvas: report.Canvas, logdir: Path) -> None:
-    """Write the pictures as files, and log them with the MSE curve under the method's name."""
-    out, method, truth = run.settings.out, str(run.settings.method), run.truth
+    """Write the pictures as files, and log them with the MSE curve under the name in `metrics`."""
+    out, method, truth = run.settings.out, metrics["method"], run.truth
     title, last = f"{method} on {truth.name}", len(truth.x) - 1
     moment = f"{title}, step {last}" + ("" if truth.time is None else f" ({truth.time[last]})")
     std = None if run.std is None else run.std[last]
@@ -64,9 +64,9 @@ def print_summary(run: Simulation, rows: list[dict[str, Any]], out: Path) -> Non
         f"{settings.sensors} sensors, {settings.history} snapshots of history, {len(truth.x)} steps{noise}\n"
     )
     rmse = f"RMSE ({truth.units})" if truth.units else "RMSE"
-    print(f"{'method':<10}{'MSE':>10} {rmse:>12} {'hops travelled':>16} {'seconds':>9}")
+    print(f"{'method':<12}{'MSE':>10} {rmse:>12} {'hops travelled':>16} {'seconds':>9}")
     for row in rows:
-        print("{method:<10}{mse:>10.4g} {rmse:>12.4g} {hops_travelled:>16} {seconds:>9.1f}".format(**row))
+        print("{method:<12}{mse:>10.4g} {rmse:>12.4g} {hops_travelled:>16} {seconds:>9.1f}".format(**row))
     # The environment need not be active, so its `tensorboard` may not be on the PATH.
     beside_python = Path(sys.executable).with_name("tensorboard")
     program = str(beside_python) if beside_python.exists() else "tensorboard"

@@ -15,12 +15,15 @@ from dsp_torch._checks import real_number, whole_number
 from dsp_torch.commands.settings import METHOD_NAMES, Settings
 from dsp_torch.data import Field, read_field
 from dsp_torch.data.bundled import BUNDLED
+from dsp_torch.data.read import read_graph
+from dsp_torch.data.stage.steps import parse_every
 from dsp_torch.data.tables.readings import find_nodes, read_node_list
 from dsp_torch.graph import Graph
 from dsp_torch.nn import Rollout
 from dsp_torch.storage.checkpoint import load_checkpoint, read_checkpoint
 
 _METHOD_OPTIONS = ("hops", "window", "noise_std", "move_cost")
+_GRAPH_OPTIONS = ("nodes", "edges", "distances", "neighbours", "encoding", "decimal")
 
 
 def note(message: str) -> None:
@@ -29,7 +32,8 @@ def note(message: str) -> None:
 
 def read(settings: Settings) -> Field:
     """The field, with one line printed on what was read."""
-    field = read_field(settings.data, seed=whole_number("--seed", settings.seed, 0), **settings.reading)
+    seed = whole_number("--seed", settings.seed, 0)
+    field = read_field(settings.data, seed=seed, **settings.reading) if settings.data else _bare(settings)
     print(field.summary, flush=True)
     return field
 
@@ -38,6 +42,8 @@ def resolve(settings: Settings) -> Settings:
     """Check the settings, fill in those left open, and drop those that the method lacks."""
     settings = _with_method(settings)
     sensors, history = (_given_or_bundled(settings, name) for name in ("sensors", "history"))
+    if history == 0 and settings.method != "tracker":
+        raise ValueError(f"{settings.method} needs a history; only the tracker can start with --history 0")
     real_number("--add-noise", settings.add_noise)
     real_number("--noise-std", settings.noise_std or 0)
     check_device(settings.device)
@@ -58,7 +64,7 @@ def resolve(settings: Settings) -> Settings:
                 f"{sensors} readings cannot reliably fix the weights of {options['window']} atoms. "
                 "If the error is large, try a --window below --sensors."
             )
-    data = settings.data if settings.data in BUNDLED else str(Path(settings.data).expanduser().resolve())
+    data = _in_full(settings.data) if isinstance(settings.data, str) else list(map(_in_full, settings.data))
     return replace(settings, data=data, sensors=sensors, history=history, **options)
 
 
@@ -73,7 +79,7 @@ def build_model(settings: Settings, field: Field) -> tuple[Rollout, list[int] | 
         model = presets.build(str(settings.method), graph, sensors, **options)
     else:
         model = load_checkpoint(settings.checkpoint, graph, sensors, **options)
-    model.to(settings.device, torch.float32 if field.x.dtype == np.float32 else torch.float64)
+    model.to(settings.device, dtype_of(field))
 
     positions = _nodes(settings, "positions", graph)
     if positions is not None:
@@ -85,12 +91,30 @@ def build_model(settings: Settings, field: Field) -> tuple[Rollout, list[int] | 
     return model, positions
 
 
+def dtype_of(field: Field) -> torch.dtype:
+    return torch.float32 if field.x.dtype == np.float32 else torch.float64
+
+
 def check_device(device: str) -> None:
     try:
         torch.zeros(1, device=device).cpu()
     except (RuntimeError, AssertionError, ImportError) as error:  # Which one depends on the backend.
         reason = str(error).splitlines()[0].split(". ")[0]
         raise ValueError(f"--device {device} cannot be used ({reason}); try --device cpu") from None
+
+
+def _bare(settings: Settings) -> Field:
+    """A field of no snapshots, on the graph that the flags name."""
+    options = dict(settings.reading)
+    every = parse_every(options.pop("every")) if "every" in options else None
+    if unused := sorted(options.keys() - _GRAPH_OPTIONS):
+        raise ValueError(f"--{unused[0].replace('_', '-')} needs DATA")
+    graph = read_graph(**options)
+    return Field(np.empty((0, graph.num_nodes)), graph, name="graph", every=every)
+
+
+def _in_full(source: str) -> str:
+    return source if source in BUNDLED else str(Path(source).expanduser().resolve())
 
 
 def _nodes(settings: Settings, flag: str, graph: Graph) -> list[int] | None:
@@ -124,7 +148,7 @@ def _with_method(settings: Settings) -> Settings:
 
 def _given_or_bundled(settings: Settings, name: str) -> int:
     if getattr(settings, name) is not None:
-        return whole_number(f"--{name}", getattr(settings, name), 1)
-    if settings.data not in BUNDLED:
-        raise ValueError(f"--{name} is needed for {settings.data}; only bundled data sets have a default")
-    return getattr(BUNDLED[settings.data], name)
+        return whole_number(f"--{name}", getattr(settings, name), 0 if name == "history" else 1)
+    if str(settings.data) not in BUNDLED:
+        raise ValueError(f"--{name} is needed; only bundled data sets have a default")
+    return getattr(BUNDLED[str(settings.data)], name)

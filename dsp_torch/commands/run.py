@@ -1,16 +1,25 @@
 """`dsp-torch run`: one method on one field."""
 
+import numpy as np
+
 from dsp_torch.commands.output import check_writable, print_summary, save_files, save_pictures
-from dsp_torch.commands.prepare import read, resolve
+from dsp_torch.commands.prepare import note, read, resolve
 from dsp_torch.commands.settings import Settings
 from dsp_torch.commands.simulate import simulate
 from dsp_torch.report import Canvas
 from dsp_torch.report.tensorboard import clear_events
 
+_SPARSE = 0.5
+
 
 def run(given: Settings) -> None:
     field, settings = read(given), resolve(given)
     check_writable(settings.out)
+    if (known := np.isfinite(field.x[settings.history :])).size and known.mean() < _SPARSE:
+        note(
+            f"only {known.mean():.0%} of the replayed values exist, so the sensors will often read nothing. "
+            "To map a log, use dsp-torch map."
+        )
     simulation = simulate(settings, field)
     metrics = save_files(simulation)
     logdir = settings.out / "tensorboard"

@@ -36,7 +36,7 @@ def simulate(settings: Settings, field: Field) -> Simulation:
     began = time.perf_counter()
     model, positions = build_model(settings, field)
     with torch.no_grad():
-        result = model(x[:split], x[split:], positions, progress=sys.stderr.isatty())
+        result = model(x[:split] if split else None, x[split:], positions, progress=sys.stderr.isatty())
     return Simulation(
         settings,
         replace(field, x=field.x[split:], time=None if field.time is None else field.time[split:]),

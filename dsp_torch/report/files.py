@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from dsp_torch.data import Field
 from dsp_torch.graph import Graph
@@ -16,16 +17,20 @@ from dsp_torch.storage.atomic import replacing
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
-def write_result(
-    path: Path, truth: Field, estimate: np.ndarray, std: np.ndarray | None, positions: np.ndarray
-) -> None:
-    """Write the arrays, uncompressed: compressing a large estimate takes longer than computing it."""
-    arrays: dict[str, Any] = {"estimate": estimate, "std": std, "positions": positions}
-    for name, labels in (("node_id", truth.graph.node_id), ("time", truth.time)):
-        if labels is not None:
-            # NumPy would pickle an array of objects.
-            arrays[name] = np.array([str(label) for label in labels]) if labels.dtype == object else labels
-    np.savez(path, **{name: array for name, array in arrays.items() if array is not None})
+def write_result(path: Path, field: Field, **arrays: np.ndarray | None) -> None:
+    """Write arrays with the field's labels, uncompressed: compressing takes longer than computing them."""
+    arrays = {"node_id": field.graph.node_id, "time": field.time} | arrays
+    # NumPy would pickle an array of objects.
+    plain: dict[str, Any] = {
+        name: np.array([str(label) for label in array]) if array.dtype == object else array
+        for name, array in arrays.items()
+        if array is not None
+    }
+    np.savez(path, **plain)
+
+
+def write_table(path: Path, table: pd.DataFrame) -> None:
+    _write_csv(path, {str(name): _cells(column.to_numpy(object)) for name, column in table.items()})
 
 
 def write_positions(path: Path, truth: Field, positions: np.ndarray) -> None:

@@ -70,10 +70,7 @@ def test_a_silent_sensor_and_one_that_is_elsewhere(text, capsys):
         ("node,reading\nnowhere,1\n", "nowhere"),
         ("node,reading\nbuoy 9,warm\n", "warm"),
         ("node,reading\nbuoy 9,inf\n", "inf"),
-        ("node,reading\nbuoy 9,1\nbuoy 9,2\n", "buoy 9"),
-        ("node,reading\nbuoy 7,1\n", "no sensor was sent to node buoy 7"),
         ("sensor,node,reading\n3,buoy 9,1\n", "no sensor 3"),
-        ("sensor,node,reading\n0,buoy 9,1\n", "buoy 9 twice"),
         ("node,reading,time\nbuoy 9,1,2025-01-04\n", "already at 2025-01-04"),
     ],
 )
@@ -82,6 +79,27 @@ def test_bad_readings_leave_the_state_untouched(text, cause, capsys):
     before = STATE.read_bytes()
     assert step(text) == 2
     assert cause in capsys.readouterr().err and STATE.read_bytes() == before
+
+
+def test_any_readings_at_any_nodes_with_their_own_noise():
+    assert main(START) == 0
+    model, state = dsp.load(STATE)
+    assert step("node,reading,noise_std\nbuoy 9,1,0.5\nbuoy 9,1.2,\nbuoy 7,0,2\nbuoy 5,0.3,1\n") == 0
+    expected, _ = model.step(state, [1, 1.2, 0, 0.3], nodes=[9, 9, 7, 5], noise_std=[0.5, np.nan, 2, 1])
+    np.testing.assert_allclose(pd.read_csv("runs/live/estimate-00001.csv")["estimate"], expected)
+
+
+def test_two_sensors_at_one_node():
+    assert main(START) == 0 == step("sensor,node,reading\n0,buoy 9,1\n2,buoy 9,1.1\n")
+    assert len(set(dsp.load(STATE)[1].positions.tolist())) == 3
+
+
+def test_a_missed_day_counts():
+    spreads = []
+    for day in ("05", "25"):
+        assert main([*START, "--overwrite"]) == 0 == step(f"node,reading,date\nbuoy 9,,2025-01-{day}\n")
+        spreads.append(dsp.load(STATE)[1].std.mean())
+    assert spreads[1] > spreads[0]
 
 
 def test_timed_readings_count_once_and_a_state_is_not_overwritten_by_accident():

@@ -48,8 +48,9 @@ def test_demo_runs_every_method(tmp_path, capsys, monkeypatch):
     assert main(["demo", "--out", str(tmp_path)]) == 0
     assert "--host 127.0.0.1" in capsys.readouterr().out
     metrics = json.loads((tmp_path / "metrics.json").read_text())
-    assert set(metrics) == set(METHOD_NAMES) == set(presets.METHODS)
+    assert set(metrics) - {"no-history"} == set(METHOD_NAMES) == set(presets.METHODS)
     assert min(metrics, key=lambda method: metrics[method]["mse"]) == next(iter(metrics)) == "tracker"
+    assert len(metrics["no-history"]["mse_by_step"]) == len(metrics["tracker"]["mse_by_step"])
     assert metrics["paper"]["hops_travelled"] > metrics["static1"]["hops_travelled"] == 0
 
 
@@ -65,6 +66,8 @@ def test_demo_runs_every_method(tmp_path, capsys, monkeypatch):
         ("field.npz --sensors 2 --history 4 --add-noise nan", "--add-noise"),
         ("field.npz --sensors 2 --history 4 --device abacus", "--device abacus"),
         ("field.npz --sensors 2 --history 4 --out field.npz", "cannot write to field.npz"),
+        ("field.npz --sensors 2 --history 0 --method paper", "only the tracker"),
+        ("field.npz --columns time", "ROLE=NAME"),
         ("field.npz --hops 1.5", "'1.5'"),
         ("--config absent.yaml", "absent.yaml"),
     ],

@@ -31,8 +31,10 @@ def test_a_bad_config_is_named(tmp_path, text, message):
 
 
 def test_written_settings_read_back(tmp_path):
-    words = "run a.nc --hops 1,inf --forbidden 007 no --region 30 52 -144 -110 --distances --edges"
+    words = "run a.csv b.csv --columns time=day time=clock x=E --select k=007 --every 1h"
+    words += " --hops 1,inf --forbidden 007 no --region 30 52 -144 -110 --distances --edges"
     given = parse([*words.split(), str(tmp_path / "e.csv"), f"--out={tmp_path}"])[1]["given"]
     given.write(tmp_path / "run.yaml")
     assert parse(["run", f"--config={tmp_path / 'run.yaml'}"])[1]["given"] == given
+    assert given.reading["columns"] == {"time": ["day", "clock"], "x": "E"}
     assert given.hops == [1, math.inf] and given.forbidden == ["007", "no"]

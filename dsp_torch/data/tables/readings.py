@@ -1,35 +1,26 @@
-"""The small files of live use: one step's readings, and lists of nodes."""
+"""The files of live use: new readings, and lists of nodes."""
 
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from dsp_torch.data.ids import find_ids, match_ids
+from dsp_torch.data.stage.fixes import drop_bad_fixes
+from dsp_torch.data.stage.observations import Observations
+from dsp_torch.data.stage.places import snap_to_graph
+from dsp_torch.data.tables.columns import dated_columns, named_columns, with_roles
+from dsp_torch.data.tables.long_table import node_column, read_log, select_rows, with_noise
 from dsp_torch.data.text import headings
-from dsp_torch.data.text.cells import is_date, is_words
+from dsp_torch.data.text.cells import is_words
 from dsp_torch.data.text.numbers import parse_measurements, parse_numbers
 from dsp_torch.data.text.options import TextOptions
 from dsp_torch.data.text.table import Table, read_rows, read_table
-from dsp_torch.data.text.times import parse_times, time_columns
+from dsp_torch.data.text.times import parse_times
 from dsp_torch.data.wording import listed, naming
 from dsp_torch.graph import Graph
-
-
-class Readings(NamedTuple):
-    """One step's readings, in the file's order.
-
-    Attributes:
-        nodes: Where each was taken, as node indices.
-        values: NaN for a missing reading.
-        sensors: Which sensor took each, if the file says.
-        time: One for the whole file, if it has any; in UTC if it has a time zone.
-    """
-
-    nodes: list[int]
-    values: list[float]
-    sensors: list[int] | None
-    time: np.datetime64 | float | None
 
 
 def find_nodes(names: list[str], graph: Graph) -> list[int]:
@@ -37,27 +28,35 @@ def find_nodes(names: list[str], graph: Graph) -> list[int]:
     return find_ids(names, graph.node_id).tolist()
 
 
-def read_readings(path: str | Path, graph: Graph, **text_options: Any) -> Readings:
-    """Read a table of node and reading, and perhaps sensor and time. Other columns are ignored."""
-    options = TextOptions(**text_options)
+def read_readings(
+    path: str | Path,
+    graph: Graph,
+    variable: str | None = None,
+    columns: Mapping[str, Any] | None = None,
+    select: Mapping[str, Any] | None = None,
+    **text_options: Any,
+) -> Observations:
+    """Read a table of node and reading, or a piece of a log. Options are as for `read_field`.
+
+    In the rows, `node` is an index into `graph`, and `sensor` the number that the file gives, if any.
+    """
+    options, named = TextOptions(**text_options), named_columns(columns, variable)
     with naming(path):
-        table = read_table(Path(path).expanduser(), options, _names_nodes, graph.node_id)
+        table = read_table(Path(path).expanduser(), options, _is_header, graph.node_id)
         first = table.first_row
         keys = [headings.key(cell) for cell in first]
-        named = _names_nodes(keys) and headings.find(keys, headings.VALUE) is not None
-        if named or ((match_ids(first, graph.node_id) < 0).all() and all(is_words(c) for c in first if c)):
+        titled = _is_header(keys) and headings.find(keys, headings.VALUE) is not None
+        if titled or ((match_ids(first, graph.node_id) < 0).all() and all(is_words(c) for c in first if c)):
             table = table.with_header()
 
-        keys = table.keys
-        clock = time_columns(table, keys) or [c for c in range(table.width) if is_date(table.cells[0, c])][:1]
-        node, value = _node_and_value(table, clock, graph)
-        sensor = headings.find(keys, ["sensor"])
-        return Readings(
-            find_ids(table.names(node), graph.node_id).tolist(),
-            parse_measurements(table, [value])[:, 0].tolist(),
-            None if sensor in (None, node) else _sensors(table, keys.index("sensor")),
-            _one_time(table, clock),
-        )
+        keys = with_roles(table, table.keys, named)
+        table = select_rows(table, keys, select)
+        clock = dated_columns(table, keys)
+        if headings.coordinates(keys) is None or _names_nodes(table, keys, graph):
+            return _by_node(table, keys, clock, graph)
+        dated = (table.cells[:, clock] != "").any()
+        log = read_log(table, keys, clock if dated else [])
+        return snap_to_graph(drop_bad_fixes(log), graph)
 
 
 def read_node_list(path: str | Path, graph: Graph, **text_options: Any) -> list[int]:
@@ -80,14 +79,40 @@ def read_node_list(path: str | Path, graph: Graph, **text_options: Any) -> list[
         return find_nodes(cells, graph)
 
 
-def _names_nodes(keys: list[str]) -> bool:
-    return len(keys) > 1 and any(key in headings.NODE for key in keys)
+def _is_header(keys: list[str]) -> bool:
+    return len(keys) > 1 and any(key in headings.NODE + headings.LATITUDE for key in keys)
 
 
-def _node_and_value(table: Table, clock: list[int], graph: Graph) -> tuple[int, int]:
-    keys = table.keys
+def _names_nodes(table: Table, keys: list[str], graph: Graph) -> bool:
+    """Whether rows that have coordinates also have the ids of nodes, rather than of vehicles or sensors."""
+    node = node_column(table, keys, graph.node_id)
+    if node is None or keys[node] in ("node", "nodeid"):
+        return node is not None
+    ids = pd.unique(table.cells[:, node].astype(object))
+    numbered = keys[node] == "sensor" and all(name.isdecimal() for name in ids) and graph.pos is not None
+    return not numbered and bool((match_ids(ids, graph.node_id) >= 0).any())
+
+
+def _by_node(table: Table, keys: list[str], clock: list[int], graph: Graph) -> Observations:
+    node, value = _node_and_value(table, keys, clock, graph)
+    rows = pd.DataFrame({"node": find_ids(table.names(node), graph.node_id)}, table.rows)
+    rows["value"] = parse_measurements(table, [value])[:, 0]
+    if (sensor := headings.find(keys, ["sensor"])) not in (None, node):
+        rows["sensor"] = _sensors(table, keys.index("sensor"))
+    elif sensor is None and (vehicle := headings.find(keys, headings.VEHICLE)) not in (None, node, value):
+        rows["vehicle"] = table.cells[:, vehicle].astype(object)
+    if (time := _times(table, clock)) is not None:
+        rows["time"] = time
+    return with_noise(Observations(rows), table, keys)
+
+
+def _node_and_value(table: Table, keys: list[str], clock: list[int], graph: Graph) -> tuple[int, int]:
     node, value = headings.find(keys, headings.NODE), headings.find(keys, headings.VALUE)
-    unwanted = headings.COUNTER + headings.NODE + headings.PLACE + headings.TIME
+    unwanted: tuple[str, ...] = (
+        headings.COUNTER + headings.NODE + headings.PLACE + headings.TIME + headings.NOISE
+    )
+    if table.width > 2 + len(clock):
+        unwanted += headings.VEHICLE
     free = [
         c for c in range(table.width) if c not in (*clock, node, value) and not (keys and keys[c] in unwanted)
     ]
@@ -124,15 +149,15 @@ def _sensors(table: Table, column: int) -> list[int]:
     return [int(number) for number in parse_numbers(table, [column])[:, 0]]
 
 
-def _one_time(table: Table, clock: list[int]) -> np.datetime64 | float | None:
-    dated = table.take((table.cells[:, clock] != "").any(axis=1))  # People fill it in once.
-    if not len(dated.cells):
+def _times(table: Table, clock: list[int]) -> np.ndarray | None:
+    dated = (table.cells[:, clock] != "").any(axis=1)
+    if not dated.any():
         return None
-    times = np.unique(parse_times(dated, clock))
+    times = parse_times(table.take(dated), clock)
     if times.dtype.kind not in "Miuf":
         raise ValueError(
-            f"the time {listed(times)} is not a date or a number; write it like 2024-01-31 18:00"
+            f"the time {listed(np.unique(times))} is not a date or a number; write it like 2024-01-31 18:00"
         )
-    if len(times) > 1:
-        raise ValueError(f"a step has one time, but the rows have {listed(times)}; give them the same")
-    return times[0] if times.dtype.kind == "M" else float(times[0])
+    if (times == times[0]).all():  # People fill it in once.
+        return np.repeat(times[:1], len(dated))
+    return parse_times(table, clock)

@@ -29,30 +29,30 @@ def file(tmp_path):
     ],
 )
 def test_readings_as_people_type_them(file, text):
-    readings = read_readings(file(text), NAMED)
-    assert (readings.nodes, readings.sensors, readings.time) == ([4, 0, 3], None, None)
-    np.testing.assert_array_equal(readings.values, [np.nan, 1.5, -2])
+    rows = read_readings(file(text), NAMED).rows
+    assert list(rows) == ["node", "value"] and rows["node"].tolist() == [4, 0, 3]
+    np.testing.assert_array_equal(rows["value"], [np.nan, 1.5, -2])
 
 
 def test_the_filled_in_form(file):
     form = 'sensor,node_id,longitude,latitude,reading\n1,7,2.5,48,3.25\n0,"Paris, TX",-95,33,\n'
-    readings = read_readings(file(form), NAMED)
-    assert (readings.nodes, readings.sensors) == ([2, 1], [1, 0])
-    np.testing.assert_array_equal(readings.values, [3.25, np.nan])
+    rows = read_readings(file(form), NAMED).rows
+    assert (rows["node"].tolist(), rows["sensor"].tolist()) == ([2, 1], [1, 0])
+    np.testing.assert_array_equal(rows["value"], [3.25, np.nan])
 
 
 def test_numbered_nodes_come_first(file):
-    assert read_readings(file("3,4\n5,6\n"), NUMBERED)[:2] == ([3, 5], [4, 6])
+    assert read_readings(file("3,4\n5,6\n"), NUMBERED).rows.to_numpy().tolist() == [[3, 4], [5, 6]]
     with pytest.raises(ValueError, match="no node is named '33'"):
         read_readings(file("33,4\n5,6\n"), NUMBERED)
 
 
 def test_one_time_for_the_file(file):
     zones = "time,node,reading\n2024-05-01T12:00+02:00,1,2\n2024-05-01 10:00Z,2,3\n,3,4\n"
-    assert read_readings(file(zones), NUMBERED).time == np.datetime64("2024-05-01T10:00")
-    assert read_readings(file("node,reading,time\n1,2,7\n"), NUMBERED).time == 7
+    assert (read_readings(file(zones), NUMBERED).rows["time"] == "2024-05-01T10:00").all()
+    assert read_readings(file("node,reading,time\n1,2,7\n"), NUMBERED).rows["time"].item() == 7
     date = file("node,reading,date\n1,2,03/04/2024\n")
-    assert read_readings(date, NUMBERED, date_order="mdy").time == np.datetime64("2024-03-04")
+    assert (read_readings(date, NUMBERED, date_order="mdy").rows["time"] == "2024-03-04").all()
 
 
 @pytest.mark.parametrize(
@@ -64,7 +64,8 @@ def test_one_time_for_the_file(file):
         ("sensor,reading\n0,2\n1,3\n", "add a column named node"),
         ("node,reading\n,3\n", "must name a node"),
         ("sensor,node,reading\n-1,1,3\n", "sensor's number"),
-        ("time,node,reading\n1,1,3\n2,2,3\n", "one time"),
+        ("time,node,reading\n1,1,3\n2,2,3\n,3,3\n", "every row needs a time"),
+        ("node,reading,noise_std\n1,3,-1\n", "negative"),
         ("time,node,reading\n12:30,1,3\n", "not a date"),
     ],
 )

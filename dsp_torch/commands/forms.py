@@ -1,0 +1,51 @@
+"""Telling a live fleet where to go: on the terminal, and in a form to fill in."""
+
+import re
+import shlex
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from dsp_torch.graph import Graph
+from dsp_torch.nn import State
+from dsp_torch.report import files
+
+STATE_NAME = "state.pt"
+_FORM_NAME = re.compile(r"positions-(\d{5,})\.csv")
+
+
+def write_form(out: Path, graph: Graph, state: State) -> Path:
+    form = out / f"positions-{state.steps + 1:05}.csv"
+    files.write_readings_form(form, graph, state.positions.cpu().numpy())
+    return form
+
+
+def check_form_is_due(readings: Path, state: State) -> None:
+    """A form has no time, so its name is what keeps it from counting twice."""
+    form, due = _FORM_NAME.fullmatch(readings.name), state.steps + 1
+    if form and int(form[1]) != due:
+        raise ValueError(
+            f"this is the form of step {int(form[1])}, but step {due} is next; "
+            "use that step's form, or rename this file if its readings are new"
+        )
+
+
+def print_positions(
+    graph: Graph, state: State, path: Path, form: Path, roster: Mapping[str, int] | None = None
+) -> None:
+    nodes = state.positions.cpu().numpy()
+    columns: dict[str, Any] = {"sensor": range(len(nodes))}
+    if roster:
+        names = {sensor: name for name, sensor in roster.items()}
+        columns["vehicle"] = [names.get(sensor, "") for sensor in range(len(nodes))]
+    columns["node"] = graph.node_id[nodes]
+    print_table(columns | {name: values.round(5) for name, values in files.coordinates(graph, nodes).items()})
+    print(f"\nFill in the readings in {form}, then run:")
+    print("  " + shlex.join(["dsp-torch", "step", str(form), "--state", str(path)]))
+
+
+def print_table(columns: Mapping[str, Any]) -> None:
+    cells = [[name, *map(str, values)] for name, values in columns.items()]
+    padded = ([cell.ljust(max(map(len, column))) for cell in column] for column in cells)
+    for row in zip(*padded, strict=True):
+        print("  " + "  ".join(row).rstrip())

@@ -1,0 +1,93 @@
+"""`dsp-torch map`: a whole log as maps with error bars, and a check on readings held out."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from dsp_torch import presets
+from dsp_torch._checks import real_number
+from dsp_torch.commands.output import check_writable
+from dsp_torch.commands.prepare import check_device, dtype_of, note, read
+from dsp_torch.commands.settings import Settings
+from dsp_torch.data import Field
+from dsp_torch.data.wording import counted
+from dsp_torch.report import Canvas, files, log_maps
+from dsp_torch.report.held_out import HeldOut, hold_out, plain_estimate
+
+_UNEVEN = 1.5  # The longest gap over the usual one. Months stay below it.
+
+
+@torch.no_grad()
+def map(given: Settings) -> None:
+    field, out = read(given), given.out
+    real_number("--noise-std", given.noise_std or 0)
+    check_device(given.device)
+    check_writable(out)
+    _note_uneven_times(field)
+    model = presets.tracker(field.graph, 1, noise_std=given.noise_std).to(given.device, dtype_of(field))
+
+    check, hidden = None, hold_out(field.x, given.seed)
+    if hidden.any():
+        rest = np.where(hidden, np.nan, field.x)
+        trial = model.reconstruct(rest)
+        spread = np.hypot(trial.std.cpu().numpy()[hidden], float(trial.noise_std))
+        mapped = trial.estimate.cpu().numpy()[hidden]
+        check = HeldOut(field.x[hidden], mapped, spread, plain_estimate(rest, hidden))
+        del trial, rest
+    result = model.reconstruct(field.x)
+    estimate, std, suspect = (part.cpu().numpy() for part in (result.estimate, result.std, result.suspect))
+
+    out.mkdir(parents=True, exist_ok=True)
+    time = np.arange(len(field.x)) if field.time is None else field.time
+    arrays = {"estimate": estimate, "std": std, "suspect": suspect, "time": time, "pos": field.graph.pos}
+    files.write_result(out / "result.npz", field, **arrays)
+    step, node = suspect.nonzero()
+    distrusted = {"time": time[step], "node_id": field.graph.node_id[node], "reading": field.x[step, node]}
+    files.write_table(out / "distrusted.csv", pd.DataFrame(distrusted | {"estimate": estimate[step, node]}))
+    metrics = {
+        "readings": int(np.isfinite(field.x).sum()),
+        "distrusted": len(step),
+        "noise_std": float(result.noise_std),
+        "units": field.units,
+        "held_out": None if check is None else check.metrics(),
+    }
+    files.write_metrics(out / "metrics.json", metrics)
+    _save_pictures(out, log_maps.Mapped(field, estimate, std, suspect), check)
+    _print_summary(metrics, out)
+
+
+def _note_uneven_times(field: Field) -> None:
+    if field.time is not None and field.time.dtype.kind in "Miuf" and len(field.time) > 2:
+        gaps = np.diff(field.time)
+        if gaps.max() > _UNEVEN * np.median(gaps):
+            note(
+                "the times are uneven, yet each counts as one step; give --every to make absent steps count."
+            )
+
+
+def _save_pictures(out: Path, mapped: log_maps.Mapped, check: HeldOut | None) -> None:
+    canvas = Canvas(mapped.field.graph, cells_only=True)
+    log_maps.overview_figure(canvas, mapped).savefig(out / "maps.png", dpi=110)
+    log_maps.series_figure(mapped).savefig(out / "series.png", dpi=110)
+    (out / "animation.gif").write_bytes(log_maps.log_animation(canvas, mapped))
+    if check is None:
+        (out / "held-out.png").unlink(missing_ok=True)
+    else:
+        log_maps.held_out_figure(check, mapped.field.units).savefig(out / "held-out.png", dpi=110)
+
+
+def _print_summary(metrics: dict[str, Any], out: Path) -> None:
+    if (check := metrics["held_out"]) is None:
+        print("\nThere are too few readings to hold some out, so the map is unchecked.")
+    else:
+        print(f"\nOn {counted(check['readings'], 'reading')} held out at random:")
+        print(f"{'':<22}{'RMSE':>10}{'MAE':>10}{'inside 90% interval':>22}")
+        print("{:<22}{rmse:>10.4g}{mae:>10.4g}{coverage_90:>22.0%}".format("map", **check))
+        print("{:<22}{baseline_rmse:>10.4g}{baseline_mae:>10.4g}".format("place and time means", **check))
+    print(
+        f"\nThe map is made from all {metrics['readings']:,} readings; {metrics['distrusted']:,} distrusted."
+    )
+    print(f"Results and pictures are in {out}.")

@@ -1,0 +1,124 @@
+"""`dsp-torch step`: take new readings into a state file, and say where to go next."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from dsp_torch.commands import fleet
+from dsp_torch.commands.forms import STATE_NAME, check_form_is_due, print_positions, print_table, write_form
+from dsp_torch.commands.prepare import check_device, note
+from dsp_torch.commands.settings import LIVE_FOLDER
+from dsp_torch.data.stage.batches import Batch, in_steps
+from dsp_torch.data.stage.observations import Observations
+from dsp_torch.data.stage.steps import as_calendar, from_unix
+from dsp_torch.data.tables.readings import read_readings
+from dsp_torch.data.wording import counted
+from dsp_torch.graph import Graph
+from dsp_torch.nn import Rollout, State
+from dsp_torch.report import files, travel_metrics
+from dsp_torch.storage import load, save
+
+_MOST_SHOWN = 10
+
+
+class _Taken(NamedTuple):
+    """After one step: `positions` is where the sensors stood, and `suspects` the distrusted rows."""
+
+    estimate: Tensor
+    state: State
+    positions: list[int]
+    suspects: pd.DataFrame
+
+
+@torch.no_grad()
+def step(
+    readings: Path, state: Path | None = None, out: Path | None = None, device: str = "cpu", **reading: Any
+) -> None:
+    out = out or (LIVE_FOLDER if state is None else state.parent)
+    path = state or out / STATE_NAME
+    if not path.is_file():
+        raise ValueError(
+            f"there is no state file {path}; name it with --state, or make one with dsp-torch start"
+        )
+    check_device(device)
+    model, now = load(path, device=device)
+    graph, roster, suspects = model.graph, fleet.read_roster(path), []
+    table = read_readings(readings, graph, **reading)
+    if table.dropped:
+        note(f"dropped {', '.join(table.dropped)}.")
+    try:
+        check_form_is_due(readings, now)
+        batches = _batches(table, now)
+        for batch in batches:
+            planned = now.positions.tolist()
+            roster = fleet.enrolled(roster, batch.rows, planned, model.placement.fixed.tolist(), graph)
+            taken = _take_in(model, now, batch, roster)
+            now = taken.state
+            suspects.append(taken.suspects)
+    except ValueError as error:
+        raise ValueError(f"{readings}: {error}. The state is unchanged") from None
+
+    # The state goes last: until it is replaced, the same step can simply be run again.
+    out.mkdir(parents=True, exist_ok=True)
+    target, std = out / f"estimate-{now.steps:05}.csv", None if now.std is None else now.std.cpu().numpy()
+    files.write_estimate(target, graph, taken.estimate.cpu().numpy(), std)
+    distrusted, listing = _described(pd.concat(suspects), graph), out / f"distrusted-{now.steps:05}.csv"
+    if len(distrusted):
+        files.write_table(listing, distrusted)
+    form = write_form(out, graph, now)
+    fleet.write_roster(path, roster)
+    save(path, model, now)
+
+    if len(batches) == 1:
+        for sensor, (sent, node) in enumerate(zip(planned, taken.positions, strict=True)):
+            if node != sent:
+                note(f"sensor {sensor} is at {graph.node_id[node]}, not at {graph.node_id[sent]}.")
+    heard = counted(sum(int(batch.rows["value"].count()) for batch in batches), "reading")
+    span = f" over {len(batches):,} steps" if batches[1:] else ""
+    when = "" if batch.time is None else f" ({now.time})"
+    print(f"Step {now.steps}{when}: took in {heard}{span}. The estimate is in {target}.")
+    if len(distrusted):
+        print(f"\nDistrusted {counted(len(distrusted), 'reading')}, listed in {listing}:")
+        print_table(distrusted[:_MOST_SHOWN].to_dict("list"))
+    forbidden = (~model.placement.allowed).nonzero()[:, 0].tolist()
+    trip = travel_metrics(graph, [taken.positions, now.positions.tolist()], forbidden)
+    print(f"\nNext positions (hops to travel, in all: {trip['hops_travelled']}):")
+    print_positions(graph, now, path, form, roster)
+
+
+def _batches(table: Observations, state: State) -> list[Batch]:
+    last: Any = np.datetime64(state.time) if isinstance(state.time, str) else state.time
+    every: Any = state.interval
+    if every is not None and "time" in table.rows:
+        sample = from_unix(table.rows["time"].to_numpy()) if last is None else np.array(last)
+        if sample.dtype.kind == "M":
+            every = as_calendar(np.timedelta64(round(every * 1e6), "us"))
+    return in_steps(table, last, every)
+
+
+def _take_in(model: Rollout, state: State, batch: Batch, roster: fleet.Roster) -> _Taken:
+    rows, planned = batch.rows, state.positions.tolist()
+    nodes, sensors = rows["node"].to_numpy(), fleet.sensors_of(rows, planned, roster)
+    positions = fleet.whereabouts(nodes, sensors, planned, model.graph)
+    estimate, after = model.step(
+        state,
+        rows["value"].to_numpy(),
+        positions,
+        batch.time,
+        nodes=nodes,
+        noise_std=rows["noise_std"].to_numpy() if "noise_std" in rows else None,
+        sensor=None if (sensors == fleet.UNKNOWN).any() else sensors,
+    )
+    suspect = np.zeros(len(rows), bool) if after.suspect is None else after.suspect.cpu().numpy()
+    return _Taken(estimate, after, positions, rows.assign(time=batch.time)[suspect])
+
+
+def _described(rows: pd.DataFrame, graph: Graph) -> pd.DataFrame:
+    """Rows in the user's terms."""
+    shown = rows[[name for name in ("time", "sensor", "vehicle") if name in rows]].dropna(axis=1, how="all")
+    shown = shown.assign(node_id=graph.node_id[rows["node"].to_numpy()], reading=rows["value"].to_numpy())
+    return shown.reset_index(names="row")

@@ -1,0 +1,90 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import dsp_torch as dsp
+from dsp_torch.cli import main
+
+STATE = Path("runs/live/state.pt")
+GRID = ["--every=1h", "--cell=1000"]
+BEGIN = pd.Timestamp("2025-03-01")
+
+
+def truth(hours, lon, lat):
+    return 20 + 3 * np.sin(hours / 5 + 60 * (lon - 8)) + 100 * (lat - 50)
+
+
+@pytest.fixture(autouse=True)
+def log(tmp_path, monkeypatch):
+    """Two vans on loops for 48 hours. The first 40 are in history.csv."""
+    monkeypatch.chdir(tmp_path)
+    hours, van = np.repeat(np.arange(0, 48, 0.25), 2), np.tile([0, 1], 192)
+    lon, lat = 8 + 0.03 * np.cos(1.3 * hours + 3 * van), 50 + 0.02 * np.sin(0.9 * hours + van)
+    value = truth(hours, lon, lat) + np.random.default_rng(0).normal(0, 0.1, len(van))
+    time, names = BEGIN + pd.to_timedelta(hours, "h"), np.array(["=red", "blå"])[van]
+    rows = pd.DataFrame({"time": time, "van": names, "lat": lat, "lon": lon, "pm": value})
+    rows[:320].to_csv("history.csv", index=False)
+    return rows
+
+
+def step(rows):
+    rows.to_csv("piece.csv", index=False)
+    return main(["step", "piece.csv"])
+
+
+def test_map_recovers_the_field_and_names_a_spike(log, capsys):
+    log.loc[350, "pm"] = 5000
+    log[320:].to_csv("later.csv", index=False)
+    assert main(["map", "history.csv", "later.csv", *GRID, "--out=out"]) == 0
+    assert "held out" in capsys.readouterr().out
+    result = np.load("out/result.npz")
+    np.testing.assert_array_equal(result["time"], np.datetime64("2025-03-01T00") + np.arange(48))
+    expected = truth(np.arange(48)[:, None] + 0.375, *result["pos"].T)
+    assert result["std"].shape == (48, len(result["node_id"]))
+    assert np.sqrt(np.mean((result["estimate"] - expected) ** 2)) < 0.5 * expected.std()
+    assert pd.read_csv("out/distrusted.csv")["reading"].max() > 1000
+    metrics = json.loads(Path("out/metrics.json").read_text())
+    assert metrics["held_out"]["mae"] < metrics["held_out"]["baseline_mae"]
+    assert {"maps.png", "series.png", "held-out.png"} <= {path.name for path in Path("out").iterdir()}
+
+
+def test_a_piece_of_several_steps_equals_its_hours_one_by_one(log, capsys):
+    assert main(["start", "history.csv", "--sensors=2", *GRID]) == 0
+    started = STATE.read_bytes()
+    assert step(log[320:328]) == step(log[344:352]) == 0
+    expected = dsp.load(STATE)[1]
+    STATE.write_bytes(started)
+    assert step(pd.concat([log[300:328], log[344:352]])[::-1]) == 0
+    state, printed = dsp.load(STATE)[1], capsys.readouterr()
+    assert state.time == expected.time == "2025-03-02T19:00:00"
+    np.testing.assert_allclose(state.belief.estimate, expected.belief.estimate)
+    assert "left out 20 rows" in printed.err and "=red" in printed.out
+    assert step(log[344:352]) == 2 and "next step begins at 2025-03-02T20" in capsys.readouterr().err
+
+
+def test_step_names_a_distrusted_reading(log):
+    assert main(["start", "history.csv", "--sensors=2", *GRID]) == 0
+    log.loc[321, "pm"] = 5000
+    assert step(log[320:322]) == 0
+    listed = pd.read_csv("runs/live/distrusted-00001.csv")
+    assert listed[["row", "vehicle", "reading"]].to_numpy().tolist() == [[3, "blå", 5000]]
+
+
+@pytest.mark.parametrize("source", [["history.csv", "--history=0", "--cell=1000"], ["--nodes=nodes.csv"]])
+def test_a_fleet_starts_with_no_history(log, source):
+    log[:60][["lat", "lon"]].to_csv("nodes.csv", index_label="id")
+    assert main(["start", *source, "--sensors=2", "--every=1h"]) == 0 == step(log[:80])
+    model, state = dsp.load(STATE)
+    assert state.time == "2025-03-01T09:00:00"
+    assert np.abs(state.belief.estimate.numpy() - truth(9.4, *model.graph.pos.T)).mean() < 2
+
+
+@pytest.mark.parametrize("history", [0, 30])
+def test_run_on_a_log(history, monkeypatch):
+    monkeypatch.setattr("dsp_torch.commands.run.save_pictures", lambda *_: None)
+    assert main(["run", "history.csv", "--sensors=2", f"--history={history}", *GRID]) == 0
+    estimate = np.load("runs/run/result.npz")["estimate"]
+    assert len(estimate) == 40 - history and np.isfinite(estimate).all()

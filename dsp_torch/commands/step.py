@@ -101,8 +101,12 @@ def _batches(table: Observations, state: State) -> list[Batch]:
 
 
 def _take_in(model: Rollout, state: State, batch: Batch, roster: fleet.Roster) -> _Taken:
-    rows, planned = batch.rows, state.positions.tolist()
-    nodes, sensors = rows["node"].to_numpy(), fleet.sensors_of(rows, planned, roster)
+    planned = state.positions.tolist()
+    sensors = fleet.sensors_of(batch.rows, planned, roster)
+    # The filter adapts as it reads, so the result would depend on how the file interleaves its sensors.
+    order = sensors.argsort(kind="stable")
+    rows, sensors = batch.rows.iloc[order], sensors[order]
+    nodes = rows["node"].to_numpy()
     positions = fleet.whereabouts(nodes, sensors, planned, model.graph)
     estimate, after = model.step(
         state,

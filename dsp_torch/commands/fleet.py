@@ -12,6 +12,7 @@ from dsp_torch.graph import Graph
 from dsp_torch.storage.atomic import replacing
 
 UNKNOWN = -1
+_SPARE_NUMBERS = 1000
 Roster = dict[str, int]
 """The sensor number of each vehicle that a log has named. Numbers from K on are heard but not steered."""
 
@@ -72,6 +73,13 @@ def sensors_of(rows: pd.DataFrame, planned: list[int], roster: Roster) -> np.nda
     strays = set(nodes) - set(planned)
     moved = absent[0] if len(strays) == len(absent) == 1 else UNKNOWN
     return np.array([0 if len(planned) == 1 else sent.get(node, moved) for node in nodes])
+
+
+def instruments(sensors: np.ndarray, count: int, roster: Roster) -> np.ndarray:
+    """`sensors` with a spare number for each unknown one, so that the known ones are still watched."""
+    unknown = sensors == UNKNOWN
+    spare = max([count - 1, *roster.values()]) + 1 + unknown.cumsum() % _SPARE_NUMBERS
+    return np.where(unknown, spare, sensors)
 
 
 def whereabouts(nodes: np.ndarray, sensors: np.ndarray, planned: list[int], graph: Graph) -> list[int]:

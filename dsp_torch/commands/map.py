@@ -14,6 +14,7 @@ from dsp_torch.commands.prepare import check_device, dtype_of, note, read
 from dsp_torch.commands.settings import Settings
 from dsp_torch.data import Field
 from dsp_torch.data.wording import counted
+from dsp_torch.nn import Rollout
 from dsp_torch.report import Canvas, files, log_maps
 from dsp_torch.report.held_out import HeldOut, hold_out, plain_estimate
 
@@ -29,16 +30,10 @@ def map(given: Settings) -> None:
     _note_uneven_times(field)
     model = presets.tracker(field.graph, 1, noise_std=given.noise_std).to(given.device, dtype_of(field))
 
-    check, hidden = None, hold_out(field.x, given.seed)
-    if hidden.any():
-        rest = np.where(hidden, np.nan, field.x)
-        trial = model.reconstruct(rest)
-        spread = np.hypot(trial.std.cpu().numpy()[hidden], float(trial.noise_std))
-        mapped = trial.estimate.cpu().numpy()[hidden]
-        check = HeldOut(field.x[hidden], mapped, spread, plain_estimate(rest, hidden))
-        del trial, rest
+    print(f"Mapping {counted(int(np.isfinite(field.x).sum()), 'reading')}...", flush=True)
     result = model.reconstruct(field.x)
     estimate, std, suspect = (part.cpu().numpy() for part in (result.estimate, result.std, result.suspect))
+    check = _check(model, field.x, suspect, given.seed)
 
     out.mkdir(parents=True, exist_ok=True)
     time = np.arange(len(field.x)) if field.time is None else field.time
@@ -57,6 +52,19 @@ def map(given: Settings) -> None:
     files.write_metrics(out / "metrics.json", metrics)
     _save_pictures(out, log_maps.Mapped(field, estimate, std, suspect), check)
     _print_summary(metrics, out)
+
+
+def _check(model: Rollout, x: np.ndarray, suspect: np.ndarray, seed: int) -> HeldOut | None:
+    """Map again without some readings. Faults are not scored, since one fill value would swamp the error."""
+    hidden = hold_out(x, seed) & ~suspect
+    if not hidden.any():
+        return None
+    print("Mapping again without a tenth of them, as a check...", flush=True)
+    rest = np.where(hidden, np.nan, x)
+    trial = model.reconstruct(rest)
+    spread = np.hypot(trial.std.cpu().numpy()[hidden], float(trial.noise_std))
+    rest[suspect] = np.nan
+    return HeldOut(x[hidden], trial.estimate.cpu().numpy()[hidden], spread, plain_estimate(rest, hidden))
 
 
 def _note_uneven_times(field: Field) -> None:

@@ -19,6 +19,7 @@ from dsp_torch.data.tables.readings import read_readings
 from dsp_torch.data.wording import counted
 from dsp_torch.graph import Graph
 from dsp_torch.nn import Rollout, State
+from dsp_torch.nn.clock import as_time, time_between
 from dsp_torch.report import files, travel_metrics
 from dsp_torch.storage import load, save
 
@@ -53,6 +54,7 @@ def step(
     try:
         check_form_is_due(readings, now)
         batches = _batches(table, now)
+        missed = _missed(batches, now)
         for batch in batches:
             planned = now.positions.tolist()
             roster = fleet.enrolled(roster, batch.rows, planned, model.placement.fixed.tolist(), graph)
@@ -77,6 +79,8 @@ def step(
         for sensor, (sent, node) in enumerate(zip(planned, taken.positions, strict=True)):
             if node != sent:
                 note(f"sensor {sensor} is at {graph.node_id[node]}, not at {graph.node_id[sent]}.")
+    if missed:
+        note(f"{counted(missed, 'step')} had no readings; the estimate moved on through that time.")
     heard = counted(sum(int(batch.rows["value"].count()) for batch in batches), "reading")
     span = f" over {len(batches):,} steps" if batches[1:] else ""
     when = "" if batch.time is None else f" ({now.time})"
@@ -100,6 +104,15 @@ def _batches(table: Observations, state: State) -> list[Batch]:
     return in_steps(table, last, every)
 
 
+def _missed(batches: list[Batch], state: State) -> int:
+    """How many steps pass without a batch of their own."""
+    first, last = batches[0].time if state.time is None else state.time, batches[-1].time
+    if last is None or state.interval is None:
+        return 0
+    span = time_between(as_time(first), last) if state.time is not None or batches[1:] else 0
+    return max(0, round(span / state.interval) + (state.time is None) - len(batches))
+
+
 def _take_in(model: Rollout, state: State, batch: Batch, roster: fleet.Roster) -> _Taken:
     planned = state.positions.tolist()
     sensors = fleet.sensors_of(batch.rows, planned, roster)
@@ -115,7 +128,7 @@ def _take_in(model: Rollout, state: State, batch: Batch, roster: fleet.Roster) -
         batch.time,
         nodes=nodes,
         noise_std=rows["noise_std"].to_numpy() if "noise_std" in rows else None,
-        sensor=None if (sensors == fleet.UNKNOWN).any() else sensors,
+        sensor=fleet.instruments(sensors, len(planned), roster),
     )
     suspect = np.zeros(len(rows), bool) if after.suspect is None else after.suspect.cpu().numpy()
     return _Taken(estimate, after, positions, rows.assign(time=batch.time)[suspect])

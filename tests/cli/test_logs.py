@@ -37,7 +37,7 @@ def step(rows):
 
 def test_map_recovers_the_field_and_names_a_spike(log, capsys):
     log.loc[350, "pm"] = 5000
-    log[320:].to_csv("later.csv", index=False)
+    log[320:].drop(index=[344, 346, 348]).to_csv("later.csv", index=False)
     assert main(["map", "history.csv", "later.csv", *GRID, "--out=out"]) == 0
     assert "held out" in capsys.readouterr().out
     result = np.load("out/result.npz")
@@ -47,6 +47,7 @@ def test_map_recovers_the_field_and_names_a_spike(log, capsys):
     assert np.sqrt(np.mean((result["estimate"] - expected) ** 2)) < 0.5 * expected.std()
     assert pd.read_csv("out/distrusted.csv")["reading"].max() > 1000
     metrics = json.loads(Path("out/metrics.json").read_text())
+    assert metrics["held_out"]["baseline_rmse"] < 5
     assert metrics["held_out"]["mae"] < metrics["held_out"]["baseline_mae"]
     assert {"maps.png", "series.png", "held-out.png"} <= {path.name for path in Path("out").iterdir()}
 
@@ -61,6 +62,7 @@ def test_a_piece_of_several_steps_equals_its_hours_one_by_one(log, capsys):
     state, printed = dsp.load(STATE)[1], capsys.readouterr()
     assert state.time == expected.time == "2025-03-02T19:00:00"
     np.testing.assert_allclose(state.belief.estimate, expected.belief.estimate)
+    assert "2 steps had no readings" in printed.err
     assert "left out 20 rows" in printed.err and "=red" in printed.out
     assert step(log[344:352]) == 2 and "next step begins at 2025-03-02T20" in capsys.readouterr().err
 
@@ -71,6 +73,40 @@ def test_step_names_a_distrusted_reading(log):
     assert step(log[320:322]) == 0
     listed = pd.read_csv("runs/live/distrusted-00001.csv")
     assert listed[["row", "vehicle", "reading"]].to_numpy().tolist() == [[3, "blå", 5000]]
+
+
+def crawling(log):
+    """Each row seven times over a few seconds, as from a fast logger."""
+    rows = log.loc[log.index.repeat(7)].reset_index(drop=True)
+    return rows.assign(time=rows["time"] + pd.to_timedelta(rows.index % 7, "s"))
+
+
+def test_a_wild_value_is_not_averaged_into_a_log(log):
+    rows = crawling(log)
+    rows.drop(index=100).to_csv("clean.csv", index=False)
+    rows.loc[100, "pm"] = 9999.9
+    rows.to_csv("faulty.csv", index=False)
+    clean, faulty = (dsp.data.read_field(name, every="1h", cell=1000) for name in ("clean.csv", "faulty.csv"))
+    np.testing.assert_array_equal(faulty.x, clean.x)
+    assert "1 row with a wild value such as 9999.9" in faulty.summary
+
+
+def test_a_peak_with_flanks_is_averaged_in(log):
+    rows = crawling(log)
+    rows.loc[98:104, "pm"] = [40, 150, 900, 3000, 700, 120, 35]
+    rows.to_csv("plume.csv", index=False)
+    assert not dsp.data.read_field("plume.csv", every="1h", cell=1000).dropped
+
+
+def test_step_finds_faults_among_readings_that_it_averages(log):
+    assert main(["start", "history.csv", "--sensors=2", *GRID]) == 0
+    rows = crawling(log[320:352]).sample(frac=0.7, random_state=0).sort_index()
+    rows.loc[rows["van"] == "blå", "pm"] = 20.1
+    rows.iloc[1, -1], rows.iloc[-1, 1] = 9999.9, ""
+    assert step(rows) == 0
+    listed = pd.read_csv("runs/live/distrusted-00004.csv")
+    assert set(listed["reading"]) == {9999.9, 20.1}
+    assert pd.to_datetime(listed["time"][listed["vehicle"] == "blå"]).nunique() == 4
 
 
 @pytest.mark.parametrize("source", [["history.csv", "--history=0", "--cell=1000"], ["--nodes=nodes.csv"]])

@@ -6,9 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from dsp_torch.data.stage.merge import averages, cut_off
 from dsp_torch.data.stage.observations import Observations
 from dsp_torch.data.stage.steps import Every, from_unix, step_numbers, step_starts
 from dsp_torch.data.wording import counted, listed
+
+_FEWEST_TO_JUDGE = 4
 
 
 class Batch(NamedTuple):
@@ -51,11 +54,16 @@ def in_steps(readings: Observations, last: Any, every: Every | None) -> list[Bat
             stacklevel=2,
         )
         rows = rows[~old]
-    # Ordered by last visit, so that the final row of each vehicle says where it ended up.
-    by = [name for name in ("step", "node", "vehicle", "sensor") if name in rows]
-    rules = {"value": "mean", "noise_std": "mean", "row": "first", "order": "last"}
-    rows = rows.assign(order=np.arange(len(rows)))
-    merged = rows.groupby(by, as_index=False).agg({name: rules[name] for name in rules if name in rows})
-    steps = merged.sort_values("order").set_index("row").groupby("step")
+    steps = _merged(rows).groupby("step")
     starts = step_starts(np.array(list(steps.groups)), every, last)
     return [Batch(start, part) for start, (_, part) in zip(starts, steps, strict=True)]
+
+
+def _merged(rows: pd.DataFrame) -> pd.DataFrame:
+    """A row for each step, node and sensor. Wild values stay apart, for the model to judge."""
+    rows = rows.assign(order=np.arange(len(rows)), wild=cut_off(rows["value"].to_numpy(), _FEWEST_TO_JUDGE))
+    groups = rows.groupby([name for name in ("step", "node", "vehicle", "sensor", "wild") if name in rows])
+    rules = {"noise_std": "mean", "row": "first", "order": "last"}
+    merged = groups.agg({name: rules[name] for name in rules if name in rows})
+    # Ordered by last visit, so that the final row of each vehicle says where it ended up.
+    return merged.assign(value=averages(groups["value"])).reset_index().sort_values("order").set_index("row")

@@ -9,12 +9,15 @@ import pandas as pd
 from dsp_torch.data.field import NO_EDGES, Field
 from dsp_torch.data.limits import check_values
 from dsp_torch.data.stage.fixes import drop_bad_fixes
+from dsp_torch.data.stage.merge import averages, cut_off
 from dsp_torch.data.stage.observations import POSITION, Observations
 from dsp_torch.data.stage.places import snap_to_graph, snap_to_grid
 from dsp_torch.data.stage.steps import Every, default_every, from_unix, spelled, step_numbers, step_starts
 from dsp_torch.data.time_order import as_moments
 from dsp_torch.data.wording import counted
 from dsp_torch.graph import Graph
+
+_FEWEST_TO_JUDGE = 30
 
 
 def to_field(
@@ -29,8 +32,8 @@ def to_field(
     With `every`, which a log always has, readings of one node in one step are averaged. Without it,
     each distinct time is a step, and a reading may be repeated but not contradicted.
     """
-    hint = ""
-    if readings.is_log:
+    hint, is_log = "", readings.is_log
+    if is_log:
         readings = drop_bad_fixes(readings)
         readings = readings.without(readings.rows["value"].isna(), "with no value")
         if graph is None:
@@ -48,8 +51,14 @@ def to_field(
     check_values(len(times), graph.num_nodes)
     x = np.full((len(times), graph.num_nodes), np.nan)
     seen = ~np.isnan(value)
-    merged = pd.Series(value[seen]).groupby(step[seen] * graph.num_nodes + node[seen], sort=False)
-    values = merged.first() if every is None else merged.mean()
+    slot = step * graph.num_nodes + node
+    if is_log and (wild := cut_off(value, _FEWEST_TO_JUDGE)).any():
+        # One that stands alone is left for the model to judge.
+        wild &= np.isin(slot, slot[~wild])
+        readings = readings.without(wild, f"with a wild value such as {value[wild.argmax()]:g}")
+        seen &= ~wild
+    merged = pd.Series(value[seen]).groupby(slot[seen], sort=False)
+    values = merged.first() if every is None else averages(merged)
     x.flat[values.index.to_numpy()] = values.to_numpy()
 
     notes, dropped = readings.notes, readings.dropped

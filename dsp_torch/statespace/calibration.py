@@ -90,11 +90,11 @@ def evaluate(process: FieldProcess, episode: Episode) -> Outcome:
 
 
 def calibrate(
-    process: FieldProcess, episodes: Iterator[Episode], steps: int, usual: list[Tensor], pull: float
+    process: FieldProcess, episodes: Iterator[Episode], steps: int, usual: Tensor, pull: float
 ) -> None:
     """Adam on one episode a step, with a Gaussian prior of strength `pull` around the `usual` values."""
-    free = [pair for pair in zip(process.parameters(), usual, strict=True) if pair[0].requires_grad]
-    parameters, starts = zip(*free, strict=True)
+    pairs = zip(process.parameters(), usual.split([p.numel() for p in process.parameters()]), strict=True)
+    parameters, starts = zip(*((p, start.view_as(p)) for p, start in pairs if p.requires_grad), strict=True)
     optimiser = torch.optim.Adam(parameters, _RATE, betas=(0.8, 0.99), foreach=True)
     for step, episode in zip(if_slow(range(steps), "Calibrating"), episodes, strict=False):
         with torch.enable_grad():

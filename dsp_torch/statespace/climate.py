@@ -10,7 +10,6 @@ from dsp_torch.statespace.autoregression import Autoregression, fit_autoregressi
 from dsp_torch.statespace.cycle import WAVES, cycle_regression
 from dsp_torch.statespace.geometry import Geometry
 
-PATTERN_KINDS = 4
 _MOST_PATTERNS, _MOST_MODES, _SLOW_AVERAGES = 128, 32, 50
 _TINY = 1e-12
 
@@ -43,12 +42,12 @@ class Nodes:
     patterns: tuple[Tensor, ...]
 
     @classmethod
-    def bare(cls, geometry: Geometry, index: Tensor) -> "Nodes":
-        """Nodes of which only the graph is known."""
+    def bare(cls, geometry: Geometry, index: Tensor, variance: Tensor) -> "Nodes":
+        """Nodes with no mean, cycle or patterns of their own."""
         place = geometry.places[index]
         zero = place.new_zeros(())
         each, cycle, modes = (zero.expand(len(index), *size) for size in ((), (WAVES,), (0,)))
-        return cls(index, place, geometry.embedding[index], each, each + 1, each, cycle, modes, ())
+        return cls(index, place, geometry.embedding[index], each, variance.to(place), each, cycle, modes, ())
 
     def __len__(self) -> int:
         return len(self.index)

@@ -6,13 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from dsp_torch._linalg import identity_like
+from dsp_torch._linalg import distances, identity_like, precise
 from dsp_torch.statespace.autoregression import Autoregression
 from dsp_torch.statespace.climate import Nodes
 from dsp_torch.statespace.cycle import HARMONICS, WAVES, waves
-from dsp_torch.statespace.kernels import log_parameter
+from dsp_torch.statespace.kernels import Matern, log_parameter
 
 _FREE_HARMONICS = 4
+_DRIFT_POINTS, _DRIFT_STATES = 600, 256
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,45 @@ class Flow(nn.Module):
     def system(self, nodes: Nodes, motion: Autoregression) -> System:
         loadings = torch.nn.functional.pad(nodes.modes, (0, len(motion.transition) - nodes.modes.shape[-1]))
         return System(motion.transition, motion.covariance, (self.log_weight / 2).exp() * loadings)
+
+
+class Drift(nn.Module):
+    """Weather that a steady wind v carries over the map: w · k(‖Δp − vΔt‖) · exp(−|Δt| / τ)."""
+
+    def __init__(self, length: float) -> None:
+        super().__init__()
+        self.log_weight = log_parameter(0.3)
+        self.log_lifetime = log_parameter(8.0)
+        self.kernel = Matern(length)
+        self.pace = nn.Parameter(torch.zeros(2, device="cpu"))  # In kernel lengths per lifetime.
+
+    @property
+    def velocity(self) -> Tensor:
+        return self.pace * (self.kernel.log_length - self.log_lifetime).exp()
+
+    def forward(self, a: Points, b: Points) -> Tensor:
+        origins = (p.nodes.place[p.node, :2] - (p.time - b.time[0])[:, None] * self.velocity for p in (a, b))
+        fading = (self.log_weight - a.lags(b).abs() / self.log_lifetime.exp()).clamp_min(-30).exp()
+        return self.kernel(distances(*origins)) * fading
+
+    def system(self, nodes: Nodes, inducing: Nodes) -> System:
+        """The states are principal components on the inducing points and on copies of them upwind."""
+        places, velocity = inducing.place[:, :2], self.velocity
+        places = places.repeat(max(1, _DRIFT_POINTS // len(places)), 1)
+        ahead = torch.arange(len(places), device=places.device).div(len(inducing), rounding_mode="floor")
+        places = places - ahead[:, None] / (ahead[-1] + 1) * (velocity * self.log_lifetime.exp() / 2).detach()
+        gram = precise(self.kernel(distances(places, places)))
+        strengths, directions = torch.linalg.eigh(gram.detach())
+        states = min(_DRIFT_STATES, int((strengths.cumsum(0) > 0.003 * strengths.sum()).sum()))
+        directions = directions[:, -states:]
+        root = torch.linalg.cholesky(directions.T @ gram @ directions)
+        whitening = torch.linalg.solve_triangular(root, directions.T, upper=False).T
+        carried = whitening.T @ precise(self.kernel(distances(places - velocity, places))) @ whitening
+        weights = (whitening * (self.log_weight / 2).exp()).to(places)
+        loadings = [self.kernel(distances(part, places)) @ weights for part in nodes.place[:, :2].split(256)]
+        return System(
+            carried * (-1 / self.log_lifetime.exp()).exp(), identity_like(carried), torch.cat(loadings)
+        )
 
 
 class Seasons(nn.Module):

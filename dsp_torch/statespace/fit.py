@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
-from dsp_torch.statespace.calibration import Outcome, calibrate, evaluate
+from dsp_torch.statespace.calibration import Episode, Outcome, calibrate, evaluate
 from dsp_torch.statespace.geometry import Geometry
 from dsp_torch.statespace.histories import DenseHistory, Describe, SparseHistory
 from dsp_torch.statespace.log import Log
@@ -18,7 +18,7 @@ from dsp_torch.statespace.process import FieldProcess, Setting
 from dsp_torch.statespace.reduction import to_state_space
 
 _PULL = 0.08  # Towards the starting values; divided by the evidence, in held-out snapshots.
-_TRIALS, _CYCLE_MARGIN = 8, 0.03
+_TRIALS, _CYCLE_MARGIN, _DRIFT_MARGIN = 12, 0.03, 0.02
 
 
 @dataclass(frozen=True)
@@ -67,18 +67,41 @@ def fit(
     )
     process = FieldProcess(geometry.spacing).to(geometry.places.device, torch.float32)
     process.log_noise.requires_grad_(source.noise_std is None)
-    frequency, width = 0.0, 1.0
+    frequency, width, drifts = 0.0, 1.0, False
     if steps and source.evidence:
-        frequency = _useful_frequency(process, source, sensors)
-        starts = [parameter.clone() for parameter in process.parameters()]
+        frequency, usual = (
+            _useful_frequency(process, source, sensors),
+            parameters_to_vector(process.parameters()),
+        )
         if hyperparameters is not None:
             vector_to_parameters(hyperparameters.float().clone(), process.parameters())
-        episodes = source.episodes(frequency, sensors)
-        calibrate(process, episodes, steps, starts, _PULL / source.evidence)
-        width = _width(
-            [evaluate(process, episode) for episode in itertools.islice(episodes, min(steps, 2 * _TRIALS))]
-        )
-    return Fit(process.requires_grad_(False), *source.survey(frequency), source.importance, width)
+        plain, pull = source.episodes(frequency, sensors), _PULL / source.evidence
+        drifting = (episode._replace(setting=episode.setting._replace(drifts=True)) for episode in plain)
+        calibrate(process, drifting, steps // 2, usual, pull)
+
+        trials = list(itertools.islice(drifting, min(steps, _TRIALS)))
+        outcomes = [evaluate(process, episode) for episode in trials]
+        drifts = _drift_pays(process, trials, outcomes)
+        if isinstance(source, SparseHistory):
+            source.note_variances(trials, outcomes)
+        episodes = drifting if drifts else plain
+        calibrate(process, episodes, steps - steps // 2, usual, pull)
+        width = _width([evaluate(process, episode) for episode in itertools.islice(episodes, len(trials))])
+    setting, describe = source.survey(frequency)
+    return Fit(
+        process.requires_grad_(False), setting._replace(drifts=drifts), describe, source.importance, width
+    )
+
+
+def _drift_pays(process: FieldProcess, trials: list[Episode], outcomes: list[Outcome]) -> bool:
+    """Whether the same model with no wind does clearly worse."""
+    still = copy.deepcopy(process)
+    still.drift.pace.zero_()
+    gains = [
+        evaluate(still, episode).loss - outcome.loss
+        for episode, outcome in zip(trials, outcomes, strict=True)
+    ]
+    return bool(torch.stack(gains).mean() > _DRIFT_MARGIN)
 
 
 def _useful_frequency(process: FieldProcess, source: SparseHistory | DenseHistory, sensors: int) -> float:

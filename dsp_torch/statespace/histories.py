@@ -11,7 +11,7 @@ from torch import Tensor
 from dsp_torch._linalg import on_device, precise
 from dsp_torch._tree import map_tensors
 from dsp_torch.graph.gaps import fill_history
-from dsp_torch.statespace.calibration import Episode
+from dsp_torch.statespace.calibration import Episode, Outcome
 from dsp_torch.statespace.climate import Climate, Nodes
 from dsp_torch.statespace.cycle import likeliest_frequency
 from dsp_torch.statespace.dynamics import Points
@@ -26,7 +26,7 @@ _SAMPLE = 512
 _LOG_READINGS, _LEAST_READINGS = 512, 16
 _WALK_READINGS, _LONGEST_WALK, _MOST_WALKERS = 320, 48, 40
 _TARGETS, _TARGET_NODES = 1024, 160
-_LONGEST_SERIES = 20_000
+_LONGEST_SERIES, _ORDINARY_READINGS = 20_000, 4
 
 
 class SparseHistory:
@@ -36,6 +36,7 @@ class SparseHistory:
         self.log, self.geometry, self.noise_std = log, geometry, noise_std
         self.evidence = len(log) / 10 if len(log) >= _LEAST_READINGS else 0
         self.importance = torch.bincount(log.node, minlength=geometry.graph.num_nodes).cpu().numpy() ** 0.5
+        self._variance = log.value.new_ones(geometry.graph.num_nodes)
         values = precise(log.value)
         self._level = float(values.mean()) if len(log) else 0.0
         spread = float(values.std(correction=0)) if len(log) else 0.0
@@ -56,7 +57,19 @@ class SparseHistory:
 
     def survey(self, frequency: float) -> tuple[Setting, Describe]:
         cycles = precise(self.log.value).new_tensor(frequency)
-        return Setting(self._level, self._unit, self.noise_std, cycles), Nodes.bare
+        return Setting(self._level, self._unit, self.noise_std, cycles), self._describe
+
+    def note_variances(self, episodes: list[Episode], outcomes: list[Outcome]) -> None:
+        """Take each node's variance from its innovations, as if it also had a few ordinary readings."""
+        node = torch.cat([each.readings.nodes.index[each.readings.node] for each in episodes])
+        squares = torch.cat([each.innovations for each in outcomes]).square().clamp_max(25).nan_to_num(1)
+        count = torch.bincount(node, minlength=len(self._variance))
+        mean = torch.bincount(node, squares / squares.mean(), len(count)) / count.clamp_min(1)
+        distinct = count.minimum(torch.bincount(self.log.node, minlength=len(count)))
+        self._variance = (distinct * mean + _ORDINARY_READINGS) / (distinct + _ORDINARY_READINGS)
+
+    def _describe(self, geometry: Geometry, index: Tensor) -> Nodes:
+        return Nodes.bare(geometry, index, self._variance[index])
 
     def episodes(self, frequency: float, sensors: int) -> Iterator[Episode]:
         """The readings nearest to a random one: now in time, now in space, so that all scales are seen."""

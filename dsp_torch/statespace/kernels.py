@@ -6,9 +6,11 @@ import torch
 from torch import Tensor, nn
 
 from dsp_torch._linalg import distances
-from dsp_torch.statespace.climate import PATTERN_KINDS, Nodes
+from dsp_torch.statespace.climate import Nodes
 
 PARTS = 3
+# Of the parts, the shapes and the correlations; a term starts with their product.
+_FIRST_SHARES = (1.0, 2.0, 2.0), (2.0, 2.0, 4.0, 1.0, 1.0, 1.0), (4.0, 0.5, 4.0, 1.0, 1.0, 2.0)
 
 
 def log_parameter(*values: float) -> nn.Parameter:
@@ -17,16 +19,16 @@ def log_parameter(*values: float) -> nn.Parameter:
 
 
 class Matern(nn.Module):
-    """k(d) = (1 + s·d/ℓ) exp(−d/ℓ), which is Matérn 1/2 at s = 0 and Matérn 3/2 at s = 1."""
+    """k = (1 + a·r + ab·r²/3) exp(−r) at r = d/ℓ: a mixture of the Matérn kernels 1/2, 3/2 and 5/2."""
 
     def __init__(self, length: float) -> None:
         super().__init__()
         self.log_length = log_parameter(length)
-        self.smoothness_logit = log_parameter(4.0)
+        self.smoothness_logits = log_parameter(10.0, 0.5)
 
     def forward(self, distance: Tensor) -> Tensor:
-        scaled = distance * -(-self.log_length).exp()
-        return (1 - self.smoothness_logit.sigmoid() * scaled) * scaled.exp()
+        scaled, (a, b) = distance * -(-self.log_length).exp(), self.smoothness_logits.sigmoid().unbind()
+        return (1 + scaled * torch.addcmul(-a, a * b / 3, scaled)) * scaled.clamp_min(-40).exp()
 
 
 class MapDistance(nn.Module):
@@ -55,8 +57,8 @@ class MapDistance(nn.Module):
 class PatternKernel(nn.Module):
     """The covariance of each part p: K_p = Σ_s Σ_r w_psr · (F_s F_sᵀ) ∘ k_r.
 
-    Each term is a shape F_s, trusted as far as a correlation k_r reaches. The shapes are each node's
-    spread, and then the history's patterns if it has any. The correlations are, in order: everywhere;
+    Each term is a shape F_s, trusted as far as a correlation k_r reaches. The shapes are a constant, each
+    node's spread, and the history's patterns if it has any. The correlations are, in order: everywhere;
     the node alone; far and near on the map; along the graph; and between nodes that varied alike.
 
     Args:
@@ -65,12 +67,8 @@ class PatternKernel(nn.Module):
 
     def __init__(self, spacing: float) -> None:
         super().__init__()
-        parts, shapes = (
-            torch.tensor([[1.0, 2, 2]], device="cpu").T,
-            torch.tensor([4.0, 4, 1, 1, 1], device="cpu"),
-        )
-        reaches = torch.tensor([4.0, 0.5, 4, 1, 1, 2], device="cpu")
-        self.log_weights = nn.Parameter(((parts * shapes)[..., None] * reaches).log())
+        parts, shapes, reaches = (torch.tensor(shares, device="cpu") for shares in _FIRST_SHARES)
+        self.log_weights = nn.Parameter((parts.outer(shapes)[..., None] * reaches).log())
         self.register_buffer("_first_weights", self.log_weights.detach().exp(), persistent=False)
         self.log_variances = log_parameter(*[1.0] * PARTS)
         self.log_spread_power = log_parameter(0.25)
@@ -88,7 +86,7 @@ class PatternKernel(nn.Module):
         reaches.append(self.along(distances(a.embedding, b.embedding)))
         if a.patterns:
             correlation = (
-                (shapes[1] + shapes[2] + 0.02) * _inverse_size(a)[..., None] * _inverse_size(b)[..., None, :]
+                (shapes[2] + shapes[3] + 0.02) * _inverse_size(a)[..., None] * _inverse_size(b)[..., None, :]
             )
             reaches.append(self.alike((2 - 2 * correlation).clamp_min(1e-6).sqrt().masked_fill(own, 0)))
         weights = self._weights(a).flatten(0, 1)
@@ -103,11 +101,12 @@ class PatternKernel(nn.Module):
 
     def _shapes(self, nodes: Nodes) -> list[Tensor]:
         # Lively nodes stay livelier, but by less than a short history suggests.
-        return [(nodes.variance[..., None] + 0.05) ** self.log_spread_power.exp(), *nodes.patterns]
+        spread = (nodes.variance[..., None] + 0.05) ** self.log_spread_power.exp()
+        return [torch.ones_like(spread), spread, *nodes.patterns]
 
     def _weights(self, nodes: Nodes) -> Tensor:
         """Of the terms that apply, which start with a total variance of 1."""
-        terms = (..., slice(1 + PATTERN_KINDS), slice(None)) if nodes.patterns else (..., slice(1), slice(-1))
+        terms = (...,) if nodes.patterns else (..., slice(2), slice(-1))
         weights = (self.log_weights + self.log_variances[:, None, None])[terms].exp()
         return weights / self._first_weights[terms].sum()
 

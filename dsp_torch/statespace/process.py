@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from dsp_torch.statespace.autoregression import Autoregression
 from dsp_torch.statespace.climate import Nodes
 from dsp_torch.statespace.cycle import waves
-from dsp_torch.statespace.dynamics import Flow, Points, Seasons
+from dsp_torch.statespace.dynamics import Drift, Flow, Points, Seasons
 from dsp_torch.statespace.kernels import PatternKernel, log_parameter
 
 _LEAST_NOISE = 1e-6  # Exact readings would make the filter singular.
@@ -22,6 +22,7 @@ class Setting(NamedTuple):
         noise_std: Of a reading, in the field's own units, or `None` if it is to be fitted.
         frequency: Cycles per step, or 0.
         motion: The dynamics of the nodes' modes, if they have any.
+        drifts: Whether the drift term applies.
     """
 
     level: float
@@ -29,10 +30,11 @@ class Setting(NamedTuple):
     noise_std: float | None
     frequency: Tensor
     motion: Autoregression | None = None
+    drifts: bool = False
 
 
 class FieldProcess(nn.Module):
-    """x(t, n) = β·mean(n) + γ·cycle(t, n) + Σ_p part_p(t, n) + flow(t, n) + seasons(t, n).
+    """x(t, n) = β·mean(n) + γ·cycle(t, n) + Σ_p part_p(t, n) + flow + drift + seasons.
 
     The fast, medium and slow parts are independent, with covariance K_p(n, n′) exp(−|t − t′| / τ_p).
     The parameters are all the model's hyperparameters. They are pure numbers, free of the field's units.
@@ -46,6 +48,7 @@ class FieldProcess(nn.Module):
         self.kernel = PatternKernel(spacing)
         self.log_lifetimes = log_parameter(1.5, 8.0, 200.0)
         self.flow = Flow()
+        self.drift = Drift(spacing**0.5 / 2)
         self.seasons = Seasons()
         self.trust_logits = log_parameter(20.0, 20.0)
         self.log_noise = log_parameter(1.0)
@@ -81,6 +84,8 @@ class FieldProcess(nn.Module):
         total = (spatial * fading.index_select(1, slot)).sum(0)
         if setting.motion is not None:
             total = total + self.flow(a, b, setting.motion)
+        if setting.drifts:
+            total = total + self.drift(a, b)
         if setting.frequency:
             total = total + self.seasons(a, b, setting.frequency)
         return total
@@ -90,5 +95,5 @@ class FieldProcess(nn.Module):
         if setting.motion is not None:
             _, covariance, loadings = self.flow.system(points.nodes, setting.motion)
             total = total + (loadings @ covariance.to(loadings) * loadings).sum(-1)
-        total = total[points.node]
+        total = total[points.node] + setting.drifts * self.drift.log_weight.exp()
         return total + self.seasons.diagonal(points, setting.frequency) if setting.frequency else total

@@ -32,15 +32,22 @@ def to_state_space(
     The coordinates u = Wᵀx(inducing points) are the field's leading principal components there, and each
     node is regressed on them (the Nyström extension). What that leaves of each part is the detail.
     """
-    if len(nodes) <= rank:
-        inducing, basis, detail = nodes, identity_like(nodes.mean), None
+    exact = len(nodes) <= rank
+    chosen = nodes.index if exact else _inducing_points(importance, rank, nodes.mean)
+    inducing, systems = nodes[chosen], []
+    if setting.motion is not None:
+        systems.append(process.flow.system(nodes, setting.motion))
+    if setting.drifts:
+        systems.append(process.drift.system(nodes, inducing))
+    if exact:
+        basis, detail = identity_like(nodes.mean), None
         coordinates, parts = precise(basis), precise(process.kernel(nodes, nodes))
     else:
-        inducing = nodes[_inducing_points(importance, rank, nodes.mean)]
-        basis, coordinates, parts, detail = _reduce(process, setting, nodes, inducing, geometry, rank)
+        spanned = [system.loadings for system in systems] + ([nodes.cycle] if setting.frequency else [])
+        basis, coordinates, parts, detail = _reduce(process, nodes, chosen, spanned, geometry, rank)
 
-    unit, (seasons, *systems) = setting.unit, _systems(process, setting, inducing)
-    loadings = torch.cat([seasons.loadings[:, 0] * 0, *(system.loadings for system in systems)], 1)
+    unit, seasons = setting.unit, _seasons(process, setting, inducing)
+    loadings = torch.cat([seasons.loadings[:, 0] * 0, *(system.loadings[chosen] for system in systems)], 1)
     if detail is not None:
         detail = DetailPrior(
             unit**2 * detail.variance, detail.persistence, detail.neighbours, detail.correlation
@@ -61,15 +68,11 @@ def to_state_space(
     )
 
 
-def _systems(process: FieldProcess, setting: Setting, nodes: Nodes) -> list[System]:
-    """The seasons, with no states if there is no cycle, and then the other dynamics."""
-    empty = nodes.mean.new_zeros(0, 0)
-    systems = [System(empty, empty, empty.view(len(nodes), WAVES, 0))]
+def _seasons(process: FieldProcess, setting: Setting, nodes: Nodes) -> System:
     if setting.frequency:
-        systems = [process.seasons.system(nodes, setting.frequency)]
-    if setting.motion is not None:
-        systems.append(process.flow.system(nodes, setting.motion))
-    return systems
+        return process.seasons.system(nodes, setting.frequency)
+    empty = nodes.mean.new_zeros(0, 0)
+    return System(empty, empty, empty.view(len(nodes), WAVES, 0))
 
 
 def _inducing_points(importance: np.ndarray, rank: int, like: Tensor) -> Tensor:
@@ -79,16 +82,18 @@ def _inducing_points(importance: np.ndarray, rank: int, like: Tensor) -> Tensor:
 
 
 def _reduce(
-    process: FieldProcess, setting: Setting, nodes: Nodes, inducing: Nodes, geometry: Geometry, rank: int
+    process: FieldProcess, nodes: Nodes, chosen: Tensor, spanned: list[Tensor], geometry: Geometry, rank: int
 ) -> tuple[Tensor, Tensor, Tensor, DetailPrior]:
-    """The basis, the map from inducing points to its coordinates, the parts' covariances, the detail."""
+    """The basis, the map from inducing points to its coordinates, the parts' covariances, and the detail.
 
-    def other_factors(some: Nodes) -> Tensor:
-        """The basis must also span the cycle and the modes."""
-        weight = (process.flow.log_weight / 2).exp()
-        return torch.cat([some.cycle, weight * some.modes], 1)
+    The basis also spans the columns of `spanned`, `[N, k]` each.
+    """
 
-    parts, others = precise(process.kernel(inducing, inducing)), precise(other_factors(inducing))
+    def other_factors(rows: Tensor | slice) -> Tensor:
+        return torch.cat([nodes.modes[rows, :0], *(factor[rows] for factor in spanned)], 1)
+
+    inducing = nodes[chosen]
+    parts, others = precise(process.kernel(inducing, inducing)), precise(other_factors(chosen))
     total = parts.sum(0) + others @ others.T
     total = total + _JITTER * total.diagonal().mean() * identity_like(total)
     # The directions are a choice, so they need no gradient; eigenvectors would have no stable one.
@@ -101,7 +106,7 @@ def _reduce(
     shares, white, others = parts.to(like), whitening.to(like), (others.T @ whitening).to(like)
     for block in if_slow(_blocks(len(nodes), len(inducing)), "Extending to all nodes"):
         cross = process.kernel(nodes[block], inducing) @ white
-        rows.append(cross.sum(0) + other_factors(nodes[block]) @ others)
+        rows.append(cross.sum(0) + other_factors(block) @ others)
         crosses.append((cross - rows[-1] @ shares / 2).movedim(0, 1))
     regression, cross = torch.cat(rows), torch.cat(crosses)
     del rows, crosses

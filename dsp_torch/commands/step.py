@@ -46,7 +46,8 @@ def step(
             f"there is no state file {path}; name it with --state, or make one with dsp-torch start"
         )
     check_device(device)
-    model, now = load(path, device=device)
+    model, before = load(path, device=device)
+    now, backup = before, path.with_suffix(f".before-gap{path.suffix}")
     graph, roster, suspects = model.graph, fleet.read_roster(path), []
     table = read_readings(readings, graph, **reading)
     if table.dropped:
@@ -73,6 +74,8 @@ def step(
         files.write_table(listing, distrusted)
     form = write_form(out, graph, now)
     fleet.write_roster(path, roster)
+    if missed:  # Time cannot go back, so a mistyped year would otherwise shut out all later readings.
+        save(backup, model, before)
     save(path, model, now)
 
     if len(batches) == 1:
@@ -80,7 +83,7 @@ def step(
             if node != sent:
                 note(f"sensor {sensor} is at {graph.node_id[node]}, not at {graph.node_id[sent]}.")
     if missed:
-        note(f"{counted(missed, 'step')} had no readings; the estimate moved on through that time.")
+        note(f"{counted(missed, 'step')} had no readings. If a time was wrong, copy {backup} over {path}.")
     heard = counted(sum(int(batch.rows["value"].count()) for batch in batches), "reading")
     span = f" over {len(batches):,} steps" if batches[1:] else ""
     when = "" if batch.time is None else f" ({now.time})"

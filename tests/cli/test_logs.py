@@ -75,6 +75,14 @@ def test_step_names_a_distrusted_reading(log):
     assert listed[["row", "vehicle", "reading"]].to_numpy().tolist() == [[3, "blå", 5000]]
 
 
+def test_a_mistyped_year_can_be_undone(log):
+    assert main(["start", "history.csv", "--sensors=2", *GRID]) == 0
+    assert step(log[320:328].assign(time="2052-03-02 16:00")) == 0
+    assert step(log[320:328]) == 2
+    STATE.with_name("state.before-gap.pt").replace(STATE)
+    assert step(log[320:328]) == 0
+
+
 def crawling(log):
     """Each row seven times over a few seconds, as from a fast logger."""
     rows = log.loc[log.index.repeat(7)].reset_index(drop=True)

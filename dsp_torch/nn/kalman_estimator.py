@@ -80,7 +80,7 @@ class KalmanEstimator(Estimator[KalmanBelief]):
         each; by default the m-th reading of every step is the m-th instrument's.
         """
         time, readings = belief.time + 1, at_least_single(readings)
-        posterior = belief.posterior.predict(belief.prior, time)
+        posterior = belief.posterior.predict(belief.prior, time, _doubt(belief.scale))
         own_noise = torch.full_like(readings, torch.nan) if noise_std is None else noise_std.to(readings) ** 2
         log = Log(torch.full_like(positions, time), positions, readings, own_noise)
         noise = belief.reading_noise(positions, noise_of(log, belief.prior))
@@ -93,6 +93,7 @@ class KalmanEstimator(Estimator[KalmanBelief]):
         log = replace(log, value=readings.masked_fill(watch.suspect, torch.nan))
 
         posterior, update = posterior.condition(belief.as_read, positions, log.value, noise)
+        scale = _adapted(belief.scale, update.innovations, (~log.value.isnan()).sum(-1))
         mean = kalman.field_mean(posterior.coarse, belief.prior, time)
         return replace(
             belief,
@@ -100,8 +101,9 @@ class KalmanEstimator(Estimator[KalmanBelief]):
             posterior=posterior,
             time=time,
             uncertainty=kalman.field_covariance(posterior.coarse, belief.prior, time),
-            prospect=kalman.field_covariance(posterior.coarse, belief.prior, time + 1),
-            scale=_adapted(belief.scale, update.innovations, (~log.value.isnan()).sum(-1)),
+            prospect=kalman.field_covariance(posterior.coarse, belief.prior, time + 1)
+            + _doubt(scale)[..., None, None] * belief.prior.novelty,
+            scale=scale,
             watch=watch,
             logbook=belief.logbook and belief.logbook.adding(map_tensors(Tensor.detach, log)),
         )
@@ -137,15 +139,17 @@ class KalmanEstimator(Estimator[KalmanBelief]):
             return first_belief(
                 prior, fitted.width, log, Log.of(recent, len(history) - len(recent)), time, sensing
             )
+        if len(log) and log.value.min() == log.value.max():
+            # One value throughout, from dry gauges or a stuck logger, tells the level and nothing more.
+            log = read = log[-1:]
+        else:
+            read = Log.of(history)
         fitted, prior = self._fitted(log, sensing.graph)
-        belief = first_belief(prior, fitted.width, log, Log.of(history), time, sensing)
+        belief = first_belief(prior, fitted.width, log, read, time, sensing)
         if len(log) > capacity(self.sensors) or not sensing.is_identity:
             return belief
-        # A history that never varied has taught nothing, however long it is.
-        count = len(log) if belief.watch.seen > 1 else 0
-        return replace(
-            belief, logbook=Logbook(log, capacity(self.sensors), fitted.hyperparameters, count, count)
-        )
+        book = Logbook(log, capacity(self.sensors), fitted.hyperparameters, len(log), len(log))
+        return replace(belief, logbook=book)
 
     def _refitted(self, belief: KalmanBelief, sensing: ChebFilter) -> KalmanBelief:
         """A single run, started again from its logbook."""
@@ -197,6 +201,11 @@ def _surprise(belief: KalmanBelief, forecast: Posterior, log: Log, noise: Tensor
         detail_mean, detail_variance = forecast.detail.at(log.node)
         mean, variance = mean + detail_mean, variance + detail_variance
     return (precise(log.value) - mean).abs() / (variance * belief.scale[..., None]).sqrt()
+
+
+def _doubt(scale: Tensor) -> Tensor:
+    """Readings wilder than the history foretold hint at shapes that it never showed."""
+    return (1 - 1 / scale).clamp_min(0)
 
 
 def _adapted(scale: Tensor, innovations: Tensor, count: Tensor) -> Tensor:

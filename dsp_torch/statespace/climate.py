@@ -90,7 +90,7 @@ class Climate:
 
         energies = [factor.square().sum(0).mean() for factor in self._factors(anomaly, fitted)]
         # Scaling up an average that is mostly noise would invent a pattern.
-        chance = 0, 0, noise * slow.square().sum(), noise * self._regression.square().sum()
+        chance = [0.0, 0.0, *(noise * float(mix.square().sum()) for mix in (slow, self._regression))]
         self._norms = [
             float((1 - luck / (energy + _TINY)).clamp_min(0) * (energy + _TINY).rsqrt())
             for energy, luck in zip(energies, chance, strict=True)

@@ -65,6 +65,4 @@ def likeliest_frequency(x: Tensor) -> float:
     frequency = float(multiples[evidence(multiples) > 0.8 * most].max())
     # Most cycles last a whole number of steps; take that if the history cannot tell the two apart.
     whole = 1 / round(1 / frequency)
-    return (
-        whole if evidence(x.new_tensor(whole)) > 0.95 * evidence(x.new_tensor(frequency)) - 1 else frequency
-    )
+    return whole if evidence(x.new_tensor(whole)) > evidence(x.new_tensor(frequency)) - 1 else frequency

@@ -151,9 +151,9 @@ class DenseHistory:
         walkers, area = min(sensors, _MOST_WALKERS, (nodes + 1) // 2), np.arange(nodes)
         if sensors > _MOST_WALKERS:  # A part of the fleet, as closely packed as the whole.
             size = max(walkers, nodes * walkers // sensors)
-            area = np.argpartition(self.geometry.distance_from(rng.integers(nodes)), size)[:size]
+            area = np.argpartition(self.geometry.distance_from(int(rng.integers(nodes))), size)[:size]
         length = min(len(x), _LONGEST_WALK, _WALK_READINGS // walkers)
-        first = rng.integers(len(x) - length + 1)
+        first = int(rng.integers(len(x) - length + 1))
         walks = self.geometry.random_walks(rng.choice(area, walkers, replace=False), length, rng)
         read = np.unique(np.arange(length)[:, None] * nodes + walks)
         grid = np.arange(length)[:, None] * nodes + rng.choice(

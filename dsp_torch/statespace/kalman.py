@@ -51,8 +51,11 @@ class Update(NamedTuple):
     log_likelihood: Tensor
 
 
-def predict(state: Gaussian, prior: Prior, time: int) -> Gaussian:
-    """Advance k steps to `time`: m ← Aᵏm and P ← AᵏPAᵏᵀ + Σ − AᵏΣAᵏᵀ, for the stationary covariance Σ."""
+def predict(state: Gaussian, prior: Prior, time: int, doubt: Tensor | None = None) -> Gaussian:
+    """Advance k steps to `time`: m ← Aᵏm and P ← AᵏPAᵏᵀ + Σ − AᵏΣAᵏᵀ, for the stationary covariance Σ.
+
+    The slow part also gains `doubt` `[...]` times the prior's novelty.
+    """
     if time == state.time:
         return state
     kept, power = transition(prior, time - state.time)
@@ -62,6 +65,8 @@ def predict(state: Gaussian, prior: Prior, time: int) -> Gaussian:
     covariance[..., parts:, :] = power @ covariance[..., parts:, :].clone()
     covariance[..., parts:] = covariance[..., parts:].clone() @ power.mT
     shocks = [*((1 - kept**2)[..., None, None] * prior.covariances).unbind(-3)]
+    if doubt is not None:
+        shocks[-1] = shocks[-1] + doubt[..., None, None] * prior.novelty
     shocks.append(prior.dynamic_covariance - power @ prior.dynamic_covariance @ power.mT)
     mean = torch.cat([(each * state.mean)[..., :parts], times(power, state.mean[..., parts:])], -1)
     return Gaussian(mean, _add_blocks(covariance, shocks), time)

@@ -92,12 +92,12 @@ class PatternKernel(nn.Module):
         weights = self._weights(a).flatten(0, 1)
         mixed = torch.addmm(weights[:, :1], weights[:, 1:], torch.stack(reaches).flatten(1))
         covariances = (mixed.view(PARTS, *shapes.shape) * shapes).sum(1)
-        return covariances + reaches[0] * a.unexplained[..., None] / PARTS
+        return covariances + reaches[0] * _nugget(a)[..., None]
 
     def diagonal(self, nodes: Nodes) -> Tensor:
         """`[PARTS, S]`. Every correlation is 1 there."""
         energies = torch.stack([shape.square().sum(-1) for shape in self._shapes(nodes)])
-        return self._weights(nodes).sum(-1) @ energies + nodes.unexplained / PARTS
+        return self._weights(nodes).sum(-1) @ energies + _nugget(nodes)
 
     def _shapes(self, nodes: Nodes) -> list[Tensor]:
         # Lively nodes stay livelier, but by less than a short history suggests.
@@ -109,6 +109,11 @@ class PatternKernel(nn.Module):
         terms = (...,) if nodes.patterns else (..., slice(2), slice(-1))
         weights = (self.log_weights + self.log_variances[:, None, None])[terms].exp()
         return weights / self._first_weights[terms].sum()
+
+
+def _nugget(nodes: Nodes) -> Tensor:
+    """A share of the unexplained variance, and enough to outweigh rounding."""
+    return nodes.unexplained / PARTS + 50 * torch.finfo(nodes.unexplained.dtype).eps
 
 
 def _inverse_size(nodes: Nodes) -> Tensor:

@@ -31,8 +31,8 @@ class Posterior:
             )
         return posterior.predict(prior, time)
 
-    def predict(self, prior: Prior, time: int) -> "Posterior":
-        return Posterior(kalman.predict(self.coarse, prior, time), self.detail_at(prior, time))
+    def predict(self, prior: Prior, time: int, doubt: Tensor | None = None) -> "Posterior":
+        return Posterior(kalman.predict(self.coarse, prior, time, doubt), self.detail_at(prior, time))
 
     def condition(
         self, prior: Prior, nodes: Tensor, values: Tensor, noise: Tensor

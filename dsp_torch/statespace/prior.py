@@ -23,6 +23,7 @@ class Prior:
         detail: What the basis cannot express, if it has fewer columns than rows.
         covariances: Of the parts, `[..., 3, R, R]`.
         persistence: Their AR(1) coefficients, `[..., 3]`.
+        novelty: The covariance of a smooth change that owes nothing to the history, `[..., R, R]`.
         transition: A, `[..., E, E]`.
         dynamic_covariance: That of s, `[..., E, E]`.
         loadings: The constant part of L, `[..., R, E]`.
@@ -37,6 +38,7 @@ class Prior:
     detail: DetailPrior | None
     covariances: Tensor
     persistence: Tensor
+    novelty: Tensor
     transition: Tensor
     dynamic_covariance: Tensor
     loadings: Tensor

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dsp_torch._linalg import identity_like, on_device, precise
+from dsp_torch._linalg import distances, identity_like, on_device, precise
 from dsp_torch._progress import if_slow
 from dsp_torch.statespace.climate import Nodes
 from dsp_torch.statespace.cycle import WAVES
@@ -16,7 +16,7 @@ from dsp_torch.statespace.process import FieldProcess, Setting
 
 _PAIRS_PER_BLOCK = 2**16  # Small enough for a kernel's terms to stay in the cache.
 _INDUCING_WORK, _DETAIL_WORK = 50_000_000, 1_000_000  # Pairs of nodes.
-_JITTER = 1e-6
+_JITTER, _NOVELTY = 1e-6, 0.03
 
 
 def to_state_space(
@@ -58,6 +58,7 @@ def to_state_space(
         detail=detail,
         covariances=unit**2 * (parts + parts.mT) / 2,
         persistence=precise(process.persistence),
+        novelty=unit**2 * coordinates @ precise(_novelty(inducing)) @ coordinates.T,
         transition=torch.block_diag(*(precise(system.transition) for system in (seasons, *systems))),
         dynamic_covariance=torch.block_diag(*(precise(system.covariance) for system in (seasons, *systems))),
         loadings=unit * coordinates @ precise(loadings),
@@ -66,6 +67,11 @@ def to_state_space(
         frequency=setting.frequency,
         noise_variance=unit**2 * precise(process.noise_variance(setting)),
     )
+
+
+def _novelty(nodes: Nodes) -> Tensor:
+    distance = 2 * distances(nodes.place, nodes.place)
+    return _NOVELTY * (1 + (1 + distance) * (-distance).exp())
 
 
 def _seasons(process: FieldProcess, setting: Setting, nodes: Nodes) -> System:

@@ -61,7 +61,7 @@ def _belief(prior: dict, sensed: dict, noise_gain: torch.Tensor, forecast: dict,
 
 def _prior(old: dict, detail: dict | None) -> dict:
     """Its only dynamics were the cycle's strength."""
-    same = "class", "mean", "basis", "covariances", "cycle", "frequency", "noise_variance"
+    same = "class", "mean", "basis", "covariances", "novelty", "cycle", "frequency", "noise_variance"
     return {name: old[name] for name in same} | {
         "detail": detail,
         "persistence": old["persistence"][..., :3],

@@ -7,27 +7,44 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 import dsp_torch as dsp
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
 
-@pytest.mark.parametrize("name", ["tracker-state-1", "paper-state-1"])
-def test_a_state_file_goes_on_as_it_would_have(name):
+# A migrated tracker goes on with its own model, under today's rules for adapting to the readings.
+@pytest.mark.parametrize(("name", "tolerance"), [("tracker-state-1", 2e-3), ("paper-state-1", 1e-6)])
+def test_a_state_file_goes_on_as_it_would_have(name, tolerance):
     model, state = dsp.load(FIXTURES / f"{name}.pt")
     recorded = np.load(FIXTURES / f"{name}.npz")
     assert model.graph.node_id.tolist() == list("abcdefgh")
     assert (state.steps, state.time) == (1, "2026-01-01T00:00:00")
     result = model.replay(state, recorded["field"])
     np.testing.assert_array_equal(result.positions, recorded["positions"])
-    np.testing.assert_allclose(result.estimate.detach(), recorded["estimate"], atol=1e-6)
+    np.testing.assert_allclose(result.estimate.detach(), recorded["estimate"], atol=tolerance)
 
 
-@pytest.mark.parametrize("name", ["tracker-checkpoint-1", "paper-checkpoint-1"])
-def test_a_checkpoint_runs_as_it_did(name):
+def reopened(name):
     recorded = np.load(FIXTURES / f"{name}.npz")
-    model = dsp.load_checkpoint(FIXTURES / f"{name}.ckpt", dsp.Graph.from_points(recorded["pos"], 3)).double()
+    model = dsp.load_checkpoint(FIXTURES / f"{name}.ckpt", dsp.Graph.from_points(recorded["pos"], 3))
+    return model.double(), recorded
+
+
+def test_a_paper_checkpoint_runs_as_it_did():
+    model, recorded = reopened("paper-checkpoint-1")
     result = model(recorded["history"], recorded["field"])
     np.testing.assert_array_equal(result.positions, recorded["positions"])
     np.testing.assert_allclose(result.estimate.detach(), recorded["estimate"], atol=1e-6)
+
+
+def test_a_tracker_checkpoint_keeps_its_weights_and_its_accuracy():
+    """It holds networks but no calibration, so its numbers follow today's model."""
+    model, recorded = reopened("tracker-checkpoint-1")
+    saved = torch.load(FIXTURES / "tracker-checkpoint-1.ckpt")["state_dict"]
+    for name, value in saved.items():
+        assert torch.equal(model.state_dict()[name.removeprefix("rollout.")], value.double())
+    now = model(recorded["history"], recorded["field"]).estimate.detach().numpy()
+    errors = [((estimate - recorded["field"]) ** 2).mean() for estimate in (now, recorded["estimate"])]
+    assert errors[0] < 1.2 * errors[1]

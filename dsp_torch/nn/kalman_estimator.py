@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from dsp_torch._checks import real_number, whole_number
-from dsp_torch._linalg import at_least_single, precise, times
+from dsp_torch._linalg import at_least_single, times
 from dsp_torch._tree import map_tensors, split_runs, stack_runs
 from dsp_torch.graph import Graph
 from dsp_torch.nn.cheb_filter import ChebFilter
@@ -15,6 +15,7 @@ from dsp_torch.nn.interfaces import Estimator, Reconstruction
 from dsp_torch.nn.kalman_belief import KalmanBelief
 from dsp_torch.nn.kalman_start import first_belief
 from dsp_torch.statespace import Fit, Log, Prior, fit, kalman
+from dsp_torch.statespace.calibration import USUAL_INNOVATION
 from dsp_torch.statespace.faults import faulty
 from dsp_torch.statespace.geometry import Geometry
 from dsp_torch.statespace.histories import DenseHistory
@@ -25,7 +26,6 @@ from dsp_torch.statespace.smoother import smooth
 _WARM_UP_READINGS, _WARM_UP_SNAPSHOTS = 20_000, (4, 64)
 _ADAPTATION = 0.01  # The share of the scale that one reading replaces.
 _LARGEST_SURPRISE = 8.0
-_USUAL_INNOVATION = 0.8  # The mean absolute value of a standard normal.
 
 
 class KalmanEstimator(Estimator[KalmanBelief]):
@@ -87,9 +87,7 @@ class KalmanEstimator(Estimator[KalmanBelief]):
 
         if sensor is None:
             sensor = torch.arange(len(log), device=positions.device).expand_as(positions)
-        watch = belief.watch.judge(
-            readings.detach(), sensor, lambda: _surprise(belief, posterior, log, noise)
-        )
+        watch = belief.watch.judge(readings.detach(), sensor, *_expected(belief, posterior, log, noise))
         log = replace(log, value=readings.masked_fill(watch.suspect, torch.nan))
 
         posterior, update = posterior.condition(belief.as_read, positions, log.value, noise)
@@ -137,7 +135,7 @@ class KalmanEstimator(Estimator[KalmanBelief]):
             fitted, prior = self._fitted(history, sensing.graph)
             recent = history[-int(np.clip(_WARM_UP_READINGS // history.shape[1], *_WARM_UP_SNAPSHOTS)) :]
             return first_belief(
-                prior, fitted.width, log, Log.of(recent, len(history) - len(recent)), time, sensing
+                prior, fitted.check, log, Log.of(recent, len(history) - len(recent)), time, sensing
             )
         if len(log) and log.value.min() == log.value.max():
             # One value throughout, from dry gauges or a stuck logger, tells the level and nothing more.
@@ -145,7 +143,7 @@ class KalmanEstimator(Estimator[KalmanBelief]):
         else:
             read = Log.of(history)
         fitted, prior = self._fitted(log, sensing.graph)
-        belief = first_belief(prior, fitted.width, log, read, time, sensing)
+        belief = first_belief(prior, fitted.check, log, read, time, sensing)
         if len(log) > capacity(self.sensors) or not sensing.is_identity:
             return belief
         book = Logbook(log, capacity(self.sensors), fitted.hyperparameters, len(log), len(log))
@@ -158,8 +156,8 @@ class KalmanEstimator(Estimator[KalmanBelief]):
         log = book.log[~book.log.value.isnan()]
         fitted, prior = self._fitted(log, sensing.graph, book.hyperparameters)
         book = replace(book, hyperparameters=fitted.hyperparameters, fitted=book.written)
-        fresh = first_belief(prior, fitted.width, log, log, belief.time, sensing)
-        return replace(fresh, watch=belief.watch, logbook=book)
+        fresh = first_belief(prior, fitted.check, log, log, belief.time, sensing)
+        return replace(fresh, watch=replace(belief.watch, wildest=fresh.watch.wildest), logbook=book)
 
     def _fitted(
         self, history: Tensor | Log, graph: Graph, hyperparameters: Tensor | None = None
@@ -192,15 +190,16 @@ def _stacked(runs: list[KalmanBelief], shape: torch.Size) -> KalmanBelief:
     return stack_runs(runs, shape)
 
 
-def _surprise(belief: KalmanBelief, forecast: Posterior, log: Log, noise: Tensor) -> Tensor:
-    """Each reading's distance from its forecast, in standard deviations."""
+@torch.no_grad()
+def _expected(belief: KalmanBelief, forecast: Posterior, log: Log, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """The forecast of each reading, and its standard deviation."""
     prior, rows, state = belief.as_read, belief.rows_at(log.node), forecast.coarse
     mean = prior.mean.gather(-1, log.node) + times(rows, kalman.field_mean(state, prior, state.time))
     variance = noise + kalman.quadratic_forms(rows, kalman.field_covariance(state, prior, state.time))
     if prior.detail is not None and forecast.detail is not None:
         detail_mean, detail_variance = forecast.detail.at(log.node)
         mean, variance = mean + detail_mean, variance + detail_variance
-    return (precise(log.value) - mean).abs() / (variance * belief.scale[..., None]).sqrt()
+    return mean.to(log.value), (variance * belief.scale[..., None]).sqrt().to(log.value)
 
 
 def _doubt(scale: Tensor) -> Tensor:
@@ -210,9 +209,7 @@ def _doubt(scale: Tensor) -> Tensor:
 
 def _adapted(scale: Tensor, innovations: Tensor, count: Tensor) -> Tensor:
     """Move the scale towards the innovations' size. Absolute values resist real errors' heavy tails."""
-    surprise = (innovations.abs() / (_USUAL_INNOVATION * scale.sqrt()[..., None])).clamp_max(
-        _LARGEST_SURPRISE
-    )
+    surprise = (innovations.abs() / (USUAL_INNOVATION * scale.sqrt()[..., None])).clamp_max(_LARGEST_SURPRISE)
     count = count.clamp_max(innovations.shape[-1]).to(scale.dtype)
     share = 1 - (1 - _ADAPTATION) ** count
-    return (scale * (1 - share + share * surprise.sum(-1) / count.clamp_min(1)) ** 2).clamp(0.01, 1e6)
+    return (scale * (1 - share + share * surprise.sum(-1) / count.clamp_min(1)) ** 2).clamp(0.05, 1e6)

@@ -10,6 +10,7 @@ from dsp_torch._linalg import on_device
 from dsp_torch.nn.cheb_filter import ChebFilter
 from dsp_torch.nn.kalman_belief import KalmanBelief, Sensed
 from dsp_torch.statespace import Log, Prior, kalman
+from dsp_torch.statespace.calibration import Check
 from dsp_torch.statespace.faults import Watch
 from dsp_torch.statespace.posterior import Posterior, mean_at_nodes
 
@@ -17,7 +18,7 @@ _PROBES = 64
 
 
 def first_belief(
-    prior: Prior, width: float, trusted: Log, recent: Log, time: int, sensing: ChebFilter
+    prior: Prior, check: Check, trusted: Log, recent: Log, time: int, sensing: ChebFilter
 ) -> KalmanBelief:
     """A single run's belief at step `time`, with the `recent` ones of the `trusted` readings filtered."""
     posterior = Posterior.filtered(prior, recent, time)
@@ -31,8 +32,8 @@ def first_belief(
         uncertainty=kalman.field_covariance(posterior.coarse, prior, time),
         prospect=kalman.field_covariance(posterior.coarse, prior, time + 1),
         scale=torch.ones_like(prior.frequency),
-        width=torch.full_like(prior.frequency, width),
-        watch=Watch.after(trusted),
+        width=torch.full_like(prior.frequency, check.width),
+        watch=Watch.after(trusted, check.wildest),
         logbook=None,
     )
 

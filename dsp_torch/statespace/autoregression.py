@@ -9,8 +9,7 @@ from torch import Tensor
 from dsp_torch._linalg import identity_like
 
 _ORDERS, _RIDGES = (1, 2, 3), (1e-3, 0.1, 0.3, 1, 3, 10, 100)
-_LARGEST_ROOT = 0.999
-_DOUBLINGS = 16  # 0.999 to the power 2¹⁶ is nothing.
+_SLOW_ROOT, _DOUBLINGS = 0.97, 26
 
 
 @dataclass(frozen=True)
@@ -20,10 +19,12 @@ class Autoregression:
     Attributes:
         transition: A, `[E, E]`.
         covariance: Σ, that of s, `[E, E]`.
+        centre: The amplitudes around which s moves, `[r]`. They are not 0 if the history ends in mid-swing.
     """
 
     transition: Tensor
     covariance: Tensor
+    centre: Tensor
 
     def autocovariances(self, lags: int, modes: int) -> Tensor:
         """Cov(s(t + l), s(t)) = AˡΣ among the first `modes` entries, for l = 0, 1, ..., `[lags, r, r]`."""
@@ -44,27 +45,46 @@ def fit_autoregression(series: Tensor, sizes: Tensor) -> Autoregression:
     """
     count, modes = series.shape
     if not modes:
-        return Autoregression(series.new_zeros(0, 0), series.new_zeros(0, 0))
+        return Autoregression(series.new_zeros(0, 0), series.new_zeros(0, 0), series.new_zeros(0))
     sizes = sizes / sizes.square().mean().sqrt()
     lags = max(_ORDERS)
     past = torch.cat([series[lags - lag : count - lag] for lag in range(1, lags + 1)], 1)
     now, cut = series[lags:], (count - lags) * 3 // 4
 
     def held_out_error(choice: tuple[int, float]) -> float:
-        weights = _ridge(past[:cut], now[:cut], sizes, *choice)
-        return float(((now[cut:] - past[cut:, : len(weights)] @ weights) * sizes).square().mean())
+        before, after = past - past[:cut].mean(0), now - now[:cut].mean(0)
+        weights = _ridge(before[:cut], after[:cut], sizes, *choice)
+        return float(((after[cut:] - before[cut:, : len(weights)] @ weights) * sizes).square().mean())
 
-    weights = _ridge(past, now, sizes, *min(itertools.product(_ORDERS, _RIDGES), key=held_out_error))
+    choice = min(itertools.product(_ORDERS, _RIDGES), key=held_out_error)
+    weights = _ridge(past - past.mean(0), now - now.mean(0), sizes, *choice)
     size = len(weights)
+    centre = _centre(weights, now - past[:, :size] @ weights)
+    past, now = past - centre.repeat(lags), now - centre
     transition = torch.cat([weights.T, identity_like(weights.T)[: size - modes]])
-    root = float(torch.linalg.eigvals(transition.cpu()).abs().max())
-    transition = transition * min(1, _LARGEST_ROOT / max(root, 1e-9))
     shocks = torch.nn.functional.pad(now - past[:, :size] @ weights, (0, size - modes))
+    covariance = shocks.T @ shocks / len(shocks) + 1e-6 * identity_like(transition)
     # Σ = Σₖ Aᵏ Q Aᵏᵀ, summed by doubling.
-    covariance, power = shocks.T @ shocks / len(shocks) + 1e-6 * identity_like(transition), transition
+    power = transition = _stationary(transition, covariance, past[:, :size])
     for _ in range(_DOUBLINGS):
         covariance, power = covariance + power @ covariance @ power.T, power @ power
-    return Autoregression(transition, covariance)
+    return Autoregression(transition, covariance, centre)
+
+
+def _stationary(transition: Tensor, shocks: Tensor, states: Tensor) -> Tensor:
+    """A with each slow root set to |λ|² = 1 − q/v, at which shocks q keep up the variance v that was seen."""
+    roots, vectors = torch.linalg.eig(transition.cpu())
+    inverse = torch.linalg.pinv(vectors)
+    q, v = ((inverse @ m.to(inverse) @ inverse.mH).diagonal().real for m in (shocks, states.T @ states / len(states)))
+    change = (roots.sgn() * (1 - q / v).clamp(_SLOW_ROOT**2, 1 - 1e-6).sqrt() - roots) * (roots.abs() > _SLOW_ROOT)
+    return transition + (vectors * change @ inverse).real.to(transition)
+
+
+def _centre(weights: Tensor, residuals: Tensor) -> Tensor:
+    """The fixed point μ of (I − ΣA)μ = intercept, shrunk towards 0 as far as the intercept is uncertain."""
+    precision = (len(residuals) / (residuals.var(0) + 1e-9)).sqrt()
+    design = precision[:, None] * (identity_like(weights) - weights.unflatten(0, (-1, weights.shape[1])).sum(0).T)
+    return torch.linalg.solve(design.T @ design + 10 * identity_like(design), design.T @ (precision * residuals.mean(0)))
 
 
 def _ridge(past: Tensor, now: Tensor, sizes: Tensor, order: int, ridge: float) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from statistics import fmean
 from typing import NamedTuple
 
 import torch
@@ -12,8 +13,11 @@ from dsp_torch._progress import if_slow
 from dsp_torch.statespace.dynamics import Points
 from dsp_torch.statespace.process import FieldProcess, Setting
 
+USUAL_INNOVATION = 0.8  # The mean absolute value of a standard normal.
+_FEW = 300
+ADAPT, NU, POWER = 0.75, 5.0, 1.0
 _RATE = 0.15
-_READINGS_WEIGHT, _TARGETS_WEIGHT = 0.2, 0.4
+_READINGS_WEIGHT, _TARGETS_WEIGHT = 0.1, 0.2
 _JITTER = 1e-5  # Of a reading's variance: calibration runs in float32.
 
 
@@ -40,26 +44,61 @@ class Outcome(NamedTuple):
         innovations: Each reading's error given the earlier ones, over its standard deviation.
         log_likelihood: Of all the readings.
         errors: At the targets.
-        variances: What the process expected of those errors, noise included.
+        variances: What the process expected of those errors, without the noise.
+        noise: The variance of a reading or a target.
     """
 
     innovations: Tensor
     log_likelihood: Tensor
     errors: Tensor
     variances: Tensor
+    noise: Tensor
 
     @property
     def loss(self) -> Tensor:
         """The readings' negative log-likelihood; with targets, mainly the log of their squared error."""
-        readings = -2 * self.log_likelihood / len(self.innovations)
+        squares = self.innovations.square()
+        readings = -2 * self.log_likelihood / len(squares) + (_robust(squares) - squares).mean()
         if not len(self.errors):
             return readings
-        squared = self.errors.square()
-        targets = (squared / self.variances + self.variances.log()).mean()
-        return (squared.mean() + 1e-9).log() + _READINGS_WEIGHT * readings + _TARGETS_WEIGHT * targets
+        squared, variances = self.errors.square(), self.variances + self.noise
+        targets = (_robust(squared / variances) + variances.log()).mean()
+        # The targets' own noise is no error, but taking all of it off could leave nothing.
+        error = (squared.mean() - 0.9 * self.noise).maximum(0.05 * squared.mean() + 1e-9)
+        return error.log() + _READINGS_WEIGHT * readings + _TARGETS_WEIGHT * targets
 
 
-def evaluate(process: FieldProcess, episode: Episode) -> Outcome:
+def _robust(squares: Tensor) -> Tensor:
+    """Student's t in place of the normal, so that a few wild values do not decide the fit."""
+    return (NU + 1) * (squares / (NU - 2)).log1p()
+
+
+class Check(NamedTuple):
+    """How a calibrated process did on further episodes.
+
+    Attributes:
+        width: The factor on standard deviations that made 90% intervals cover 90% of the targets.
+        wildest: The largest innovation.
+    """
+
+    width: float = 1.0
+    wildest: float = 10.0
+
+    @classmethod
+    def of(cls, outcomes: list[Outcome]) -> "Check":
+        innovations = torch.cat([each.innovations for each in outcomes]).abs().nan_to_num()
+        wildest = float(innovations.max()) * (1 + _FEW / len(innovations))
+        # A running filter scales its variances to the innovations, so each episode's are scaled too.
+        variances = torch.cat(
+            [o.variances * (o.innovations.abs().mean() / USUAL_INNOVATION) ** 2 for o in outcomes]
+        )
+        if len(variances) < _FEW:
+            return cls(wildest=wildest)
+        beyond_noise = torch.cat([(each.errors / 1.645) ** 2 - each.noise for each in outcomes])
+        return cls(float((beyond_noise / variances).nanquantile(0.9).clamp(0.5, 2).sqrt()), wildest)
+
+
+def evaluate(process: FieldProcess, episode: Episode, adaptation: float = 0.0) -> Outcome:
     """Gaussian process regression. With K + σ²I = LLᵀ, the innovations are e = L⁻¹(y − μ).
 
     A target with covariances k is estimated as μ + (L⁻¹k)ᵀe. Dropping the entries of later readings leaves
@@ -72,20 +111,25 @@ def evaluate(process: FieldProcess, episode: Episode) -> Outcome:
         values - process.mean(points, setting),
     )
     gram = covariance[:count]
-    root = torch.linalg.cholesky_ex(
-        gram + (noise + _JITTER * gram.diagonal().detach()) * identity_like(gram)
-    )[0]
+    eye, own = identity_like(gram), _JITTER * gram.diagonal().detach()
+    with torch.no_grad():
+        root = torch.linalg.cholesky_ex(gram + (noise + own) * eye)[0]
+        surprise = torch.linalg.solve_triangular(root, departures[:count, None], upper=False).abs().mean()
+    scale = (surprise / USUAL_INNOVATION).clamp(0.1, 10) ** (2 * adaptation)
+    covariance = scale * covariance
+    root = torch.linalg.cholesky_ex(covariance[:count] + (noise + scale * own) * eye)[0]
     solved = torch.linalg.solve_triangular(
         root, torch.cat([departures[None, :count], covariance[count:]]).T, upper=False
     )
     innovations, weights = solved[:, 0], solved[:, 1:] * (readings.time[:, None] <= points.time[count:])
-    variances = process.variance(points, setting)[count:] - weights.square().sum(0)
+    variances = scale * process.variance(points, setting)[count:] - weights.square().sum(0)
     return Outcome(
         innovations=innovations,
         log_likelihood=-(innovations.square() + math.log(2 * math.pi)).sum() / 2
         - root.diagonal().log().sum(),
         errors=departures[count:] - innovations @ weights,
-        variances=variances.clamp_min(_JITTER) + noise,
+        variances=variances.clamp_min(_JITTER),
+        noise=noise,
     )
 
 
@@ -96,15 +140,20 @@ def calibrate(
     pairs = zip(process.parameters(), usual.split([p.numel() for p in process.parameters()]), strict=True)
     parameters, starts = zip(*((p, start.view_as(p)) for p, start in pairs if p.requires_grad), strict=True)
     optimiser = torch.optim.Adam(parameters, _RATE, betas=(0.8, 0.99), foreach=True)
+    errors: list[float] = []
     for step, episode in zip(if_slow(range(steps), "Calibrating"), episodes, strict=False):
         with torch.enable_grad():
-            gradients = torch.autograd.grad(
-                evaluate(process, episode).loss, parameters, materialize_grads=True
-            )
-        if torch.nn.utils.get_total_norm(gradients).isfinite():
-            for parameter, start, gradient in zip(parameters, starts, gradients, strict=True):
-                parameter.grad = gradient + 2 * pull * (parameter.detach() - start)
-            torch.nn.utils.clip_grad_norm_(parameters, 1.0)
-            optimiser.param_groups[0]["lr"] = _RATE * min(1, 2 * (1 - step / steps))
-            optimiser.step()
+            outcome = evaluate(process, episode, ADAPT)
+            gradients = torch.autograd.grad(outcome.loss, parameters, materialize_grads=True)
+        size = float(torch.nn.utils.get_total_norm(gradients))
+        if not math.isfinite(size):
+            continue
+        weight = 1 / max(size, 1)
+        if len(outcome.errors):  # The logarithm makes all episodes count alike, but the MSE is made in the wild ones.
+            errors.append(float(outcome.errors.detach().square().mean()) * episode.setting.unit**2 + 1e-300)
+            weight *= min(3, errors[-1] / fmean(errors)) ** POWER
+        for parameter, start, gradient in zip(parameters, starts, gradients, strict=True):
+            parameter.grad = weight * gradient + 2 * pull * (parameter.detach() - start)
+        optimiser.param_groups[0]["lr"] = _RATE * min(1, 2 * (1 - step / steps))
+        optimiser.step()
     optimiser.zero_grad()

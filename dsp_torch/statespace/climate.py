@@ -68,6 +68,7 @@ class Climate:
     Attributes:
         level: The field's mean.
         unit: The size of an anomaly: of what mean and cycle leave.
+        sizes: The variances of the nodes' means and of their cycles, in that unit.
         autoregression: The dynamics of the modes.
     """
 
@@ -97,7 +98,8 @@ class Climate:
         ]
         freedom = max(1, count - int(self._regression.any(1).sum()) // 2 - 1)
         self.unit = float(energies[0] * count / freedom + noise / 4) ** 0.5
-        self._mean_variance = float(fitted[0].var(correction=0)) / self.unit**2
+        variances = fitted[0].var(correction=0), fitted[1:].square().sum(0).mean() / 2
+        self.sizes = float(variances[0]) / self.unit**2, float(variances[1]) / self.unit**2
 
         modes = min(_MOST_MODES, count // 8, int((strength**2 * count > 0.5).sum()))
         sizes = (series[:, :modes].T @ anomaly).norm(dim=1)
@@ -113,16 +115,17 @@ class Climate:
         patterns = tuple((factor * norm).T for factor, norm in zip(factors, self._norms, strict=True))
         # A dry gauge or a stuck instrument shows less variation than noise alone would.
         flat = anomaly.square().mean(0) < 0.01 * self._noise
-        unexplained = (flat | (share_read == 0)) + self._mean_variance * (share_read == 0)
+        unexplained = (flat | (share_read == 0)) + self.sizes[0] * (share_read == 0)
+        modes = (self._modes.to(x) @ anomaly).T / self.unit
         return Nodes(
             index=index,
             place=geometry.places[index],
             embedding=geometry.embedding[index],
-            mean=fitted[0] / self.unit,
+            mean=fitted[0] / self.unit + modes @ self.autoregression.centre.to(x),
             variance=patterns[0].square().sum(1).where(~flat, 1),
             unexplained=unexplained.to(x) / 2,
             cycle=fitted[1:].T / self.unit,
-            modes=(self._modes.to(x) @ anomaly).T / self.unit,
+            modes=modes,
             patterns=patterns,
         )
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from dsp_torch._linalg import rows_at
 
-_SWEEPS = 6
+_SWEEPS, _LEAST_LEFT = 6, 1e-3
 
 
 @dataclass(frozen=True)
@@ -32,14 +32,27 @@ class DetailPrior:
 
 @dataclass(frozen=True)
 class Detail:
-    """The mean and the variance of each part's detail at each node, `[..., 3, N]` each."""
+    """The detail given the readings so far.
+
+    Attributes:
+        mean: Of each part at each node, `[..., 3, N]`.
+        variance: Likewise.
+        left: The share of each node's error that this step's readings left, `[..., N]`. They tie its
+            parts and the basis's error together, which the variances cannot show.
+    """
 
     mean: Tensor
     variance: Tensor
+    left: Tensor | None = None
 
     @classmethod
     def stationary(cls, prior: DetailPrior) -> "Detail":
         return cls(torch.zeros_like(prior.variance), prior.variance)
+
+    def added_to(self, variance: Tensor) -> Tensor:
+        """The field's variance `[..., N]`, given that of the basis's share."""
+        total = variance + self.variance.sum(-2)
+        return total if self.left is None else total * self.left
 
     def predict(self, prior: DetailPrior, steps: int) -> "Detail":
         """m ← ρᵏm and v ← ρ²ᵏv + (1 − ρ²ᵏ)v₀."""
@@ -87,13 +100,18 @@ class Detail:
         rest = alone * (misfit - at_readings(total, weights))
         own = torch.arange(near.shape[-1], device=near.device) == 0
         shift = parts * (weights[..., None] + own * rest[..., None])[..., None, :, :]
-        drop = parts.square() * torch.where(own, alone[..., None], inverse[..., None])[..., None, :, :]
+        precision = torch.where(own, alone[..., None], inverse[..., None])
+        drop = parts.square() * precision[..., None, :, :]
 
         index = flat[..., None, :].expand(*self.mean.shape[:-1], -1)
-        variance = self.variance.scatter_add(-1, index, -drop.flatten(-2))
-        return Detail(
-            self.mean.scatter_add(-1, index, shift.flatten(-2)), variance.maximum(1e-3 * self.variance)
+        variance = self.variance.scatter_add(-1, index, -drop.flatten(-2)).maximum(
+            _LEAST_LEFT * self.variance
         )
+        share = total.square() * precision / self.at(flat)[1].view(near.shape)
+        left = torch.ones_like(blank).scatter_reduce(
+            -1, flat, (1 - share).clamp_min(_LEAST_LEFT).flatten(-2), "amin"
+        )
+        return Detail(self.mean.scatter_add(-1, index, shift.flatten(-2)), variance, left)
 
 
 def _per_part(table: Tensor, nodes: Tensor) -> Tensor:

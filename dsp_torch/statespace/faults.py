@@ -1,7 +1,8 @@
 """Readings not to be believed: fill values, spikes and stuck sensors.
 
-A real event can be as surprising as a fault, so surprise alone condemns nothing. A spike also lies outside
-all that has been seen, and nothing bears it out. A stuck sensor repeats itself more than chance would.
+A real event can be as surprising as a fault. So a spike must be more surprising than anything before it, or
+lie outside all that has been seen, and have nothing to bear it out. A stuck sensor repeats itself more than
+chance would.
 """
 
 from collections.abc import Callable
@@ -20,7 +21,7 @@ _FILL_VALUES = (
     -999.99,
     *(s * n for s in (-1, 1) for n in (9999, 9999.9, 99999, 99999.9, 999999)),
 )
-_LEAST_SURPRISE = 5.0  # Standard deviations.
+_LEAST_SURPRISE, _WILDER = 5.0, 2.0  # In standard deviations; and as a factor on the wildest so far.
 _MARGIN, _FEW = 0.25, 20  # The range seen is widened by this share of itself, and more while few are seen.
 _UNLIKELY, _LEAST_REPEAT_RATE, _REPEAT_MEMORY = 1e-3, 0.02, 200
 _SAMPLE = 100_000
@@ -34,6 +35,7 @@ class Watch:
         low: The least value trusted so far, `[...]`.
         high: The greatest.
         seen: How many values that range rests on.
+        wildest: The largest surprise so far, in standard deviations.
         repeat_rate: How often a sound sensor reads exactly the same twice running.
         last: Each sensor's last reading, `[..., sensors]`.
         run: How many times running it has given that.
@@ -43,13 +45,14 @@ class Watch:
     low: Tensor
     high: Tensor
     seen: Tensor
+    wildest: Tensor
     repeat_rate: Tensor
     last: Tensor
     run: Tensor
     suspect: Tensor
 
     @classmethod
-    def after(cls, log: Log) -> "Watch":
+    def after(cls, log: Log, wildest: float) -> "Watch":
         """The watch of a single run that has trusted `log`."""
         value = log.value
         low, high = (
@@ -61,29 +64,36 @@ class Watch:
         rate = ((pairs & (recent.value[order].diff() == 0)).sum() + 1) / (pairs.sum() + 10)
         seen = value.new_tensor(len(recent.value.unique()))
         return cls(
-            low, high, seen, rate.to(value), value.new_zeros(0), log.node.new_zeros(0), value[:0].bool()
+            low,
+            high,
+            seen,
+            value.new_tensor(wildest),
+            rate.to(value),
+            value.new_zeros(0),
+            log.node.new_zeros(0),
+            value[:0].bool(),
         )
 
-    def judge(self, values: Tensor, sensor: Tensor, surprise: Callable[[], Tensor]) -> "Watch":
+    def judge(self, values: Tensor, sensor: Tensor, forecast: Tensor, std: Tensor) -> "Watch":
         """The watch after readings `[..., M]` in order of time, from the sensors numbered `sensor`.
 
-        `surprise` gives each reading's distance from its forecast, in standard deviations.
+        `forecast` and `std` are what the model expected of each.
         """
         heard, low, high = ~values.isnan(), self.low[..., None], self.high[..., None]
         before, run, last, runs = self._runs(values, sensor, heard)
         width = (high - low).clamp_min(0)
         margin = width * (_MARGIN + _FEW / self.seen.clamp_min(1)[..., None])
         outside = (values < low - margin) | (values > high + margin)
-        spike = outside & is_fill_value(values)
-        if (outside := outside & ~spike & (width > 0)).any():
-            middle = (low + high) / 2
-            departure = (values - middle).where(outside, torch.nan)
-            earlier = (before - middle).where(~is_fill_value(before), torch.nan)
-            borne_out = _alike(departure, earlier) | _has_peer(departure, _alike, sensor)
-            spike = spike | (outside & ~borne_out & (surprise() > _LEAST_SURPRISE))
+        departure, filled = values - forecast, outside & is_fill_value(values)
+        surprise = departure.abs() / std
+        unheard_of = (outside & (width > 0)) | (surprise > _WILDER * self.wildest[..., None])
+        departure = departure.where(unheard_of & (surprise > _LEAST_SURPRISE) & ~filled, torch.nan)
+        level = _has_peer(values, torch.eq, sensor)
+        borne_out = _alike(departure, before - forecast) | (_has_peer(departure, _alike, sensor) & ~level)
+        spike = filled | ~(departure.isnan() | borne_out)
 
         # Dry gauges read zero, and a field may be level or saturate every instrument.
-        ordinary = ((values == 0) & (low.abs() <= 0.1 * width)) | _has_peer(values, torch.eq, sensor)
+        ordinary = ((values == 0) & (low.abs() <= 0.1 * width)) | level
         chance = self.repeat_rate.clamp_min(_LEAST_REPEAT_RATE)[..., None] ** (run - 1)
         suspect = spike | (heard & ~ordinary & (chance < _UNLIKELY))
 
@@ -94,6 +104,7 @@ class Watch:
             low=torch.cat([low, values.where(trusted, low)], -1).amin(-1),
             high=torch.cat([high, values.where(trusted, high)], -1).amax(-1),
             seen=self.seen + (trusted & (run == 1)).sum(-1),
+            wildest=torch.cat([self.wildest[..., None], surprise.where(trusted, 0)], -1).amax(-1),
             repeat_rate=self.repeat_rate + repeats / (_REPEAT_MEMORY + counted.sum(-1)),
             last=last,
             run=runs,

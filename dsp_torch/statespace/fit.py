@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
-from dsp_torch.statespace.calibration import Episode, Outcome, calibrate, evaluate
+from dsp_torch.statespace.calibration import Check, Episode, Outcome, calibrate, evaluate
 from dsp_torch.statespace.geometry import Geometry
 from dsp_torch.statespace.histories import DenseHistory, Describe, SparseHistory
 from dsp_torch.statespace.log import Log
@@ -17,7 +17,7 @@ from dsp_torch.statespace.prior import Prior
 from dsp_torch.statespace.process import FieldProcess, Setting
 from dsp_torch.statespace.reduction import to_state_space
 
-_PULL = 0.08  # Towards the starting values; divided by the evidence, in held-out snapshots.
+_PULL = 0.1  # Towards the starting values; divided by the evidence, in held-out snapshots.
 _TRIALS, _CYCLE_MARGIN, _DRIFT_MARGIN = 12, 0.03, 0.02
 
 
@@ -30,14 +30,14 @@ class Fit:
         setting: What they take as given.
         describe: Gives the `Nodes` at any indices.
         importance: Where readings gather, so that the basis should be finest, `[N]`.
-        width: The factor on standard deviations that made held-out 90% intervals cover 90%.
+        check: How it did on further episodes.
     """
 
     process: FieldProcess
     setting: Setting
     describe: Describe
     importance: np.ndarray
-    width: float
+    check: Check
 
     @property
     def hyperparameters(self) -> Tensor:
@@ -67,7 +67,7 @@ def fit(
     )
     process = FieldProcess(geometry.spacing).to(geometry.places.device, torch.float32)
     process.log_noise.requires_grad_(source.noise_std is None)
-    frequency, width, drifts = 0.0, 1.0, False
+    frequency, check, drifts = 0.0, Check(), False
     if steps and source.evidence:
         frequency, usual = (
             _useful_frequency(process, source, sensors),
@@ -83,13 +83,13 @@ def fit(
         outcomes = [evaluate(process, episode) for episode in trials]
         drifts = _drift_pays(process, trials, outcomes)
         if isinstance(source, SparseHistory):
-            source.note_variances(trials, outcomes)
+            source.note_innovations(process, frequency, min(steps, 3 * _TRIALS))
         episodes = drifting if drifts else plain
         calibrate(process, episodes, steps - steps // 2, usual, pull)
-        width = _width([evaluate(process, episode) for episode in itertools.islice(episodes, len(trials))])
+        check = Check.of([evaluate(process, episode) for episode in itertools.islice(episodes, len(trials))])
     setting, describe = source.survey(frequency)
     return Fit(
-        process.requires_grad_(False), setting._replace(drifts=drifts), describe, source.importance, width
+        process.requires_grad_(False), setting._replace(drifts=drifts), describe, source.importance, check
     )
 
 
@@ -116,12 +116,3 @@ def _useful_frequency(process: FieldProcess, source: SparseHistory | DenseHistor
     if frequency and isinstance(source, DenseHistory) and not error(frequency) < error(0) - _CYCLE_MARGIN:
         return 0.0
     return frequency
-
-
-def _width(outcomes: list[Outcome]) -> float:
-    """Errors are judged against the innovations of their episode, which a running filter adapts to."""
-    scores = torch.cat(
-        [o.errors.abs() / o.variances.sqrt() / (o.innovations.abs().mean() / 0.8) for o in outcomes]
-    )
-    scores = scores[scores.isfinite()]
-    return float((scores.quantile(0.9) / 1.645).clamp(0.7, 1.4)) if len(scores) >= 100 else 1.0

@@ -11,14 +11,14 @@ from torch import Tensor
 from dsp_torch._linalg import on_device, precise
 from dsp_torch._tree import map_tensors
 from dsp_torch.graph.gaps import fill_history
-from dsp_torch.statespace.calibration import Episode, Outcome
+from dsp_torch.statespace.calibration import Episode, evaluate
 from dsp_torch.statespace.climate import Climate, Nodes
 from dsp_torch.statespace.cycle import likeliest_frequency
 from dsp_torch.statespace.dynamics import Points
 from dsp_torch.statespace.geometry import Geometry
 from dsp_torch.statespace.log import Log
 from dsp_torch.statespace.noise import estimate_noise_std
-from dsp_torch.statespace.process import Setting
+from dsp_torch.statespace.process import FieldProcess, Setting
 
 Describe = Callable[[Geometry, Tensor], Nodes]
 
@@ -36,7 +36,7 @@ class SparseHistory:
         self.log, self.geometry, self.noise_std = log, geometry, noise_std
         self.evidence = len(log) / 10 if len(log) >= _LEAST_READINGS else 0
         self.importance = torch.bincount(log.node, minlength=geometry.graph.num_nodes).cpu().numpy() ** 0.5
-        self._variance = log.value.new_ones(geometry.graph.num_nodes)
+        self._squares = torch.full_like(log.value, torch.nan)
         values = precise(log.value)
         self._level = float(values.mean()) if len(log) else 0.0
         spread = float(values.std(correction=0)) if len(log) else 0.0
@@ -55,26 +55,37 @@ class SparseHistory:
         series = np.interp(span, steps, np.bincount(slot, value) / np.bincount(slot))
         return likeliest_frequency(torch.from_numpy(series[:, None]))
 
-    def survey(self, frequency: float) -> tuple[Setting, Describe]:
-        cycles = precise(self.log.value).new_tensor(frequency)
-        return Setting(self._level, self._unit, self.noise_std, cycles), self._describe
+    def survey(self, frequency: float, without: Tensor | None = None) -> tuple[Setting, Describe]:
+        """A node's variance is that of its innovations, as if it also had a few ordinary readings.
 
-    def note_variances(self, episodes: list[Episode], outcomes: list[Outcome]) -> None:
-        """Take each node's variance from its innovations, as if it also had a few ordinary readings."""
-        node = torch.cat([each.readings.nodes.index[each.readings.node] for each in episodes])
-        squares = torch.cat([each.innovations for each in outcomes]).square().clamp_max(25).nan_to_num(1)
-        count = torch.bincount(node, minlength=len(self._variance))
-        mean = torch.bincount(node, squares / squares.mean(), len(count)) / count.clamp_min(1)
-        distinct = count.minimum(torch.bincount(self.log.node, minlength=len(count)))
-        self._variance = (distinct * mean + _ORDINARY_READINGS) / (distinct + _ORDINARY_READINGS)
+        The readings `without` are left out, so that an episode cannot vouch for itself.
+        """
+        squares = self._squares if without is None else self._squares.index_fill(0, without, torch.nan)
+        total, count = (
+            torch.bincount(self.log.node, weights, len(self.importance)) + _ORDINARY_READINGS
+            for weights in (squares.nan_to_num(), (~squares.isnan()).to(squares))
+        )
+        setting = Setting(self._level, self._unit, self.noise_std, precise(squares[:0]).new_tensor(frequency))
+        return setting, lambda geometry, index: Nodes.bare(geometry, index, (total / count)[index])
 
-    def _describe(self, geometry: Geometry, index: Tensor) -> Nodes:
-        return Nodes.bare(geometry, index, self._variance[index])
+    def note_innovations(self, process: FieldProcess, frequency: float, count: int) -> None:
+        """Learn from that many episodes which nodes are livelier than the process expects."""
+        for rows in itertools.islice(self._groups(), count):
+            innovations = evaluate(process, self._episode(frequency, rows)).innovations
+            self._squares[rows] = innovations.square().clamp_max(25).to(self._squares)
+        self._squares /= self._squares.nanmean()
 
     def episodes(self, frequency: float, sensors: int) -> Iterator[Episode]:
+        return (self._episode(frequency, rows) for rows in self._groups())
+
+    def _episode(self, frequency: float, rows: Tensor) -> Episode:
+        (setting, describe), part = self.survey(frequency, rows), self.log[rows]
+        readings = _points(partial(describe, self.geometry), part.time, part.node)
+        return Episode(setting, readings, readings, ((part.value - setting.level) / setting.unit).float())
+
+    def _groups(self) -> Iterator[Tensor]:
         """The readings nearest to a random one: now in time, now in space, so that all scales are seen."""
-        (setting, describe), rng = self.survey(frequency), np.random.default_rng(0)
-        time, node = self.log.time.cpu().numpy(), self.log.node.cpu().numpy()
+        time, node, rng = self.log.time.cpu().numpy(), self.log.node.cpu().numpy(), np.random.default_rng(0)
         while True:
             centre, pace = rng.integers(len(time)), 10 ** rng.uniform(-1, 2) / (1 + time[-1] - time[0])
             rows = np.arange(len(time))
@@ -82,9 +93,7 @@ class SparseHistory:
                 far = np.hypot(self.geometry.distance_from(node[centre])[node], pace * (time - time[centre]))
                 far *= rng.random(len(far)) ** -rng.choice([0, 0.5])
                 rows = np.sort(np.argpartition(far, _LOG_READINGS)[:_LOG_READINGS])
-            part = self.log[on_device(rows, self.log.value)]
-            readings = _points(partial(describe, self.geometry), part.time, part.node)
-            yield Episode(setting, readings, readings, ((part.value - setting.level) / setting.unit).float())
+            yield on_device(rows, self.log.value)
 
 
 class DenseHistory:
@@ -130,7 +139,7 @@ class DenseHistory:
             return climate.at(geometry, index, self._filled[rows][:, index].to(geometry.places), share_read)
 
         cycles = self._sample.new_tensor(frequency)
-        return Setting(climate.level, climate.unit, self.noise_std, cycles, motion), describe
+        return Setting(climate.level, climate.unit, self.noise_std, cycles, motion, climate.sizes), describe
 
     def episodes(self, frequency: float, sensors: int) -> Iterator[Episode]:
         third, rng = self.evidence, np.random.default_rng(0)

@@ -10,7 +10,8 @@ from dsp_torch.statespace.climate import Nodes
 
 PARTS = 3
 # Of the parts, the shapes and the correlations; a term starts with their product.
-_FIRST_SHARES = (1.0, 2.0, 2.0), (2.0, 2.0, 4.0, 1.0, 1.0, 1.0), (4.0, 0.5, 4.0, 1.0, 1.0, 2.0)
+_FIRST_SHARES = (1.0, 2.0, 2.0), (4.0, 4.0, 4.0, 1.0, 1.0, 2.0), (4.0, 0.25, 8.0, 1.0, 1.0, 2.0)
+_FACTORS = (), (0,), (1,), (2,), (0, 1), (0, 2), (1, 2)
 
 
 def log_parameter(*values: float) -> nn.Parameter:
@@ -67,10 +68,14 @@ class PatternKernel(nn.Module):
 
     def __init__(self, spacing: float) -> None:
         super().__init__()
-        parts, shapes, reaches = (torch.tensor(shares, device="cpu") for shares in _FIRST_SHARES)
-        self.log_weights = nn.Parameter((parts.outer(shapes)[..., None] * reaches).log())
-        self.register_buffer("_first_weights", self.log_weights.detach().exp(), persistent=False)
-        self.log_variances = log_parameter(*[1.0] * PARTS)
+        first = parts, shapes, reaches = [torch.tensor(shares, device="cpu") for shares in _FIRST_SHARES]
+        self.register_buffer("_first_weights", parts.outer(shapes)[..., None] * reaches, persistent=False)
+        # A factor for each part, shape and correlation, and for each pair of them. Shared factors are
+        # learned from little data, and the others refine them.
+        sizes = [
+            [len(shares) if axis in axes else 1 for axis, shares in enumerate(first)] for axes in _FACTORS
+        ]
+        self.log_factors = nn.ParameterList(torch.zeros(size, device="cpu") for size in sizes)
         self.log_spread_power = log_parameter(0.25)
         self.map_distance = MapDistance()
         self.far, self.near = Matern(0.7), Matern(min(2 * spacing, math.sqrt(spacing) / 3))
@@ -107,8 +112,8 @@ class PatternKernel(nn.Module):
     def _weights(self, nodes: Nodes) -> Tensor:
         """Of the terms that apply, which start with a total variance of 1."""
         terms = (...,) if nodes.patterns else (..., slice(2), slice(-1))
-        weights = (self.log_weights + self.log_variances[:, None, None])[terms].exp()
-        return weights / self._first_weights[terms].sum()
+        factors = torch.stack(torch.broadcast_tensors(*self.log_factors)).sum(0).exp()
+        return (self._first_weights * factors)[terms] / self._first_weights[terms].sum()
 
 
 def _nugget(nodes: Nodes) -> Tensor:

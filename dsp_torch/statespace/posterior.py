@@ -71,8 +71,4 @@ def mean_at_nodes(prior: Prior, coordinates: Tensor, detail: Detail | None) -> T
 def variance_at_nodes(prior: Prior, covariance: Tensor, detail: Detail | None) -> Tensor:
     """The field's variance `[..., N]`, from the covariance of z."""
     variance = kalman.quadratic_forms(prior.basis, covariance).clamp_min(0)
-    if prior.detail is None or detail is None:
-        return variance
-    # Where readings have pinned the detail down, it also makes up for the error in z.
-    left = detail.variance.sum(-2)
-    return variance * (left / prior.detail.variance.sum(-2)) + left
+    return variance if detail is None else detail.added_to(variance)

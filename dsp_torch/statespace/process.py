@@ -22,6 +22,7 @@ class Setting(NamedTuple):
         noise_std: Of a reading, in the field's own units, or `None` if it is to be fitted.
         frequency: Cycles per step, or 0.
         motion: The dynamics of the nodes' modes, if they have any.
+        sizes: The variances of the nodes' means and of their cycles.
         drifts: Whether the drift term applies.
     """
 
@@ -30,6 +31,7 @@ class Setting(NamedTuple):
     noise_std: float | None
     frequency: Tensor
     motion: Autoregression | None = None
+    sizes: tuple[float, float] = (0.0, 0.0)
     drifts: bool = False
 
 
@@ -50,7 +52,7 @@ class FieldProcess(nn.Module):
         self.flow = Flow()
         self.drift = Drift(spacing**0.5 / 2)
         self.seasons = Seasons()
-        self.trust_logits = log_parameter(20.0, 20.0)
+        self.log_shrinkage = log_parameter(0.02, 0.02)
         self.log_noise = log_parameter(1.0)
 
     @property
@@ -62,13 +64,14 @@ class FieldProcess(nn.Module):
         stated = 0.05 if setting.noise_std is None else (setting.noise_std / setting.unit) ** 2
         return stated * self.log_noise.exp() + _LEAST_NOISE
 
-    def usual(self, nodes: Nodes) -> tuple[Tensor, Tensor]:
-        """The nodes' means and cycles, shrunk by β and γ."""
-        in_mean, in_cycle = (1.05 * self.trust_logits.sigmoid()).unbind()
+    def usual(self, nodes: Nodes, setting: Setting) -> tuple[Tensor, Tensor]:
+        """The nodes' means and cycles, shrunk by β and γ, which are near 1 if they are large beside the anomalies."""
+        sizes = self.log_shrinkage.new_tensor(setting.sizes)
+        in_mean, in_cycle = (sizes / (sizes + self.log_shrinkage.exp())).unbind()
         return in_mean * nodes.mean, in_cycle * nodes.cycle
 
     def mean(self, points: Points, setting: Setting) -> Tensor:
-        mean, cycle = self.usual(points.nodes)
+        mean, cycle = self.usual(points.nodes, setting)
         return mean[points.node] + (cycle[points.node] * waves(points.time, setting.frequency).to(cycle)).sum(
             -1
         )

@@ -53,7 +53,7 @@ def to_state_space(
             unit**2 * detail.variance, detail.persistence, detail.neighbours, detail.correlation
         )
     return Prior(
-        mean=setting.level + unit * process.usual(nodes)[0],
+        mean=setting.level + unit * process.usual(nodes, setting)[0],
         basis=basis,
         detail=detail,
         covariances=unit**2 * (parts + parts.mT) / 2,
@@ -63,7 +63,7 @@ def to_state_space(
         dynamic_covariance=torch.block_diag(*(precise(system.covariance) for system in (seasons, *systems))),
         loadings=unit * coordinates @ precise(loadings),
         seasonal_loadings=unit * coordinates @ precise(seasons.loadings).movedim(1, 0),
-        cycle=unit * precise(process.usual(inducing)[1]).T @ coordinates.T,
+        cycle=unit * precise(process.usual(inducing, setting)[1]).T @ coordinates.T,
         frequency=setting.frequency,
         noise_variance=unit**2 * precise(process.noise_variance(setting)),
     )

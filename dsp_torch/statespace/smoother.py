@@ -21,40 +21,23 @@ _SEGMENT_NUMBERS = 2**24  # How many entries of filtered covariances are held at
 def smooth(prior: Prior, log: Log, steps: int) -> tuple[Tensor, Tensor]:
     """The mean and the variance of the field, `[steps, N]` each. Time and memory are linear in all three.
 
-    The hidden state and the detail are smoothed in turn, each on what the other leaves of the readings.
+    The hidden state is smoothed with the detail as more noise, and then the detail on what that leaves.
     """
     log = replace(log, value=log.value - prior.mean[log.node], noise_variance=noise_of(log, prior))
     mean, variance = (prior.mean.new_empty(steps, len(prior.mean)) for _ in range(2))
-    coarse = log
-    if prior.detail is not None:
-        coarse = replace(log, noise_variance=log.noise_variance + prior.detail.variance.sum(0)[log.node])
-        for time, z, _ in _smoothed_coordinates(prior, coarse, steps, with_covariance=False):
-            mean[time] = prior.basis @ z.to(mean)
-        rest, values, noise = _less(log, mean), [], []
-        for _, part, others in _detail_from_other_steps(prior.detail, rest, steps):
-            values.append(others.at(part.node)[0])
-            noise.append(others.at(part.node)[1])
-        coarse = Log(
-            log.time,
-            log.node,
-            log.value - torch.cat(values[::-1]),
-            log.noise_variance + torch.cat(noise[::-1]),
-        )
-
-    for time, z, covariance in _smoothed_coordinates(prior, coarse, steps, with_covariance=True):
+    white = 0 if prior.detail is None else prior.detail.variance.sum(0)[log.node]
+    coarse = replace(log, noise_variance=log.noise_variance + white)
+    for time, z, covariance in _smoothed_coordinates(prior, coarse, steps):
         mean[time], variance[time] = prior.basis @ z.to(mean), variance_at_nodes(prior, covariance, None)
     if prior.detail is not None:
-        whole = prior.detail.variance.sum(0)
-        for time, part, others in _detail_from_other_steps(prior.detail, _less(log, mean), steps):
-            detail = _given(others, prior.detail, part)
+        rest = replace(log, value=log.value - mean[log.time, log.node])
+        for time, detail in _smoothed_detail(prior.detail, rest, steps):
             mean[time] += detail.mean.sum(0)
-            variance[time] = (variance[time] / whole + 1) * detail.variance.sum(0)
+            variance[time] = detail.added_to(variance[time])
     return mean.add_(prior.mean), variance
 
 
-def _smoothed_coordinates(
-    prior: Prior, log: Log, steps: int, with_covariance: bool
-) -> Iterator[tuple[int, Tensor, Tensor]]:
+def _smoothed_coordinates(prior: Prior, log: Log, steps: int) -> Iterator[tuple[int, Tensor, Tensor]]:
     """z at each step, last first, by the Bryson–Frazier smoother, which inverts no covariance.
 
     Given the filter's m and P, the smoothed moments are m + Pλ and P − PΛP. Going back through an update
@@ -62,27 +45,24 @@ def _smoothed_coordinates(
     """
     state = Gaussian.stationary(prior, 0)
     adjoint, curvature = torch.zeros_like(state.mean), torch.zeros_like(state.covariance)
-    kept = prior.persistence.repeat_interleave(prior.rank)[:, None]
+    parts = 3 * prior.rank
+    kept = torch.cat([prior.persistence.repeat_interleave(prior.rank), torch.ones_like(adjoint[parts:])])
 
-    def back(columns: Tensor) -> Tensor:
-        return torch.cat([kept * columns[: len(kept)], prior.transition.T @ columns[len(kept) :]])
+    def back(rows: Tensor) -> Tensor:
+        moved = rows * kept
+        moved[..., parts:] = rows[..., parts:] @ prior.transition
+        return moved
 
     for time, z, cross, update in if_slow(_filtered_backwards(prior, log, steps), "Smoothing"):
-        loadings, covariance = prior.at(time)[1], z.new_zeros(())
-        if with_covariance:
-            covariance = to_field(cross.T, loadings) - cross @ curvature @ cross.T
-        yield time, z + cross @ adjoint, covariance
+        loadings = prior.at(time)[1]
+        yield time, z + cross @ adjoint, to_field(cross.T, loadings) - cross @ curvature @ cross.T
         if update is not None:
             rows = torch.cat([update.rows] * 3 + [update.rows @ loadings], 1)
             adjoint = adjoint + rows.T @ (update.innovations - update.gain @ adjoint)
-            if with_covariance:
-                pulled = update.gain @ curvature
-                inner = identity_like(update.innovations) + pulled @ update.gain.T
-                half = rows.T @ (inner @ rows / 2 - pulled)
-                curvature = curvature + half + half.T
-        adjoint = back(adjoint[:, None])[:, 0]
-        if with_covariance:
-            curvature = back(back(curvature).T)
+            pulled = update.gain @ curvature
+            half = (identity_like(update.innovations) + pulled @ update.gain.T) @ rows / 2 - pulled
+            curvature = curvature.addmm(torch.cat([rows, half]).T, torch.cat([half, rows]))
+        adjoint, curvature = back(adjoint), back(back(curvature).T).T
 
 
 def _filtered_backwards(
@@ -116,8 +96,8 @@ def _filtered_backwards(
         yield from reversed(records)
 
 
-def _detail_from_other_steps(prior: DetailPrior, log: Log, steps: int) -> Iterator[tuple[int, Log, Detail]]:
-    """Each step's readings, last first, and its detail given those of all other steps.
+def _smoothed_detail(prior: DetailPrior, log: Log, steps: int) -> Iterator[tuple[int, Detail]]:
+    """The detail at each step, last first.
 
     An AR(1) process reads the same backwards, so this is the product of two filters, over the prior.
     """
@@ -128,11 +108,8 @@ def _detail_from_other_steps(prior: DetailPrior, log: Log, steps: int) -> Iterat
     for time in reversed(range(steps)):
         past, part = before.pop(), readings.get(time, log[:0])
         variance = 1 / (1 / past.variance + 1 / future.variance - 1 / prior.variance)
-        yield (
-            time,
-            part,
-            Detail(variance * (past.mean / past.variance + future.mean / future.variance), variance),
-        )
+        mean = variance * (past.mean / past.variance + future.mean / future.variance)
+        yield time, _given(Detail(mean, variance), prior, part)
         future = _given(future, prior, part).predict(prior, 1)
 
 
@@ -140,7 +117,3 @@ def _given(detail: Detail, prior: DetailPrior, log: Log) -> Detail:
     return (
         detail.condition(prior, log.node, log.value, log.noise_variance.to(log.value)) if len(log) else detail
     )
-
-
-def _less(log: Log, field: Tensor) -> Log:
-    return replace(log, value=log.value - field[log.time, log.node])

@@ -6,7 +6,7 @@ import torch
 from scipy.stats import multivariate_normal
 
 from dsp_torch.statespace import FieldProcess, Fit, Log, kalman
-from dsp_torch.statespace.calibration import Episode, evaluate
+from dsp_torch.statespace.calibration import Check, Episode, evaluate
 from dsp_torch.statespace.dynamics import Points
 from dsp_torch.statespace.geometry import Geometry
 from dsp_torch.statespace.histories import DenseHistory, SparseHistory
@@ -32,7 +32,7 @@ class Dense:
         for name, parameter in self.process.named_parameters():
             parameter += 0.3 * (name != "log_noise") * torch.tensor(rng.standard_normal(parameter.shape))
         self.setting, describe = source.survey(1 / 7)
-        self.prior = Fit(self.process, self.setting, describe, source.importance, 1).prior(
+        self.prior = Fit(self.process, self.setting, describe, source.importance, Check()).prior(
             self.geometry, rank
         )
         self.noise = float(self.prior.noise_variance)
@@ -124,14 +124,14 @@ def test_calibration_judges_what_the_filter_would_have_said(dense):
     )
     mean, variance = np.stack([np.array(dense.regression(t))[:, t] for t in range(STEPS)], 1).reshape(2, -1)
     np.testing.assert_allclose(outcome.errors * unit, dense.truth - mean, atol=5e-3)
-    np.testing.assert_allclose(outcome.variances * unit**2, variance + dense.noise, atol=5e-3)
+    np.testing.assert_allclose(outcome.variances * unit**2, variance, atol=5e-3)
 
 
 def test_the_parts_are_matern_kernels_that_fade():
     dense = Dense("sparse")
     kernel, setting = dense.process.kernel, dense.setting._replace(frequency=torch.tensor(0.0))
-    kernel.log_weights.fill_(-np.inf)
-    kernel.log_weights[1, 0, 2] = 0
+    for factor, kept in zip(kernel.log_factors[1:4], (1, 0, 2), strict=True):
+        factor.fill_(-np.inf).view(-1)[kept] = 0
     kernel.far.smoothness_logits.fill_(40)
     for parameter in kernel.map_distance.log_stretch, kernel.map_distance.shear:
         parameter.zero_()

@@ -19,16 +19,19 @@ class Clock:
     Attributes:
         interval: The length of a step; `None` until two times have shown it.
         lag: The time that rounding to whole steps has left over, so that it does not add up.
+        timed_step: `State.steps` at the last time that was given.
     """
 
     interval: float | None
     lag: float = 0.0
+    timed_step: int = 0
 
-    def after(self, gap: float) -> tuple[int, "Clock"]:
-        """How many steps pass in that time, which may be none, and the clock then."""
-        interval = self.interval or gap
-        steps = min(max(0, round((gap + self.lag) / interval)), _MOST_STEPS)
-        return steps, Clock(interval, gap + self.lag - steps * interval if steps < _MOST_STEPS else 0.0)
+    def after(self, gap: float, untimed: int = 0) -> tuple[int, "Clock"]:
+        """How many steps pass in that time beyond those taken `untimed`, perhaps none, and the clock then."""
+        interval = self.interval or gap / (untimed + 1)
+        steps = max(0, round((gap + self.lag) / interval))
+        lag = gap + self.lag - steps * interval if steps < _MOST_STEPS else 0.0
+        return min(max(0, steps - untimed), _MOST_STEPS), Clock(interval, lag)
 
 
 def as_time(time: Any) -> Time:

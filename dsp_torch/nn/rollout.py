@@ -192,12 +192,14 @@ class Rollout(nn.Module):
 
     def _just_before(self, state: State, time: Any) -> State:
         """The state with all but one of the steps up to `time` waited out."""
-        if state.time is not None:
-            gap = time_between(state.time, time)
-            if state.clock is not None:
-                steps, clock = state.clock.after(gap)
-                state = replace(state, belief=self.estimator.wait(state.belief, steps - 1), clock=clock)
-        return replace(state, time=as_time(time))
+        gap = None if state.time is None else time_between(state.time, time)
+        belief, clock = state.belief, state.clock
+        if clock is not None:
+            if gap is not None:
+                steps, clock = clock.after(gap, untimed=state.steps - clock.timed_step)
+                belief = self.estimator.wait(belief, steps - 1)
+            clock = replace(clock, timed_step=state.steps + 1)
+        return replace(state, belief=belief, time=as_time(time), clock=clock)
 
     def _no_history(self, runs: torch.Size) -> Tensor:
         if self.estimator.needs_snapshots:

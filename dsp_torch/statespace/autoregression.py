@@ -75,16 +75,25 @@ def _stationary(transition: Tensor, shocks: Tensor, states: Tensor) -> Tensor:
     """A with each slow root set to |λ|² = 1 − q/v, at which shocks q keep up the variance v that was seen."""
     roots, vectors = torch.linalg.eig(transition.cpu())
     inverse = torch.linalg.pinv(vectors)
-    q, v = ((inverse @ m.to(inverse) @ inverse.mH).diagonal().real for m in (shocks, states.T @ states / len(states)))
-    change = (roots.sgn() * (1 - q / v).clamp(_SLOW_ROOT**2, 1 - 1e-6).sqrt() - roots) * (roots.abs() > _SLOW_ROOT)
+    q, v = (
+        (inverse @ m.to(inverse) @ inverse.mH).diagonal().real
+        for m in (shocks, states.T @ states / len(states))
+    )
+    change = (roots.sgn() * (1 - q / v).clamp(_SLOW_ROOT**2, 1 - 1e-6).sqrt() - roots) * (
+        roots.abs() > _SLOW_ROOT
+    )
     return transition + (vectors * change @ inverse).real.to(transition)
 
 
 def _centre(weights: Tensor, residuals: Tensor) -> Tensor:
     """The fixed point μ of (I − ΣA)μ = intercept, shrunk towards 0 as far as the intercept is uncertain."""
     precision = (len(residuals) / (residuals.var(0) + 1e-9)).sqrt()
-    design = precision[:, None] * (identity_like(weights) - weights.unflatten(0, (-1, weights.shape[1])).sum(0).T)
-    return torch.linalg.solve(design.T @ design + 10 * identity_like(design), design.T @ (precision * residuals.mean(0)))
+    design = precision[:, None] * (
+        identity_like(weights) - weights.unflatten(0, (-1, weights.shape[1])).sum(0).T
+    )
+    return torch.linalg.solve(
+        design.T @ design + 10 * identity_like(design), design.T @ (precision * residuals.mean(0))
+    )
 
 
 def _ridge(past: Tensor, now: Tensor, sizes: Tensor, order: int, ridge: float) -> Tensor:

@@ -15,7 +15,7 @@ from dsp_torch.statespace.process import FieldProcess, Setting
 
 USUAL_INNOVATION = 0.8  # The mean absolute value of a standard normal.
 _FEW = 300
-ADAPT, NU, POWER = 0.75, 5.0, 1.0
+_ADAPTATION, _FREEDOM = 0.75, 5.0
 _RATE = 0.15
 _READINGS_WEIGHT, _TARGETS_WEIGHT = 0.1, 0.2
 _JITTER = 1e-5  # Of a reading's variance: calibration runs in float32.
@@ -70,7 +70,7 @@ class Outcome(NamedTuple):
 
 def _robust(squares: Tensor) -> Tensor:
     """Student's t in place of the normal, so that a few wild values do not decide the fit."""
-    return (NU + 1) * (squares / (NU - 2)).log1p()
+    return (_FREEDOM + 1) * (squares / (_FREEDOM - 2)).log1p()
 
 
 class Check(NamedTuple):
@@ -103,6 +103,7 @@ def evaluate(process: FieldProcess, episode: Episode, adaptation: float = 0.0) -
 
     A target with covariances k is estimated as μ + (L⁻¹k)ᵀe. Dropping the entries of later readings leaves
     what a Kalman filter would say at the target's step, for far less work than stepping through.
+    With an `adaptation` of 1, K is first scaled to the innovations, as a running filter's would be.
     """
     setting, readings, points, values = episode
     count, noise = len(readings.time), process.noise_variance(setting)
@@ -143,15 +144,15 @@ def calibrate(
     errors: list[float] = []
     for step, episode in zip(if_slow(range(steps), "Calibrating"), episodes, strict=False):
         with torch.enable_grad():
-            outcome = evaluate(process, episode, ADAPT)
+            outcome = evaluate(process, episode, _ADAPTATION)
             gradients = torch.autograd.grad(outcome.loss, parameters, materialize_grads=True)
         size = float(torch.nn.utils.get_total_norm(gradients))
         if not math.isfinite(size):
             continue
         weight = 1 / max(size, 1)
-        if len(outcome.errors):  # The logarithm makes all episodes count alike, but the MSE is made in the wild ones.
+        if len(outcome.errors):  # The logarithm makes episodes count alike, but the wild ones make the MSE.
             errors.append(float(outcome.errors.detach().square().mean()) * episode.setting.unit**2 + 1e-300)
-            weight *= min(3, errors[-1] / fmean(errors)) ** POWER
+            weight *= min(3, errors[-1] / fmean(errors))
         for parameter, start, gradient in zip(parameters, starts, gradients, strict=True):
             parameter.grad = weight * gradient + 2 * pull * (parameter.detach() - start)
         optimiser.param_groups[0]["lr"] = _RATE * min(1, 2 * (1 - step / steps))

@@ -130,21 +130,22 @@ class DenseHistory:
         even = self._sample.mean(0).repeat(int(self._time[-1]) + 1, 1)
         return likeliest_frequency(even.index_copy(0, self._time, self._sample)[self._time[0] :])
 
-    def survey(self, frequency: float, rows: slice = slice(None)) -> tuple[Setting, Describe]:
+    def survey(self, frequency: float, rows: Tensor | slice = slice(None)) -> tuple[Setting, Describe]:
         climate = Climate(self._sample[rows], self._time[rows].to(self._sample), frequency, self.noise_std)
         motion = climate.autoregression if len(climate.autoregression.transition) else None
 
         def describe(geometry: Geometry, index: Tensor) -> Nodes:
-            share_read = (~self._x[rows][:, index].isnan()).float().mean(0)
-            return climate.at(geometry, index, self._filled[rows][:, index].to(geometry.places), share_read)
+            share_read = (~self._x[:, index][rows].isnan()).float().mean(0)
+            return climate.at(geometry, index, self._filled[:, index][rows].to(geometry.places), share_read)
 
         cycles = self._sample.new_tensor(frequency)
         return Setting(climate.level, climate.unit, self.noise_std, cycles, motion, climate.sizes), describe
 
     def episodes(self, frequency: float, sensors: int) -> Iterator[Episode]:
         third, rng = self.evidence, np.random.default_rng(0)
-        splits = (slice(-third), slice(-third, None)), (slice(third, None), slice(third))
-        folds = [(*self.survey(frequency, known), held) for known, held in splits]
+        rows, count = torch.arange(len(self._x), device=self._x.device), len(self._x)
+        thirds = [slice(first, first + third) for first in (count - third, 0, third)]
+        folds = [(*self.survey(frequency, rows[~torch.isin(rows, rows[held])]), held) for held in thirds]
         for setting, describe, held in itertools.cycle(folds):
             yield self._episode(setting, partial(describe, self.geometry), held, sensors, rng)
 

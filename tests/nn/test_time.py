@@ -84,3 +84,11 @@ def test_a_fleet_with_no_history_keeps_time_too(every, steps):
 def test_bad_times_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         MODEL.start(X[:30], **options)
+
+
+def test_steps_taken_without_a_time_are_not_counted_again():
+    state = start = MODEL.start(X[:30], time=np.arange(30))
+    for _ in range(3):
+        _, state = MODEL.step(state, [], nodes=[])
+    _, state = MODEL.step(state, [], time=35, nodes=[])
+    assert state.belief.time - start.belief.time == 6

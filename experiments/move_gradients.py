@@ -14,6 +14,7 @@ import torch
 
 import dsp_torch as dsp
 from dsp_torch.nn import masked_mse, rollout_loss
+from dsp_torch.nn.kalman_belief import Sensed
 
 NODES, START, STEPS, UPDATES, TRIES = 14, 4, 12, 60, 8
 
@@ -34,7 +35,7 @@ def score_function(model, state, field):
 def straight_through(model, state, field):
     """The hard move forwards; backwards, the sensor reads a softmax blend of its candidates."""
     belief, positions, estimates = state.belief, state.positions, []
-    tables, blend = belief.sensed, torch.zeros_like(field[:, 0])
+    tables, blend = belief.prior, torch.zeros_like(field[:, 0])
 
     def blended(table):
         shift = torch.einsum("rn,rn...->r...", blend, table)
@@ -42,6 +43,7 @@ def straight_through(model, state, field):
 
     for snapshot in field.unbind(1):
         sensed = replace(tables, basis=blended(tables.basis), mean=blended(tables.mean))
+        sensed = Sensed(sensed, torch.zeros_like(blend), torch.ones_like(blend))
         belief = model.estimator(
             replace(belief, sensed=sensed), positions, blended(snapshot).gather(1, positions)
         )

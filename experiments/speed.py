@@ -41,6 +41,10 @@ def median_seconds(work, repeats: int) -> float:
     return float(np.median([timed(work)[1] for _ in range(repeats)]))
 
 
+def peak_gib() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
+
+
 def waves(graph: dsp.Graph, steps: int) -> torch.Tensor:
     rng = np.random.default_rng(0)
     across = torch.tensor(rng.normal(0, 4, (8, 2)) @ graph.pos.T, dtype=torch.float32)
@@ -84,9 +88,7 @@ def measure(method: str, nodes: int, sensors: int, yardstick: bool = False) -> d
         )
     row["step"], row["std"], row["move"], _ = np.median(steps, axis=0)
     row["mse"] = np.mean(steps, axis=0)[-1]
-    row["GiB"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        2**30 if sys.platform == "darwin" else 2**20
-    )
+    row["GiB"] = peak_gib()
 
     if yardstick and method == "paper":
         weights, tall, wide = torch.randn(20), belief.basis.contiguous(), belief.basis.T.contiguous()

@@ -1,16 +1,17 @@
 """A Gaussian belief about the field."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from dsp_torch._linalg import identity_like, precise, rows_at, vanishing_ridge
 from dsp_torch.nn.interfaces import Belief
-from dsp_torch.statespace import Prior
+from dsp_torch.statespace import Prior, kalman
 from dsp_torch.statespace.faults import Watch
 from dsp_torch.statespace.logbook import Logbook
-from dsp_torch.statespace.posterior import Posterior, variance_at_nodes
+from dsp_torch.statespace.posterior import Posterior, mean_at_nodes, variance_at_nodes
+from dsp_torch.statespace.warp import Warp
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,7 @@ class KalmanBelief(Belief):
         width: The factor on standard deviations that calibration found, `[...]`.
         watch: Judges readings.
         logbook: Readings to learn from, unless the history was rich enough.
+        warp: If there is one, all but `estimate`, `std`, `watch` and `logbook` are on its scale.
     """
 
     prior: Prior
@@ -58,10 +60,13 @@ class KalmanBelief(Belief):
     width: Tensor
     watch: Watch
     logbook: Logbook | None
+    warp: Warp | None = None
 
     @property
     def std(self) -> Tensor:
-        return self.as_std(variance_at_nodes(self.prior, self.uncertainty, self.posterior.detail))
+        return (
+            self.latent_std if self.warp is None else self.warp.moments(self.latent_mean, self.latent_std)[1]
+        )
 
     @property
     def suspect(self) -> Tensor:
@@ -72,10 +77,40 @@ class KalmanBelief(Belief):
         """The model of what a sensor at each node reads."""
         return self.prior if self.sensed is None else self.sensed.prior
 
-    def as_std(self, variance: Tensor) -> Tensor:
-        """The prior's variances `[..., N]` as standard deviations, given how the readings have gone."""
+    def holding(self, posterior: Posterior) -> "KalmanBelief":
+        """The belief at the step of `posterior`, with all that follows from it."""
+        prior, state = self.prior, posterior.coarse
+        prospect = kalman.field_covariance(state, prior, state.time + 1)
+        belief = replace(
+            self,
+            posterior=posterior,
+            time=state.time,
+            uncertainty=kalman.field_covariance(state, prior, state.time),
+            prospect=prospect + self.doubt[..., None, None] * prior.novelty,
+        )
+        mean = belief.latent_mean
+        return replace(
+            belief, estimate=mean if self.warp is None else self.warp.moments(mean, belief.latent_std)[0]
+        )
+
+    @property
+    def doubt(self) -> Tensor:
+        """Readings wilder than the history foretold hint at shapes that it never showed."""
+        return (1 - 1 / self.scale).clamp_min(0)
+
+    @property
+    def latent_mean(self) -> Tensor:
+        """The mean on the model's own scale, before any warp is undone, `[..., N]`."""
+        state = self.posterior.coarse
+        return mean_at_nodes(
+            self.prior, kalman.field_mean(state, self.prior, state.time), self.posterior.detail
+        )
+
+    @property
+    def latent_std(self) -> Tensor:
+        variance = variance_at_nodes(self.prior, self.uncertainty, self.posterior.detail)
         variance = variance * (self.scale * self.width**2)[..., None].to(variance.dtype)
-        return variance.clamp_min(torch.finfo(variance.dtype).tiny).sqrt().to(self.estimate.dtype)
+        return variance.clamp_min(torch.finfo(variance.dtype).tiny).sqrt()
 
     def rows_at(self, nodes: Tensor) -> Tensor:
         """How readings at `nodes` depend on the field's coordinates, `[..., M, R]`."""

@@ -20,8 +20,9 @@ from dsp_torch.statespace.faults import faulty
 from dsp_torch.statespace.geometry import Geometry
 from dsp_torch.statespace.histories import DenseHistory
 from dsp_torch.statespace.logbook import Logbook, capacity
-from dsp_torch.statespace.posterior import Posterior, mean_at_nodes, noise_of
+from dsp_torch.statespace.posterior import Posterior, noise_of
 from dsp_torch.statespace.smoother import smooth
+from dsp_torch.statespace.warp import Warp
 
 _WARM_UP_READINGS, _WARM_UP_SNAPSHOTS = 20_000, (4, 64)
 _ADAPTATION = 0.01  # The share of the scale that one reading replaces.
@@ -80,31 +81,22 @@ class KalmanEstimator(Estimator[KalmanBelief]):
         each; by default the m-th reading of every step is the m-th instrument's.
         """
         time, readings = belief.time + 1, at_least_single(readings)
-        posterior = belief.posterior.predict(belief.prior, time, _doubt(belief.scale))
+        posterior = belief.posterior.predict(belief.prior, time, belief.doubt)
         own_noise = torch.full_like(readings, torch.nan) if noise_std is None else noise_std.to(readings) ** 2
         log = Log(torch.full_like(positions, time), positions, readings, own_noise)
-        noise = belief.reading_noise(positions, noise_of(log, belief.prior))
+        seen = log.warped(belief.warp)
+        noise = belief.reading_noise(positions, noise_of(seen, belief.prior))
 
         if sensor is None:
             sensor = torch.arange(len(log), device=positions.device).expand_as(positions)
-        watch = belief.watch.judge(readings.detach(), sensor, *_expected(belief, posterior, log, noise))
-        log = replace(log, value=readings.masked_fill(watch.suspect, torch.nan))
+        watch = belief.watch.judge(readings.detach(), sensor, *_expected(belief, posterior, seen, noise))
+        trusted = seen.value.masked_fill(watch.suspect, torch.nan)
+        log = replace(log, value=readings.detach().masked_fill(watch.suspect, torch.nan))
 
-        posterior, update = posterior.condition(belief.as_read, positions, log.value, noise)
-        scale = _adapted(belief.scale, update.innovations, (~log.value.isnan()).sum(-1))
-        mean = kalman.field_mean(posterior.coarse, belief.prior, time)
-        return replace(
-            belief,
-            estimate=mean_at_nodes(belief.prior, mean, posterior.detail),
-            posterior=posterior,
-            time=time,
-            uncertainty=kalman.field_covariance(posterior.coarse, belief.prior, time),
-            prospect=kalman.field_covariance(posterior.coarse, belief.prior, time + 1)
-            + _doubt(scale)[..., None, None] * belief.prior.novelty,
-            scale=scale,
-            watch=watch,
-            logbook=belief.logbook and belief.logbook.adding(map_tensors(Tensor.detach, log)),
-        )
+        posterior, update = posterior.condition(belief.as_read, positions, trusted, noise)
+        scale = _adapted(belief.scale, update.innovations, (~trusted.isnan()).sum(-1))
+        logbook = belief.logbook and belief.logbook.adding(map_tensors(Tensor.detach, log))
+        return replace(belief, scale=scale, watch=watch, logbook=logbook).holding(posterior)
 
     def wait(self, belief: KalmanBelief, steps: int) -> KalmanBelief:
         return replace(belief, time=max(belief.time + steps, belief.posterior.coarse.time - 1))
@@ -122,28 +114,31 @@ class KalmanEstimator(Estimator[KalmanBelief]):
             suspect = faulty(run.detach())
             run = run.masked_fill(suspect, torch.nan)
             log = Log.of(run)
-            _, prior = self._fitted(run if DenseHistory.suits(run) else log, graph)
+            fitted, prior = self._fitted(run if DenseHistory.suits(run) else log, graph)
             del run
-            mean, variance = smooth(prior, log, x.shape[-2])
-            runs.append(Reconstruction(mean, variance.sqrt_(), suspect, prior.noise_variance.sqrt().to(mean)))
+            mean, variance = smooth(prior, log.warped(fitted.warp), x.shape[-2])
+            std, noise = variance.sqrt_(), prior.noise_variance.sqrt().to(mean)
+            if fitted.warp is not None:
+                noise = noise / fitted.warp.slope(log.value).square().mean().sqrt()
+                for step in range(len(mean)):
+                    mean[step], std[step] = fitted.warp.moments(mean[step].clone(), std[step].clone())
+            runs.append(Reconstruction(mean, std, suspect, noise))
         return stack_runs(runs, shape)
 
     def _start_run(self, history: Tensor, sensing: ChebFilter) -> KalmanBelief:
         history = history.masked_fill(faulty(history.detach()), torch.nan)
         log, time = Log.of(history.detach()), len(history) - 1
         if DenseHistory.suits(history):
-            fitted, prior = self._fitted(history, sensing.graph)
+            fitted, prior = self._fitted(history, sensing.graph, sensing.is_identity)
             recent = history[-int(np.clip(_WARM_UP_READINGS // history.shape[1], *_WARM_UP_SNAPSHOTS)) :]
-            return first_belief(
-                prior, fitted.check, log, Log.of(recent, len(history) - len(recent)), time, sensing
-            )
+            return first_belief(prior, fitted, log, Log.of(recent, len(history) - len(recent)), time, sensing)
         if len(log) and log.value.min() == log.value.max():
             # One value throughout, from dry gauges or a stuck logger, tells the level and nothing more.
             log = read = log[-1:]
         else:
             read = Log.of(history)
-        fitted, prior = self._fitted(log, sensing.graph)
-        belief = first_belief(prior, fitted.check, log, read, time, sensing)
+        fitted, prior = self._fitted(log, sensing.graph, sensing.is_identity)
+        belief = first_belief(prior, fitted, log, read, time, sensing)
         if len(log) > capacity(self.sensors) or not sensing.is_identity:
             return belief
         book = Logbook(log, capacity(self.sensors), fitted.hyperparameters, len(log), len(log))
@@ -154,13 +149,17 @@ class KalmanEstimator(Estimator[KalmanBelief]):
         book = belief.logbook
         assert book is not None
         log = book.log[~book.log.value.isnan()]
-        fitted, prior = self._fitted(log, sensing.graph, book.hyperparameters)
+        fitted, prior = self._fitted(log, sensing.graph, True, book.hyperparameters)
         book = replace(book, hyperparameters=fitted.hyperparameters, fitted=book.written)
-        fresh = first_belief(prior, fitted.check, log, log, belief.time, sensing)
+        fresh = first_belief(prior, fitted, log, log, belief.time, sensing)
         return replace(fresh, watch=replace(belief.watch, wildest=fresh.watch.wildest), logbook=book)
 
     def _fitted(
-        self, history: Tensor | Log, graph: Graph, hyperparameters: Tensor | None = None
+        self,
+        history: Tensor | Log,
+        graph: Graph,
+        may_warp: bool = True,
+        hyperparameters: Tensor | None = None,
     ) -> tuple[Fit, Prior]:
         like = history.value if isinstance(history, Log) else history
         nodes, steps = graph.num_nodes, self.calibration_steps
@@ -176,12 +175,15 @@ class KalmanEstimator(Estimator[KalmanBelief]):
                 self.noise_std,
                 steps if hyperparameters is None else steps // 2,
                 hyperparameters,
+                may_warp,
             )
             return fitted, fitted.prior(geometry, rank)
 
 
 def _stacked(runs: list[KalmanBelief], shape: torch.Size) -> KalmanBelief:
     """One batch. It learns while running only if all its runs do."""
+    if any(run.warp for run in runs):
+        runs = [replace(run, warp=run.warp or Warp.identity(run.estimate)) for run in runs]
     books = [run.logbook for run in runs if run.logbook is not None]
     if len(books) < len(runs):
         return stack_runs([replace(run, logbook=None) for run in runs], shape)
@@ -199,12 +201,13 @@ def _expected(belief: KalmanBelief, forecast: Posterior, log: Log, noise: Tensor
     if prior.detail is not None and forecast.detail is not None:
         detail_mean, detail_variance = forecast.detail.at(log.node)
         mean, variance = mean + detail_mean, variance + detail_variance
-    return mean.to(log.value), (variance * belief.scale[..., None]).sqrt().to(log.value)
-
-
-def _doubt(scale: Tensor) -> Tensor:
-    """Readings wilder than the history foretold hint at shapes that it never showed."""
-    return (1 - 1 / scale).clamp_min(0)
+    mean, std = mean.to(log.value), (variance * belief.scale[..., None]).sqrt().to(log.value)
+    if belief.warp is None:
+        return mean, std
+    # Stretched by the slope between the two, so that a reading is as surprising on either scale.
+    forecast = belief.warp.inverse(mean)
+    stretch = (belief.warp.inverse(log.value) - forecast) / (log.value - mean)
+    return forecast, std * stretch.nan_to_num(1).clamp_min(1)
 
 
 def _adapted(scale: Tensor, innovations: Tensor, count: Tensor) -> Tensor:

@@ -9,33 +9,33 @@ from torch import Tensor
 from dsp_torch._linalg import on_device
 from dsp_torch.nn.cheb_filter import ChebFilter
 from dsp_torch.nn.kalman_belief import KalmanBelief, Sensed
-from dsp_torch.statespace import Log, Prior, kalman
-from dsp_torch.statespace.calibration import Check
+from dsp_torch.statespace import Fit, Log, Prior
 from dsp_torch.statespace.faults import Watch
-from dsp_torch.statespace.posterior import Posterior, mean_at_nodes
+from dsp_torch.statespace.posterior import Posterior
 
 _PROBES = 64
 
 
 def first_belief(
-    prior: Prior, check: Check, trusted: Log, recent: Log, time: int, sensing: ChebFilter
+    prior: Prior, fitted: Fit, trusted: Log, recent: Log, time: int, sensing: ChebFilter
 ) -> KalmanBelief:
     """A single run's belief at step `time`, with the `recent` ones of the `trusted` readings filtered."""
-    posterior = Posterior.filtered(prior, recent, time)
+    posterior = Posterior.filtered(prior, recent.warped(fitted.warp), time)
     return KalmanBelief(
-        estimate=mean_at_nodes(prior, kalman.field_mean(posterior.coarse, prior, time), posterior.detail),
+        estimate=prior.mean,
         prior=prior,
         sensed=None if sensing.is_identity else _sensed(prior, sensing),
-        climate=_climate(trusted, prior).detach(),
+        climate=_climate(trusted.warped(fitted.warp), prior).detach(),
         posterior=posterior,
         time=time,
-        uncertainty=kalman.field_covariance(posterior.coarse, prior, time),
-        prospect=kalman.field_covariance(posterior.coarse, prior, time + 1),
+        uncertainty=prior.novelty,
+        prospect=prior.novelty,
         scale=torch.ones_like(prior.frequency),
-        width=torch.full_like(prior.frequency, check.width),
-        watch=Watch.after(trusted, check.wildest),
+        width=torch.full_like(prior.frequency, fitted.check.width),
+        watch=Watch.after(trusted, fitted.check.wildest),
         logbook=None,
-    )
+        warp=fitted.warp,
+    ).holding(posterior)
 
 
 def _climate(log: Log, prior: Prior) -> Tensor:

@@ -12,7 +12,7 @@ SIGNED_FEATURES = 6  # These first ones change sign with the field.
 def node_features(belief: KalmanBelief, positions: Tensor) -> Tensor:
     """`[..., N, NODE_FEATURES]`, free of the field's units and of the graph's size.
 
-    Values of the field are in units of each node's spread in the history.
+    Values of the field are in units of each node's spread in the history, on the model's own scale.
 
     - 0: the estimate minus the node's mean; 1 to 3: its fast, medium and slow parts;
     - 4: the lean: the share of the history above the mean less that below; 5: its skewness;
@@ -24,12 +24,12 @@ def node_features(belief: KalmanBelief, positions: Tensor) -> Tensor:
     kept = belief.prior.persistence[..., None] ** belief.steps_to_next
     parts = belief.posterior.coarse.mean[..., : 3 * belief.prior.rank].unflatten(-1, (3, -1))
     parts = (kept * parts).to(basis.dtype) @ basis.mT
-    departures = [belief.estimate - mean, *parts.unbind(-2)]
+    departures = [belief.latent_mean - mean, *parts.unbind(-2)]
     columns = [
         *(departure / spread for departure in departures),
         lean,
         skewness,
-        belief.std / spread,
+        belief.latent_std / spread,
         (spread / spread.mean(-1, keepdim=True)).log(),
         torch.zeros_like(spread).scatter(-1, positions, 1.0),
     ]

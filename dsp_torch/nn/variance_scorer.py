@@ -31,6 +31,8 @@ class VarianceScorer(nn.Module):
         spread = (effect * news).sum(-1) + (weights.square() * noise[..., None, :]).sum(-1)
         explained = effect.square().sum(-1) + _explained_detail(belief, candidates.nodes)
         gain = explained / (spread + belief.noise_at(candidates.nodes))
+        if belief.warp is not None:  # Doubt on the warped scale costs more where values are high.
+            gain = gain / belief.warp.slope(belief.estimate.gather(-1, candidates.nodes))
         return (gain * belief.scale[..., None]).to(belief.estimate.dtype)
 
 

@@ -42,6 +42,7 @@ class Outcome(NamedTuple):
 
     Attributes:
         innovations: Each reading's error given the earlier ones, over its standard deviation.
+        spreads: Those standard deviations.
         log_likelihood: Of all the readings.
         errors: At the targets.
         variances: What the process expected of those errors, without the noise.
@@ -49,6 +50,7 @@ class Outcome(NamedTuple):
     """
 
     innovations: Tensor
+    spreads: Tensor
     log_likelihood: Tensor
     errors: Tensor
     variances: Tensor
@@ -126,6 +128,7 @@ def evaluate(process: FieldProcess, episode: Episode, adaptation: float = 0.0) -
     variances = scale * process.variance(points, setting)[count:] - weights.square().sum(0)
     return Outcome(
         innovations=innovations,
+        spreads=root.diagonal(),
         log_likelihood=-(innovations.square() + math.log(2 * math.pi)).sum() / 2
         - root.diagonal().log().sum(),
         errors=departures[count:] - innovations @ weights,

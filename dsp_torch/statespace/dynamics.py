@@ -1,5 +1,6 @@
 """Covariances in space and time, beyond the parts that only fade."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from dsp_torch.statespace.cycle import HARMONICS, WAVES, waves
 from dsp_torch.statespace.kernels import Matern, log_parameter
 
 _FREE_HARMONICS = 4
+_WAVE_NUMBERS = [(east, north) for east in range(5) for north in range(5 - east)]
 _DRIFT_POINTS, _DRIFT_STATES = 600, 256
 
 
@@ -103,7 +105,7 @@ class Seasons(nn.Module):
     """Departures from the usual cycle: ψ(t, n) · s(t), where s has independent AR(1) entries.
 
     Where the history gave a cycle at each node, s changes its strength and its phase. Where it did not,
-    s holds the cycle itself: a few harmonics, each with a slope across the map.
+    s holds the cycle itself: a few harmonics, each varying smoothly over the map.
     """
 
     def __init__(self) -> None:
@@ -111,7 +113,7 @@ class Seasons(nn.Module):
         self.log_lifetime = log_parameter(10.0)  # In cycles.
         self.log_wander = log_parameter(0.1, 0.01)
         self.log_harmonics = log_parameter(*(0.1 / order**2 for order in range(1, _FREE_HARMONICS + 1)))
-        self.log_slope = log_parameter(0.2)
+        self.log_slope = log_parameter(0.4)
 
     def forward(self, a: Points, b: Points, frequency: Tensor) -> Tensor:
         fading = (a.lags(b).abs() * self._log_persistence(frequency)).exp()
@@ -136,13 +138,17 @@ class Seasons(nn.Module):
             cosines, sines = nodes.cycle.split(HARMONICS, -1)
             slope = torch.cat([orders * sines, -orders * cosines], -1)
             return torch.stack([nodes.cycle, slope], -1) * (self.log_wander / 2).exp()
-        planes = torch.cat(
-            [torch.ones_like(nodes.place[:, :1]), nodes.place[:, :2] * (self.log_slope / 2).exp()], 1
-        )
+        surfaces = self._surfaces(nodes.place)
         sizes = torch.nn.functional.pad(
             (self.log_harmonics / 2).exp().diag(), (0, 0, 0, HARMONICS - _FREE_HARMONICS)
         )
-        return (torch.block_diag(sizes, sizes)[..., None] * planes[:, None, None]).view(len(nodes), WAVES, -1)
+        return (torch.block_diag(sizes, sizes)[..., None] * surfaces[:, None, None]).flatten(-2)
+
+    def _surfaces(self, place: Tensor) -> Tensor:
+        """Standing waves over the map, `[S, k]`, of which the shorter count less."""
+        numbers = place.new_tensor(_WAVE_NUMBERS)
+        angles = math.pi / 4 * (place[:, None, :2] + 2) * numbers
+        return angles.cos().prod(-1) * (self.log_slope / 2 * numbers.norm(dim=1)).exp()
 
     def _log_persistence(self, frequency: Tensor) -> Tensor:
         return -frequency.to(self.log_lifetime) / self.log_lifetime.exp()

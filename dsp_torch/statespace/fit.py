@@ -9,16 +9,17 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
-from dsp_torch.statespace.calibration import Check, Episode, Outcome, calibrate, evaluate
+from dsp_torch.statespace.calibration import Check, calibrate, evaluate
 from dsp_torch.statespace.geometry import Geometry
 from dsp_torch.statespace.histories import DenseHistory, Describe, SparseHistory
 from dsp_torch.statespace.log import Log
 from dsp_torch.statespace.prior import Prior
 from dsp_torch.statespace.process import FieldProcess, Setting
 from dsp_torch.statespace.reduction import to_state_space
+from dsp_torch.statespace.selection import TRIALS, History, drift_pays, useful_frequency, useful_warp
+from dsp_torch.statespace.warp import Warp
 
 _PULL = 0.1  # Towards the starting values; divided by the evidence, in held-out snapshots.
-_TRIALS, _CYCLE_MARGIN, _DRIFT_MARGIN = 12, 0.03, 0.02
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class Fit:
         describe: Gives the `Nodes` at any indices.
         importance: Where readings gather, so that the basis should be finest, `[N]`.
         check: How it did on further episodes.
+        warp: The process describes the field under this, if not the field itself.
     """
 
     process: FieldProcess
@@ -38,6 +40,7 @@ class Fit:
     describe: Describe
     importance: np.ndarray
     check: Check
+    warp: Warp | None
 
     @property
     def hyperparameters(self) -> Tensor:
@@ -58,61 +61,35 @@ def fit(
     noise_std: float | None,
     steps: int,
     hyperparameters: Tensor | None = None,
+    may_warp: bool = True,
 ) -> Fit:
     """Calibrate on snapshots `[H, N]` or on a log, for that many `steps`, going on from `hyperparameters`."""
-    source = (
+    source: History = (
         SparseHistory(history, geometry, noise_std)
         if isinstance(history, Log)
         else DenseHistory(history, geometry, noise_std)
     )
     process = FieldProcess(geometry.spacing).to(geometry.places.device, torch.float32)
     process.log_noise.requires_grad_(source.noise_std is None)
-    frequency, check, drifts = 0.0, Check(), False
+    frequency, check, drifts, warp = 0.0, Check(), False, None
     if steps and source.evidence:
-        frequency, usual = (
-            _useful_frequency(process, source, sensors),
-            parameters_to_vector(process.parameters()),
-        )
+        if may_warp:
+            warp, source = useful_warp(process, source, sensors)
+        frequency = useful_frequency(process, source, sensors)
+        usual = parameters_to_vector(process.parameters())
         if hyperparameters is not None:
             vector_to_parameters(hyperparameters.float().clone(), process.parameters())
         plain, pull = source.episodes(frequency, sensors), _PULL / source.evidence
         drifting = (episode._replace(setting=episode.setting._replace(drifts=True)) for episode in plain)
         calibrate(process, drifting, steps // 2, usual, pull)
 
-        trials = list(itertools.islice(drifting, min(steps, _TRIALS)))
-        outcomes = [evaluate(process, episode) for episode in trials]
-        drifts = _drift_pays(process, trials, outcomes)
+        trials = list(itertools.islice(drifting, min(steps, TRIALS)))
+        drifts = drift_pays(process, trials)
         if isinstance(source, SparseHistory):
-            source.note_innovations(process, frequency, min(steps, 3 * _TRIALS))
+            source.note_innovations(process, frequency, min(steps, 3 * TRIALS))
         episodes = drifting if drifts else plain
         calibrate(process, episodes, steps - steps // 2, usual, pull)
         check = Check.of([evaluate(process, episode) for episode in itertools.islice(episodes, len(trials))])
     setting, describe = source.survey(frequency)
-    return Fit(
-        process.requires_grad_(False), setting._replace(drifts=drifts), describe, source.importance, check
-    )
-
-
-def _drift_pays(process: FieldProcess, trials: list[Episode], outcomes: list[Outcome]) -> bool:
-    """Whether the same model with no wind does clearly worse."""
-    still = copy.deepcopy(process)
-    still.drift.pace.zero_()
-    gains = [
-        evaluate(still, episode).loss - outcome.loss
-        for episode, outcome in zip(trials, outcomes, strict=True)
-    ]
-    return bool(torch.stack(gains).mean() > _DRIFT_MARGIN)
-
-
-def _useful_frequency(process: FieldProcess, source: SparseHistory | DenseHistory, sensors: int) -> float:
-    """The history's likeliest cycle, unless drawing it at every node makes held-out errors worse."""
-
-    def error(frequency: float) -> float:
-        episodes = itertools.islice(source.episodes(frequency, sensors), _TRIALS)
-        errors = [evaluate(process, episode).errors * episode.setting.unit for episode in episodes]
-        return float(torch.stack([each.square().mean().log() for each in errors]).nanmean())
-
-    frequency = source.likeliest_frequency()
-    if frequency and isinstance(source, DenseHistory) and not error(frequency) < error(0) - _CYCLE_MARGIN:
-        return 0.0
-    return frequency
+    setting = setting._replace(drifts=drifts)
+    return Fit(process.requires_grad_(False), setting, describe, source.importance, check, warp)

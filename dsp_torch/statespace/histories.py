@@ -105,7 +105,7 @@ class DenseHistory:
 
     def __init__(self, snapshots: Tensor, geometry: Geometry, noise_std: float | None) -> None:
         nodes, kept = snapshots.shape[1], ~snapshots.isnan().all(1)
-        self.geometry, self._time = geometry, kept.nonzero()[:, 0]
+        self.snapshots, self.geometry, self._time = snapshots, geometry, kept.nonzero()[:, 0]
         self._x = snapshots if kept.all() else snapshots[kept]
         self._filled = fill_history(self._x, geometry.graph)
         self.evidence = len(self._x) // 3 if len(self._x) >= 5 else 0

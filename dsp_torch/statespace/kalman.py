@@ -52,7 +52,7 @@ class Update(NamedTuple):
 
 
 def predict(state: Gaussian, prior: Prior, time: int, doubt: Tensor | None = None) -> Gaussian:
-    """Advance k steps to `time`: m ← Aᵏm and P ← AᵏPAᵏᵀ + Σ − AᵏΣAᵏᵀ, for the stationary covariance Σ.
+    """Advance k steps to `time`: m ← Aᵏm and P ← Aᵏ(P − Σ)Aᵏᵀ + Σ, for the stationary covariance Σ.
 
     The slow part also gains `doubt` `[...]` times the prior's novelty.
     """
@@ -61,15 +61,15 @@ def predict(state: Gaussian, prior: Prior, time: int, doubt: Tensor | None = Non
     kept, power = transition(prior, time - state.time)
     parts, each = 3 * prior.rank, kept.repeat_interleave(prior.rank, -1)
     each = torch.cat([each, torch.ones_like(state.mean[..., parts:])], -1)
-    covariance = (state.covariance * each[..., None]).mul_(each[..., None, :])
+    stationary = [*prior.covariances.unbind(-3), prior.dynamic_covariance]
+    covariance = _add_blocks(state.covariance.clone(), stationary, -1)
+    covariance.mul_(each[..., None]).mul_(each[..., None, :])
     covariance[..., parts:, :] = power @ covariance[..., parts:, :].clone()
     covariance[..., parts:] = covariance[..., parts:].clone() @ power.mT
-    shocks = [*((1 - kept**2)[..., None, None] * prior.covariances).unbind(-3)]
     if doubt is not None:
-        shocks[-1] = shocks[-1] + doubt[..., None, None] * prior.novelty
-    shocks.append(prior.dynamic_covariance - power @ prior.dynamic_covariance @ power.mT)
+        stationary[2] = stationary[2] + doubt[..., None, None] * prior.novelty
     mean = torch.cat([(each * state.mean)[..., :parts], times(power, state.mean[..., parts:])], -1)
-    return Gaussian(mean, _add_blocks(covariance, shocks), time)
+    return Gaussian(mean, _add_blocks(covariance, stationary), time)
 
 
 def condition(
@@ -155,10 +155,10 @@ def _less_gram(covariance: Tensor, gain: Tensor) -> Tensor:
     return covariance - gain.mT @ gain
 
 
-def _add_blocks(matrix: Tensor, blocks: list[Tensor]) -> Tensor:
+def _add_blocks(matrix: Tensor, blocks: list[Tensor], sign: int = 1) -> Tensor:
     """Add the blocks along the diagonal, in place."""
     first = 0
     for block in blocks:
         span, first = slice(first, first + block.shape[-1]), first + block.shape[-1]
-        matrix[..., span, span] += block
+        matrix[..., span, span].add_(block, alpha=sign)
     return matrix

@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from dsp_torch.statespace.warp import Warp
+
 
 @dataclass(frozen=True)
 class Log:
@@ -41,6 +43,14 @@ class Log:
         return Log(
             *(torch.cat(pair, -1) for pair in zip(vars(self).values(), vars(later).values(), strict=True))
         )
+
+    def warped(self, warp: Warp | None) -> "Log":
+        """The readings on the model's scale."""
+        if warp is None:
+            return self
+        value, absent = self.value.nan_to_num(), self.value.isnan()  # NaN would poison the gradient.
+        noise = self.noise_variance * warp.slope(value.detach()) ** 2
+        return Log(self.time, self.node, warp(value).masked_fill(absent, torch.nan), noise)
 
     def by_step(self) -> Iterator[tuple[int, "Log"]]:
         """The steps of a single run that have readings, each with its own."""

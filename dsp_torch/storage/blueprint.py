@@ -23,6 +23,7 @@ from dsp_torch.statespace.faults import Watch
 from dsp_torch.statespace.kalman import Gaussian
 from dsp_torch.statespace.logbook import Logbook
 from dsp_torch.statespace.posterior import Posterior
+from dsp_torch.statespace.warp import Warp
 
 _CLASS, _GRAPH = "class", "the model's graph"
 
@@ -57,7 +58,7 @@ _MODULES: dict[type, Callable[[Any], dict[str, Any]]] = {
         | {"hops": m.reach, "forbidden": (~m.allowed).nonzero()[:, 0]}
     ),
 }
-_VALUES = nn.State, Clock, Sensed, Prior, DetailPrior, Posterior, Gaussian, Detail, Watch, Logbook, Log
+_VALUES = nn.State, Clock, Sensed, Prior, DetailPrior, Posterior, Gaussian, Detail, Watch, Logbook, Log, Warp
 
 
 class UnknownClass(ValueError):

@@ -1,0 +1,86 @@
+"""Choices that no gradient can make. Each goes to whichever does better on held-out episodes."""
+
+import copy
+import itertools
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from dsp_torch.statespace.calibration import Episode, evaluate
+from dsp_torch.statespace.geometry import Geometry
+from dsp_torch.statespace.histories import DenseHistory, SparseHistory
+from dsp_torch.statespace.log import Log
+from dsp_torch.statespace.process import FieldProcess
+from dsp_torch.statespace.warp import Warp
+
+History = SparseHistory | DenseHistory
+
+TRIALS = 12
+_CYCLE_MARGIN, _DRIFT_MARGIN, _LIKELIHOOD_WEIGHT = 0.03, 0.02, 0.1
+
+
+def useful_warp(process: FieldProcess, plain: History, sensors: int) -> tuple[Warp | None, History]:
+    """The warp that does best in the field's own units, if any, and the history under it."""
+    raw = plain.log if isinstance(plain, SparseHistory) else plain.snapshots
+    values = raw.value if isinstance(raw, Log) else raw
+    warps = Warp.candidates(values)
+    if not warps:
+        return None, plain
+    best: tuple[Warp | None, History] = None, plain
+    least = _raw_loss(process, plain, Warp.identity(values), sensors)
+    for warp in warps:
+        source = _warped(raw, warp, plain.geometry, plain.noise_std)
+        if (loss := _raw_loss(process, source, warp, sensors)) < least:
+            best, least = (warp, source), loss
+    return best
+
+
+def useful_frequency(process: FieldProcess, source: History, sensors: int) -> float:
+    """The history's likeliest cycle, unless drawing it at every node makes held-out errors worse."""
+
+    def error(frequency: float) -> float:
+        episodes = itertools.islice(source.episodes(frequency, sensors), TRIALS)
+        errors = [evaluate(process, episode).errors * episode.setting.unit for episode in episodes]
+        return float(torch.stack([each.square().mean().log() for each in errors]).nanmean())
+
+    frequency = source.likeliest_frequency()
+    if frequency and isinstance(source, DenseHistory) and not error(frequency) < error(0) - _CYCLE_MARGIN:
+        return 0.0
+    return frequency
+
+
+def drift_pays(process: FieldProcess, trials: list[Episode]) -> bool:
+    """Whether the same model with no wind does clearly worse."""
+    still = copy.deepcopy(process)
+    still.drift.pace.zero_()
+    gains = torch.stack([evaluate(still, each).loss - evaluate(process, each).loss for each in trials])
+    return bool(gains.mean() > _DRIFT_MARGIN + gains.std(correction=0) / len(gains) ** 0.5)
+
+
+def _warped(raw: Tensor | Log, warp: Warp, geometry: Geometry, noise_std: float | None) -> History:
+    values = raw.value if isinstance(raw, Log) else raw
+    if noise_std is not None:
+        noise_std *= float(warp.slope(values).square().nanmean().sqrt())
+    if isinstance(raw, Log):
+        return SparseHistory(replace(raw, value=warp(values)), geometry, noise_std)
+    return DenseHistory(warp(values), geometry, noise_std)
+
+
+def _raw_loss(process: FieldProcess, source: History, warp: Warp, sensors: int) -> float:
+    """The log of the squared error of x, and a little of its negative log-likelihood."""
+    errors, likelihoods = [], []
+    for episode in itertools.islice(source.episodes(0.0, sensors), TRIALS):
+        outcome, (level, unit, *_) = evaluate(process, episode, adaptation=1), episode.setting
+        count, u = len(outcome.innovations), level + unit * episode.values.to(warp.floor)
+        # A log has no targets, so there each reading is estimated from the earlier ones.
+        judged, misses, std = u[count:], outcome.errors, outcome.variances.sqrt()
+        if not len(judged):
+            judged, misses, std = u, outcome.innovations * outcome.spreads, outcome.spreads
+        estimate, _ = warp.moments(judged - unit * misses, unit * std.to(u))
+        errors.append((estimate - warp.inverse(judged)).square().mean())
+        jacobian = (warp.slope(warp.inverse(u[:count])) / unit).log().mean()
+        likelihoods.append(-2 * (outcome.log_likelihood / count + jacobian))
+    return float(
+        torch.stack(errors).nanmean().log() + _LIKELIHOOD_WEIGHT * torch.stack(likelihoods).nanmean()
+    )

@@ -1,0 +1,62 @@
+"""A change of scale under which a skewed field, such as rain or a count, is nearer to Gaussian."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_POWERS, _LEAST_SKEWNESS = (1 / 2, 1 / 4), 1.0
+_SAMPLE = 100_000
+# Five Gauss–Hermite points are exact for the square of a quartic.
+_POINTS, _WEIGHTS = (each.tolist() for each in np.polynomial.hermite_e.hermegauss(5))
+
+
+@dataclass(frozen=True)
+class Warp:
+    """The Box–Cox transform u = c + s·((1 + (x − c)/s)^λ − 1)/λ above a floor c, and u = x below it.
+
+    Attributes:
+        floor: c, `[..., 1]`.
+        bend: s, how far above the floor the curve sets in.
+        power: λ; 1 is no warp.
+    """
+
+    floor: Tensor
+    bend: Tensor
+    power: Tensor
+
+    @classmethod
+    def identity(cls, like: Tensor) -> "Warp":
+        return cls(like.new_zeros(1), like.new_ones(1), like.new_ones(1))
+
+    @classmethod
+    def candidates(cls, values: Tensor) -> list["Warp"]:
+        """Those worth trying on these values: none, unless they have a long upper tail."""
+        sample = values.flatten()[:: 1 + values.numel() // _SAMPLE]
+        sample = sample[~sample.isnan()]
+        if len(sample) < 100 or not (((sample - sample.mean()) / sample.std()) ** 3).mean() > _LEAST_SKEWNESS:
+            return []
+        floor, bend = sample.quantile(0.05)[None], sample.std()[None] / 10
+        return [cls(floor, bend, torch.full_like(floor, power)) for power in _POWERS]
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return x.minimum(self.floor) + self.bend * (self._ratio(x) ** self.power - 1) / self.power
+
+    def inverse(self, u: Tensor) -> Tensor:
+        ratio = (1 + self.power * (self._ratio(u) - 1)) ** (1 / self.power)
+        return u.minimum(self.floor) + self.bend * (ratio - 1)
+
+    def slope(self, x: Tensor) -> Tensor:
+        """du/dx."""
+        return self._ratio(x) ** (self.power - 1)
+
+    def moments(self, mean: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the standard deviation of x, where u is Gaussian with these."""
+        weights = mean.new_tensor(_WEIGHTS) / sum(_WEIGHTS)
+        values = torch.stack([self.inverse(mean + point * std) for point in _POINTS], -1)
+        mean = values @ weights
+        return mean, ((values - mean[..., None]).square() @ weights).clamp_min(1e-30).sqrt()
+
+    def _ratio(self, x: Tensor) -> Tensor:
+        return 1 + (x - self.floor).clamp_min(0) / self.bend

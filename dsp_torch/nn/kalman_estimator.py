@@ -205,9 +205,9 @@ def _expected(belief: KalmanBelief, forecast: Posterior, log: Log, noise: Tensor
     if belief.warp is None:
         return mean, std
     # Stretched by the slope between the two, so that a reading is as surprising on either scale.
-    forecast = belief.warp.inverse(mean)
-    stretch = (belief.warp.inverse(log.value) - forecast) / (log.value - mean)
-    return forecast, std * stretch.nan_to_num(1).clamp_min(1)
+    expected = belief.warp.inverse(mean)
+    stretch = (belief.warp.inverse(log.value) - expected) / (log.value - mean)
+    return expected, std * stretch.nan_to_num(1).clamp_min(1)
 
 
 def _adapted(scale: Tensor, innovations: Tensor, count: Tensor) -> Tensor:

@@ -3,13 +3,14 @@
 import itertools
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from dsp_torch._linalg import identity_like
+from dsp_torch._linalg import identity_like, on_device
 
 _ORDERS, _RIDGES = (1, 2, 3), (1e-3, 0.1, 0.3, 1, 3, 10, 100)
-_SLOW_ROOT, _DOUBLINGS = 0.97, 26
+_SLOW_ROOT, _SLOWEST_ROOT, _DOUBLINGS = 0.97, 1 - 5e-7, 26
 
 
 @dataclass(frozen=True)
@@ -73,16 +74,14 @@ def fit_autoregression(series: Tensor, sizes: Tensor) -> Autoregression:
 
 def _stationary(transition: Tensor, shocks: Tensor, states: Tensor) -> Tensor:
     """A with each slow root set to |λ|² = 1 − q/v, at which shocks q keep up the variance v that was seen."""
-    roots, vectors = torch.linalg.eig(transition.cpu())
-    inverse = torch.linalg.pinv(vectors)
-    q, v = (
-        (inverse @ m.to(inverse) @ inverse.mH).diagonal().real
-        for m in (shocks, states.T @ states / len(states))
-    )
-    change = (roots.sgn() * (1 - q / v).clamp(_SLOW_ROOT**2, 1 - 1e-6).sqrt() - roots) * (
-        roots.abs() > _SLOW_ROOT
-    )
-    return transition + (vectors * change @ inverse).real.to(transition)
+    matrix, *covariances = (m.cpu().numpy() for m in (transition, shocks, states.T @ states / len(states)))
+    roots, vectors = np.linalg.eig(matrix)
+    inverse, slow = np.linalg.pinv(vectors), np.abs(roots) > _SLOW_ROOT
+    q, v = ((inverse @ m @ inverse.conj().T).diagonal().real for m in covariances)
+    wanted = np.sign(roots) * np.sqrt(np.clip(1 - q / (v + 1e-30), _SLOW_ROOT**2, _SLOWEST_ROOT**2))
+    matrix = matrix + (vectors * (wanted - roots) * slow @ inverse).real
+    # Nearly repeated roots are not moved exactly.
+    return on_device(matrix / max(1, np.abs(np.linalg.eigvals(matrix)).max() / _SLOWEST_ROOT), transition)
 
 
 def _centre(weights: Tensor, residuals: Tensor) -> Tensor:

@@ -115,7 +115,7 @@ class Climate:
         patterns = tuple((factor * norm).T for factor, norm in zip(factors, self._norms, strict=True))
         # A dry gauge or a stuck instrument shows less variation than noise alone would.
         flat = anomaly.square().mean(0) < 0.01 * self._noise
-        unexplained = (flat | (share_read == 0)) + self.sizes[0] * (share_read == 0)
+        unexplained = (flat | (share_read == 0)) * (1 + self.sizes[0])
         modes = (self._modes.to(x) @ anomaly).T / self.unit
         return Nodes(
             index=index,
@@ -123,7 +123,7 @@ class Climate:
             embedding=geometry.embedding[index],
             mean=fitted[0] / self.unit + modes @ self.autoregression.centre.to(x),
             variance=patterns[0].square().sum(1).where(~flat, 1),
-            unexplained=unexplained.to(x) / 2,
+            unexplained=unexplained.to(x),
             cycle=fitted[1:].T / self.unit,
             modes=modes,
             patterns=patterns,

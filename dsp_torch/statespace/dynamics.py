@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from dsp_torch._linalg import distances, identity_like, precise
 from dsp_torch.statespace.autoregression import Autoregression
 from dsp_torch.statespace.climate import Nodes
-from dsp_torch.statespace.cycle import HARMONICS, WAVES, waves
+from dsp_torch.statespace.cycle import HARMONICS, waves
 from dsp_torch.statespace.kernels import Matern, log_parameter
 
 _FREE_HARMONICS = 4

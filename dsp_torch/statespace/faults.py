@@ -86,7 +86,8 @@ class Watch:
         outside = (values < low - margin) | (values > high + margin)
         departure, filled = values - forecast, outside & is_fill_value(values)
         surprise = departure.abs() / std
-        unheard_of = (outside & (width > 0)) | (surprise > _WILDER * self.wildest[..., None])
+        wilder = (surprise > _WILDER * self.wildest[..., None]) & (self.seen >= _FEW)[..., None]
+        unheard_of = (outside & (width > 0)) | wilder
         departure = departure.where(unheard_of & (surprise > _LEAST_SURPRISE) & ~filled, torch.nan)
         level = _has_peer(values, torch.eq, sensor)
         borne_out = _alike(departure, before - forecast) | (_has_peer(departure, _alike, sensor) & ~level)

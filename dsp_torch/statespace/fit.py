@@ -40,7 +40,7 @@ class Fit:
     describe: Describe
     importance: np.ndarray
     check: Check
-    warp: Warp | None
+    warp: Warp | None = None
 
     @property
     def hyperparameters(self) -> Tensor:

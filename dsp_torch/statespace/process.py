@@ -65,7 +65,7 @@ class FieldProcess(nn.Module):
         return stated * self.log_noise.exp() + _LEAST_NOISE
 
     def usual(self, nodes: Nodes, setting: Setting) -> tuple[Tensor, Tensor]:
-        """The nodes' means and cycles, shrunk by β and γ, which are near 1 if they are large beside the anomalies."""
+        """The nodes' means and cycles, shrunk by β and γ unless they are large beside the anomalies."""
         sizes = self.log_shrinkage.new_tensor(setting.sizes)
         in_mean, in_cycle = (sizes / (sizes + self.log_shrinkage.exp())).unbind()
         return in_mean * nodes.mean, in_cycle * nodes.cycle

@@ -173,7 +173,7 @@ class KalmanEstimator(Estimator[KalmanBelief]):
                 geometry,
                 self.sensors,
                 self.noise_std,
-                steps if hyperparameters is None else steps // 2,
+                steps if hyperparameters is None else steps // 3,
                 hyperparameters,
                 may_warp,
             )
@@ -197,7 +197,11 @@ def _expected(belief: KalmanBelief, forecast: Posterior, log: Log, noise: Tensor
     """The forecast of each reading, and its standard deviation."""
     prior, rows, state = belief.as_read, belief.rows_at(log.node), forecast.coarse
     mean = prior.mean.gather(-1, log.node) + times(rows, kalman.field_mean(state, prior, state.time))
-    variance = noise + kalman.quadratic_forms(rows, kalman.field_covariance(state, prior, state.time))
+    if len(log) < prior.rank:
+        observation = kalman.observation_matrix(rows, prior.at(state.time)[1])
+        variance = noise + kalman.quadratic_forms(observation, state.covariance)
+    else:
+        variance = noise + kalman.quadratic_forms(rows, kalman.field_covariance(state, prior, state.time))
     if prior.detail is not None and forecast.detail is not None:
         detail_mean, detail_variance = forecast.detail.at(log.node)
         mean, variance = mean + detail_mean, variance + detail_variance

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from dsp_torch._linalg import distances, identity_like, precise
 from dsp_torch.statespace.autoregression import Autoregression
 from dsp_torch.statespace.climate import Nodes
-from dsp_torch.statespace.cycle import HARMONICS, waves
+from dsp_torch.statespace.cycle import HARMONICS, WAVES, waves
 from dsp_torch.statespace.kernels import Matern, log_parameter
 
 _FREE_HARMONICS = 4
@@ -124,30 +124,28 @@ class Seasons(nn.Module):
 
     def system(self, nodes: Nodes, frequency: Tensor) -> System:
         """Its loadings are `[S, WAVES, E]`, and ψ(t) is their product with `waves`."""
-        loadings = self._loadings(nodes)
+        every_wave = torch.eye(WAVES, dtype=nodes.place.dtype, device=nodes.place.device)
+        loadings = self._combined(every_wave, nodes[:, None])
         eye = identity_like(loadings)
         return System(self._log_persistence(frequency).exp() * eye, eye, loadings)
 
     def _features(self, points: Points, frequency: Tensor) -> Tensor:
-        loadings = self._loadings(points.nodes)[points.node]
-        return (waves(points.time, frequency).to(loadings)[:, None] @ loadings)[:, 0]
+        return self._combined(waves(points.time, frequency).to(points.nodes.place), points.nodes[points.node])
 
-    def _loadings(self, nodes: Nodes) -> Tensor:
+    def _combined(self, phases: Tensor, nodes: Nodes) -> Tensor:
+        """ψ `[..., E]`, where `waves` has the values `phases` `[..., WAVES]`."""
         if nodes.patterns:
             orders = torch.arange(1, HARMONICS + 1, device=nodes.cycle.device)
             cosines, sines = nodes.cycle.split(HARMONICS, -1)
-            slope = torch.cat([orders * sines, -orders * cosines], -1)
-            return torch.stack([nodes.cycle, slope], -1) * (self.log_wander / 2).exp()
-        surfaces = self._surfaces(nodes.place)
-        sizes = torch.nn.functional.pad(
-            (self.log_harmonics / 2).exp().diag(), (0, 0, 0, HARMONICS - _FREE_HARMONICS)
-        )
-        return (torch.block_diag(sizes, sizes)[..., None] * surfaces[:, None, None]).flatten(-2)
+            shapes = nodes.cycle, torch.cat([orders * sines, -orders * cosines], -1)
+            return torch.stack([(shape * phases).sum(-1) for shape in shapes], -1) * (self.log_wander / 2).exp()
+        harmonics = phases.unflatten(-1, (2, -1))[..., :_FREE_HARMONICS] * (self.log_harmonics / 2).exp()
+        return (harmonics.flatten(-2)[..., None] * self._surfaces(nodes.place)[..., None, :]).flatten(-2)
 
     def _surfaces(self, place: Tensor) -> Tensor:
-        """Standing waves over the map, `[S, k]`, of which the shorter count less."""
+        """Standing waves over the map, `[..., k]`, of which the shorter count less."""
         numbers = place.new_tensor(_WAVE_NUMBERS)
-        angles = math.pi / 4 * (place[:, None, :2] + 2) * numbers
+        angles = math.pi / 4 * (place[..., None, :2] + 2) * numbers
         return angles.cos().prod(-1) * (self.log_slope / 2 * numbers.norm(dim=1)).exp()
 
     def _log_persistence(self, frequency: Tensor) -> Tensor:

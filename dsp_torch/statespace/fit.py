@@ -83,10 +83,10 @@ def fit(
         drifting = (episode._replace(setting=episode.setting._replace(drifts=True)) for episode in plain)
         calibrate(process, drifting, steps // 2, usual, pull)
 
-        trials = list(itertools.islice(drifting, min(steps, TRIALS)))
+        trials = list(itertools.islice(drifting, min(1 + steps // 4, TRIALS)))
         drifts = drift_pays(process, trials)
         if isinstance(source, SparseHistory):
-            source.note_innovations(process, frequency, min(steps, 3 * TRIALS))
+            source.note_innovations(process, frequency, 3 * len(trials))
         episodes = drifting if drifts else plain
         calibrate(process, episodes, steps - steps // 2, usual, pull)
         check = Check.of([evaluate(process, episode) for episode in itertools.islice(episodes, len(trials))])

@@ -69,8 +69,8 @@ class SparseHistory:
         return setting, lambda geometry, index: Nodes.bare(geometry, index, (total / count)[index])
 
     def note_innovations(self, process: FieldProcess, frequency: float, count: int) -> None:
-        """Learn from that many episodes which nodes are livelier than the process expects."""
-        for rows in itertools.islice(self._groups(), count):
+        """Learn from up to that many episodes which nodes are livelier than the process expects."""
+        for rows in itertools.islice(self._groups(), min(count, 1 + 3 * (len(self.log) // _LOG_READINGS))):
             innovations = evaluate(process, self._episode(frequency, rows)).innovations
             self._squares[rows] = innovations.square().clamp_max(25).to(self._squares)
         self._squares /= self._squares.nanmean()

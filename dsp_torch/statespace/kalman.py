@@ -85,7 +85,7 @@ def condition(
     missed = precise(weight) * (precise(values) - precise(times(rows, expected.to(rows.dtype))))
     rows, missed, unexplained = _at_most_square(rows * weight[..., None].to(rows.dtype), missed)
 
-    observation = torch.cat([rows, rows, rows, rows @ loadings], -1)
+    observation = observation_matrix(rows, loadings)
     cross = observation @ state.covariance
     root = torch.linalg.cholesky(cross @ observation.mT + identity_like(missed))
     solved = torch.linalg.solve_triangular(root, torch.cat([rows, cross, missed[..., None]], -1), upper=False)
@@ -96,6 +96,11 @@ def condition(
     log_likelihood = -(innovations.square().sum(-1) + unexplained + log_volume) / 2
     after = Gaussian(state.mean + times(gain.mT, innovations), _less_gram(state.covariance, gain), state.time)
     return after, Update(rows, gain, innovations, log_likelihood)
+
+
+def observation_matrix(rows: Tensor, loadings: Tensor) -> Tensor:
+    """C, `[..., M, D]`, for readings that are `rows` `[..., M, R]` times z."""
+    return torch.cat([rows, rows, rows, rows @ loadings], -1)
 
 
 def field_mean(state: Gaussian, prior: Prior, time: int) -> Tensor:

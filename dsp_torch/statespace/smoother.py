@@ -57,7 +57,7 @@ def _smoothed_coordinates(prior: Prior, log: Log, steps: int) -> Iterator[tuple[
         loadings = prior.at(time)[1]
         yield time, z + cross @ adjoint, to_field(cross.T, loadings) - cross @ curvature @ cross.T
         if update is not None:
-            rows = torch.cat([update.rows] * 3 + [update.rows @ loadings], 1)
+            rows = kalman.observation_matrix(update.rows, loadings)
             adjoint = adjoint + rows.T @ (update.innovations - update.gain @ adjoint)
             pulled = update.gain @ curvature
             half = (identity_like(update.innovations) + pulled @ update.gain.T) @ rows / 2 - pulled

@@ -48,3 +48,18 @@ def node_indices(name: str, values: Any, num_nodes: int) -> Tensor:
     if len(outside):
         raise ValueError(f"{name} holds node {int(outside[0])}, but the nodes are 0 to {num_nodes - 1}")
     return nodes
+
+
+def interval(name: str, ends: Any) -> tuple[float, float]:
+    """A low and a high end, either of which may be `None`."""
+    try:
+        low, high = (
+            float(far if end is None else end) for end, far in zip(ends, ("-inf", "inf"), strict=True)
+        )
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name} must be a low and a high number, or None for either, got {ends!r}"
+        ) from None
+    if not low < high:
+        raise ValueError(f"{name} must have its low end below its high end, got {ends!r}")
+    return low, high

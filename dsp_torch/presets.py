@@ -6,7 +6,7 @@ serves every method. Sensors that never move keep to any reach and pay no cost.
 """
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from torch.nn import Module
@@ -45,6 +45,7 @@ def tracker(
     correction_network: Module | bool = False,
     rank: int | None = None,
     calibration_steps: int = 100,
+    bounds: Sequence[float | None] | None = None,
     sensing: Sensing = None,
     forbidden: Any = None,
     fixed: Any = None,
@@ -58,7 +59,7 @@ def tracker(
     """
     if scorer is not None and scorer_network is not False:
         raise ValueError("give scorer or scorer_network, not both")
-    kalman = KalmanEstimator(sensors, noise_std, rank, calibration_steps)
+    kalman = KalmanEstimator(sensors, noise_std, rank, calibration_steps, bounds)
     estimator: Estimator = kalman
     if correction_network is not False:
         estimator = CorrectedEstimator(kalman, graph, _network("correction_network", correction_network))

@@ -1,61 +1,27 @@
-"""The tracker, the tracker held still and PySensors, side by side.
+"""The tracker, moving and held still, beside PySensors and textbook methods tuned on the test period.
 
 python experiments/accuracy.py [CASE.npz ...] [--sensors 5 10 20 40]
 
-Needs the `benchmark` extra. A case file is an .npz as for `dsp-torch run`, with `history` and
-`noise_std` beside `x`, and optionally `truth` (`x` without its noise), `sensors` and `hops`.
+Needs the `benchmark` extra. `cases.py` describes case files.
 """
 
 import argparse
 import itertools
 import time
 import warnings
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pysensors
 import torch
+from cases import BUNDLED, Case, load_case
 from matplotlib.figure import Figure
+from rivals import textbook_runs
 
-from dsp_torch import Graph, presets
-from dsp_torch.data import read_field
-from dsp_torch.data.bundled import BUNDLED
+from dsp_torch import presets
 
 MOVING, STILL, PEER = "Tracker", "Tracker held still", "PySensors, best setting"
-
-
-@dataclass
-class Case:
-    name: str
-    graph: Graph
-    x: np.ndarray
-    truth: np.ndarray
-    history: int
-    noise_std: float
-    sensors: int = 10
-    hops: int = 1
-    units: str = ""
-
-    def mse(self, estimate):
-        return float(np.nanmean((np.asarray(estimate) - self.truth[self.history :]) ** 2))
-
-
-def load_case(source: str) -> Case:
-    field = read_field(source)
-    if source in BUNDLED:
-        history, sensors = BUNDLED[source].history, BUNDLED[source].sensors
-        noise = 0.1 * float(np.nanmean(np.nanstd(field.x[:history], axis=0)))
-        x = field.x + np.random.default_rng(0).normal(0, noise, field.x.shape)
-        return Case(source, field.graph, x, field.x, history, noise, sensors, units=field.units)
-    with np.load(source) as file:
-        if not {"history", "noise_std"} <= set(file):
-            raise SystemExit(f"{source} needs the arrays history and noise_std")
-        numbers = {
-            key: file[key].item() for key in ("history", "noise_std", "sensors", "hops") if key in file
-        }
-        truth = file.get("truth", field.x)
-        return Case(Path(source).stem, field.graph, field.x, truth, **numbers, units=field.units)
+TEXTBOOK = "Textbook methods, best setting"
 
 
 def peer_mse(case: Case, sensors: int) -> float:
@@ -77,7 +43,7 @@ def peer_mse(case: Case, sensors: int) -> float:
 
 
 @torch.no_grad()
-def compare(case: Case, sensors: int) -> dict[str, float]:
+def compare(case: Case, sensors: int) -> dict:
     moving, still = (presets.tracker(case.graph, sensors, hops, case.noise_std) for hops in (case.hops, 0))
     history, field = np.split(case.x, [case.history])
     began = time.perf_counter()
@@ -85,7 +51,10 @@ def compare(case: Case, sensors: int) -> dict[str, float]:
     result = moving.replay(state, field)
     seconds = time.perf_counter() - began
     misses = np.abs(result.estimate.numpy() - case.truth[case.history :]) / result.std.numpy()
+    winner, textbook = min(textbook_runs(case, sensors), key=lambda run: run[1], default=("none", np.nan))
     return {
+        TEXTBOOK: textbook,
+        "winner": winner,
         MOVING: case.mse(result.estimate),
         STILL: case.mse(still.replay(state, field).estimate),
         PEER: peer_mse(case, sensors),
@@ -111,22 +80,19 @@ def main() -> None:
 
     cases, ratios = [load_case(source) for source in args.cases], []
     figure = Figure(figsize=(4.4 * len(cases), 3.6), layout="constrained")
-    print("| Field | K | MSE | ÷ PySensors | Still ÷ PySensors | 90% covers |", end=" ")
-    print("Worth, still | Worth, PySensors | Seconds |")
-    print("|---" * 9 + "|")
+    print(
+        "| Field | K | MSE | ÷ PySensors | ÷ best textbook method | That method | Still ÷ moving |", end=" "
+    )
+    print("90% covers | Worth, still | Worth, PySensors | Seconds |\n" + "|---" * 11 + "|")
     for case, axes in zip(cases, figure.subplots(1, len(cases), squeeze=False)[0], strict=True):
         counts = sorted({case.sensors, *(count for count in args.sensors if count < case.graph.num_nodes)})
         rows = [compare(case, count) for count in counts]
-        curves = {method: [row[method] for row in rows] for method in (MOVING, STILL, PEER)}
+        curves = {method: [row[method] for row in rows] for method in (MOVING, STILL, PEER, TEXTBOOK)}
         row = rows[counts.index(case.sensors)]
-        ratios.append(row[MOVING] / row[PEER])
-        cells = [
-            case.name,
-            case.sensors,
-            f"{row[MOVING]:.3g}",
-            f"{ratios[-1]:.2f}",
-            f"{row[STILL] / row[PEER]:.2f}",
-        ]
+        ratios.append(row[MOVING] / np.fmin(row[PEER], row[TEXTBOOK]))
+        cells = [case.name, case.sensors, f"{row[MOVING]:.3g}"]
+        cells += [f"{row[MOVING] / row[rival]:.2f}" for rival in (PEER, TEXTBOOK)]
+        cells += [row["winner"], f"{row[STILL] / row[MOVING]:.2f}"]
         cells += [f"{row['covered']:.0%}", *(worth(row[MOVING], counts, curves[m]) for m in (STILL, PEER))]
         print("|", " | ".join(map(str, cells)), f"| {row['seconds']:.0f} |", flush=True)
         for method, curve in curves.items():
@@ -139,7 +105,7 @@ def main() -> None:
     figure.axes[0].legend()
     args.out.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(args.out, dpi=90)
-    print(f"\nGeometric mean against PySensors: {np.exp(np.log(ratios).mean()):.2f}. Wrote {args.out}")
+    print(f"\nGeometric mean against the better rival: {np.exp(np.log(ratios).mean()):.2f}. Wrote {args.out}")
 
 
 if __name__ == "__main__":

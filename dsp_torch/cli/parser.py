@@ -33,6 +33,7 @@ def parse(argv: list[str]) -> tuple[str, dict[str, Any]]:
         ("map", _map_flags, "turn a log into maps with error bars"),
         ("start", _start_flags, "calibrate on a history and say where to put the sensors"),
         ("step", _step_flags, "take in readings, write the estimate and say where to go next"),
+        ("forecast", _forecast_flags, "write the field for the steps ahead of a state file"),
     ):
         add_flags(commands.add_parser(name, help=summary, description=summary))
     for name, summary in TRAINING_COMMANDS.items():
@@ -88,7 +89,19 @@ def _step_flags(parser: argparse.ArgumentParser) -> None:
         metavar="READINGS",
         help="a CSV of node and reading, or a piece of a log",
     )
-    add("--state", type=_path, metavar="FILE", help="the state file to update (default: DIR/state.pt)")
+    _state_flags(parser)
+    add_column_flags(parser)
+    add_text_flags(parser)
+
+
+def _forecast_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--steps", type=int, metavar="T", help="how many steps ahead (default: 1)")
+    _state_flags(parser)
+
+
+def _state_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--state", type=_path, metavar="FILE", help="the state file (default: DIR/state.pt)")
     add(
         "--out",
         type=_path,
@@ -96,8 +109,6 @@ def _step_flags(parser: argparse.ArgumentParser) -> None:
         help=f"output folder (default: the state file's, or {LIVE_FOLDER})",
     )
     _device_flag(parser)
-    add_column_flags(parser)
-    add_text_flags(parser)
 
 
 def _map_flags(parser: argparse.ArgumentParser) -> None:
@@ -110,6 +121,9 @@ def _source_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("data", nargs="*", metavar="DATA", help="logs, a table, NetCDF, .npz, us-weather or pacific-sst")
     add("--noise-std", type=float, metavar="S", help="how noisy the readings are (default: estimated)")
+    add(
+        "--bounds", nargs=2, type=_bound, metavar=("LOW", "HIGH"), help="limits of the field, or none: 0 none"
+    )
     add("--config", type=_path, metavar="FILE", help="YAML with the flags' names; flags override it")
     add("--seed", type=int, help=f"seeds every random choice (default: {Settings.seed})")
     _device_flag(parser)
@@ -149,6 +163,13 @@ def _hops(text: str) -> float | list[float]:
         raise argparse.ArgumentTypeError(f"must be a whole number of at least 0, or inf, got {text!r}")
     hops = [math.inf if word == "inf" else int(word) for word in words]
     return hops if hops[1:] else hops[0]
+
+
+def _bound(text: str) -> float | None:
+    try:
+        return None if text.lower() in ("none", "null") else float(text.replace(".inf", "inf"))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"must be a number or none, got {text!r}") from None
 
 
 def _path(text: str) -> Path:

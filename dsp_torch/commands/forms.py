@@ -6,12 +6,24 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from dsp_torch.commands.settings import LIVE_FOLDER
 from dsp_torch.graph import Graph
 from dsp_torch.nn import State
 from dsp_torch.report import files
 
 STATE_NAME = "state.pt"
 _FORM_NAME = re.compile(r"positions-(\d{5,})\.csv")
+
+
+def find_state(state: Path | None, out: Path | None) -> tuple[Path, Path]:
+    """The state file and the output folder, either of which defaults from the other."""
+    out = out or (LIVE_FOLDER if state is None else state.parent)
+    path = state or out / STATE_NAME
+    if not path.is_file():
+        raise ValueError(
+            f"there is no state file {path}; name it with --state, or make one with dsp-torch start"
+        )
+    return path, out
 
 
 def write_form(out: Path, graph: Graph, state: State) -> Path:

@@ -28,7 +28,8 @@ def map(given: Settings) -> None:
     check_device(given.device)
     check_writable(out)
     _note_uneven_times(field)
-    model = presets.tracker(field.graph, 1, noise_std=given.noise_std).to(given.device, dtype_of(field))
+    model = presets.tracker(field.graph, 1, noise_std=given.noise_std, bounds=given.bounds)
+    model.to(given.device, dtype_of(field))
 
     print(f"Mapping {counted(int(np.isfinite(field.x).sum()), 'reading')}...", flush=True)
     result = model.reconstruct(field.x)

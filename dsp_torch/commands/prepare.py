@@ -22,7 +22,7 @@ from dsp_torch.graph import Graph
 from dsp_torch.nn import Rollout
 from dsp_torch.storage.checkpoint import load_checkpoint, read_checkpoint
 
-_METHOD_OPTIONS = ("hops", "window", "noise_std", "move_cost")
+_METHOD_OPTIONS = ("hops", "window", "noise_std", "bounds", "move_cost")
 _GRAPH_OPTIONS = ("nodes", "edges", "distances", "neighbours", "encoding", "decimal")
 
 

@@ -30,6 +30,7 @@ class Settings:
     hops: float | list[float] | None = None
     window: int | None = None
     noise_std: float | None = None
+    bounds: list[float | None] | None = None
     move_cost: float | None = None
     forbidden: list[str] | None = None
     fixed: list[str] | None = None
@@ -55,4 +56,4 @@ def _plain(value: Any) -> Any:
         return value
     if isinstance(value, Path):
         return str(value.resolve())
-    return "inf" if value == math.inf else value
+    return "inf" if value == math.inf else None if value == -math.inf else value

@@ -9,9 +9,8 @@ import torch
 from torch import Tensor
 
 from dsp_torch.commands import fleet
-from dsp_torch.commands.forms import STATE_NAME, check_form_is_due, print_positions, print_table, write_form
+from dsp_torch.commands.forms import check_form_is_due, find_state, print_positions, print_table, write_form
 from dsp_torch.commands.prepare import check_device, note
-from dsp_torch.commands.settings import LIVE_FOLDER
 from dsp_torch.data.stage.batches import Batch, in_steps
 from dsp_torch.data.stage.observations import Observations
 from dsp_torch.data.stage.steps import as_calendar, from_unix
@@ -39,12 +38,7 @@ class _Taken(NamedTuple):
 def step(
     readings: Path, state: Path | None = None, out: Path | None = None, device: str = "cpu", **reading: Any
 ) -> None:
-    out = out or (LIVE_FOLDER if state is None else state.parent)
-    path = state or out / STATE_NAME
-    if not path.is_file():
-        raise ValueError(
-            f"there is no state file {path}; name it with --state, or make one with dsp-torch start"
-        )
+    path, out = find_state(state, out)
     check_device(device)
     model, before = load(path, device=device)
     now, backup = before, path.with_suffix(f".before-gap{path.suffix}")

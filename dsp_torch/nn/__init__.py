@@ -4,7 +4,7 @@ from dsp_torch.nn.cheb_filter import ChebFilter
 from dsp_torch.nn.closed_form_update import ClosedFormUpdate
 from dsp_torch.nn.corrected_estimator import CorrectedEstimator
 from dsp_torch.nn.greedy_selection import GreedySelection
-from dsp_torch.nn.interfaces import Belief, Candidates, Estimator, Reconstruction
+from dsp_torch.nn.interfaces import Belief, Candidates, Estimator, Forecast, Reconstruction
 from dsp_torch.nn.kalman_estimator import KalmanEstimator
 from dsp_torch.nn.loss import masked_mse, rollout_loss
 from dsp_torch.nn.network_scorer import NetworkScorer
@@ -28,6 +28,7 @@ __all__ = [
     "ClosedFormUpdate",
     "CorrectedEstimator",
     "Estimator",
+    "Forecast",
     "GreedySelection",
     "KalmanEstimator",
     "NetworkScorer",

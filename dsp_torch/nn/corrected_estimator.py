@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from dsp_torch.graph import Graph
 from dsp_torch.nn.cheb_filter import ChebFilter
 from dsp_torch.nn.graph_network import GraphNetwork
-from dsp_torch.nn.interfaces import Estimator, Reconstruction
+from dsp_torch.nn.interfaces import Estimator, Forecast, Reconstruction
 from dsp_torch.nn.kalman_belief import KalmanBelief
 from dsp_torch.nn.kalman_estimator import KalmanEstimator
 from dsp_torch.nn.node_features import SIGNED_FEATURES, node_features
@@ -42,6 +42,9 @@ class CorrectedEstimator(Estimator[KalmanBelief]):
     def learn(self, belief: KalmanBelief, sensing: ChebFilter) -> KalmanBelief:
         return self.estimator.learn(belief, sensing)
 
+    def forecast(self, belief: KalmanBelief, steps: int) -> Forecast:
+        return self.estimator.forecast(belief, steps)
+
     def reconstruct(self, x: Tensor, graph: Graph) -> Reconstruction:
         return self.estimator.reconstruct(x, graph)
 
@@ -57,4 +60,4 @@ class CorrectedEstimator(Estimator[KalmanBelief]):
         features = node_features(belief, positions)
         mirrored = torch.cat([-features[..., :SIGNED_FEATURES], features[..., SIGNED_FEATURES:]], -1)
         plus, minus = self.network(torch.stack([features, mirrored]))
-        return replace(belief, estimate=belief.estimate + belief.std * (plus - minus))
+        return replace(belief, estimate=self.estimator.bounded(belief.estimate + belief.std * (plus - minus)))

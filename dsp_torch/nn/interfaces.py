@@ -57,6 +57,19 @@ class Reconstruction:
     noise_std: Tensor
 
 
+@dataclass(frozen=True)
+class Forecast:
+    """The steps ahead, of which row 0 is the next.
+
+    Attributes:
+        estimate: `[..., steps, N]`.
+        std: Its standard deviation.
+    """
+
+    estimate: Tensor
+    std: Tensor
+
+
 BeliefT = TypeVar("BeliefT", bound=Belief)
 
 
@@ -106,6 +119,10 @@ class Estimator(nn.Module, ABC, Generic[BeliefT]):
     def learn(self, belief: BeliefT, sensing: ChebFilter) -> BeliefT:
         """Called after each step, for an estimator that revises its model while it runs."""
         return belief
+
+    def forecast(self, belief: BeliefT, steps: int) -> Forecast:
+        """The field at each of the next steps, with no further readings."""
+        raise ValueError(f"{type(self).__name__} cannot forecast; presets.tracker can")
 
     def reconstruct(self, x: Tensor, graph: Graph) -> Reconstruction:
         """The field at every step of a log `[..., T, N]`, from past and future readings."""

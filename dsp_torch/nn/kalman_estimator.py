@@ -1,17 +1,18 @@
 """The tracker's estimator: a Kalman filter on a model fitted to whatever has been read."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from dsp_torch._checks import real_number, whole_number
+from dsp_torch._checks import interval, real_number, whole_number
 from dsp_torch._linalg import at_least_single, times
 from dsp_torch._tree import map_tensors, split_runs, stack_runs
 from dsp_torch.graph import Graph
 from dsp_torch.nn.cheb_filter import ChebFilter
-from dsp_torch.nn.interfaces import Estimator, Reconstruction
+from dsp_torch.nn.interfaces import Estimator, Forecast, Reconstruction
 from dsp_torch.nn.kalman_belief import KalmanBelief
 from dsp_torch.nn.kalman_start import first_belief
 from dsp_torch.statespace import Fit, Log, Prior, fit, kalman
@@ -43,6 +44,7 @@ class KalmanEstimator(Estimator[KalmanBelief]):
             256 nodes, falling to 64 on the largest. What they leave out is tracked node by node.
         calibration_steps: Gradient steps on the history. With 0 the model keeps its first
             hyperparameters and has no cycle.
+        bounds: The least and the greatest value that the field can take; `None` for no limit on that side.
     """
 
     needs_snapshots = False
@@ -53,19 +55,22 @@ class KalmanEstimator(Estimator[KalmanBelief]):
         noise_std: float | None = None,
         rank: int | None = None,
         calibration_steps: int = 100,
+        bounds: Sequence[float | None] | None = None,
     ) -> None:
         super().__init__()
         self.sensors = whole_number("sensors", sensors, 1)
         self.noise_std = None if noise_std is None else real_number("noise_std", noise_std)
         self.rank = None if rank is None else whole_number("rank", rank, 2)
         self.calibration_steps = whole_number("calibration_steps", calibration_steps, 0)
+        self.bounds = None if bounds is None else interval("bounds", bounds)
 
     def start(self, history: Tensor, sensing: ChebFilter) -> KalmanBelief:
         if not (history.shape[-2] or sensing.is_identity):
             raise ValueError("sensors that read through a filter need a history of the field itself")
         shape, history = history.shape[:-2], at_least_single(history)
         runs = [self._start_run(run, sensing) for run in history.reshape(shape.numel(), *history.shape[-2:])]
-        return _stacked(runs, shape)
+        belief = _stacked(runs, shape)
+        return replace(belief, estimate=self.bounded(belief.estimate))
 
     def forward(
         self,
@@ -96,7 +101,7 @@ class KalmanEstimator(Estimator[KalmanBelief]):
         posterior, update = posterior.condition(belief.as_read, positions, trusted, noise)
         scale = _adapted(belief.scale, update.innovations, (~trusted.isnan()).sum(-1))
         logbook = belief.logbook and belief.logbook.adding(map_tensors(Tensor.detach, log))
-        return replace(belief, scale=scale, watch=watch, logbook=logbook).holding(posterior)
+        return self._holding(replace(belief, scale=scale, watch=watch, logbook=logbook), posterior)
 
     def wait(self, belief: KalmanBelief, steps: int) -> KalmanBelief:
         return replace(belief, time=max(belief.time + steps, belief.posterior.coarse.time - 1))
@@ -105,7 +110,18 @@ class KalmanEstimator(Estimator[KalmanBelief]):
         if belief.logbook is None or not belief.logbook.is_due:
             return belief
         shape = belief.scale.shape
-        return _stacked([self._refitted(run, sensing) for run in split_runs(belief, shape)], shape)
+        belief = _stacked([self._refitted(run, sensing) for run in split_runs(belief, shape)], shape)
+        return replace(belief, estimate=self.bounded(belief.estimate))
+
+    def forecast(self, belief: KalmanBelief, steps: int) -> Forecast:
+        estimates, stds = [], []
+        for _ in range(steps):
+            belief = self._holding(
+                belief, belief.posterior.predict(belief.prior, belief.time + 1, belief.doubt)
+            )
+            estimates.append(belief.estimate)
+            stds.append(belief.std)
+        return Forecast(torch.stack(estimates, -2), torch.stack(stds, -2))
 
     def reconstruct(self, x: Tensor, graph: Graph) -> Reconstruction:
         shape, x = x.shape[:-2], at_least_single(x)
@@ -122,8 +138,16 @@ class KalmanEstimator(Estimator[KalmanBelief]):
                 noise = noise / fitted.warp.slope(log.value).square().mean().sqrt()
                 for step in range(len(mean)):
                     mean[step], std[step] = fitted.warp.moments(mean[step].clone(), std[step].clone())
-            runs.append(Reconstruction(mean, std, suspect, noise))
+            runs.append(Reconstruction(self.bounded(mean), std, suspect, noise))
         return stack_runs(runs, shape)
+
+    def bounded(self, estimate: Tensor) -> Tensor:
+        """The nearest values within the bounds, which are never further from the truth."""
+        return estimate if self.bounds is None else estimate.clamp(*self.bounds)
+
+    def _holding(self, belief: KalmanBelief, posterior: Posterior) -> KalmanBelief:
+        belief = belief.holding(posterior)
+        return replace(belief, estimate=self.bounded(belief.estimate))
 
     def _start_run(self, history: Tensor, sensing: ChebFilter) -> KalmanBelief:
         history = history.masked_fill(faulty(history.detach()), torch.nan)

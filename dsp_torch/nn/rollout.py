@@ -14,7 +14,7 @@ from dsp_torch.graph.gaps import fill_from_neighbours
 from dsp_torch.nn._inputs import Readings, checked_readings, checked_snapshots, on_even_steps
 from dsp_torch.nn.cheb_filter import ChebFilter
 from dsp_torch.nn.clock import Clock, as_interval, as_time, step_numbers, time_between
-from dsp_torch.nn.interfaces import Estimator, Reconstruction
+from dsp_torch.nn.interfaces import Estimator, Forecast, Reconstruction
 from dsp_torch.nn.spread_selection import SpreadSelection
 from dsp_torch.nn.state import Result, State
 from dsp_torch.nn.voronoi_placement import VoronoiPlacement
@@ -135,6 +135,10 @@ class Rollout(nn.Module):
         if history is None and field.ndim > 2:
             return self.replay(self._start(self._no_history(field.shape[:-2]), positions), field, progress)
         return self.replay(self.start(history, positions), field, progress)
+
+    def forecast(self, state: State, steps: int) -> Forecast:
+        """The field at each of the next `steps` steps, if nothing more were read."""
+        return self.estimator.forecast(state.belief, whole_number("steps", steps, 1))
 
     def reconstruct(self, x: Any) -> Reconstruction:
         """Map a whole log `[..., T, N]`, NaN wherever nothing was read, from past and future readings."""

@@ -50,6 +50,16 @@ def write_estimate(path: Path, graph: Graph, estimate: np.ndarray, std: np.ndarr
     _write_csv(path, columns if std is None else columns | {"std": std})
 
 
+def write_forecast(
+    path: Path, graph: Graph, time: np.ndarray | None, estimate: np.ndarray, std: np.ndarray
+) -> None:
+    """Write a row for each step ahead and each node."""
+    step, node = np.indices(estimate.shape).reshape(2, -1)
+    columns = {"ahead": step + 1} | ({} if time is None else {"time": time[step]})
+    columns |= {"node_id": _cells(graph.node_id)[node], **coordinates(graph, node)}
+    _write_csv(path, columns | {"estimate": estimate.ravel(), "std": std.ravel()})
+
+
 def write_readings_form(path: Path, graph: Graph, positions: np.ndarray) -> None:
     """Write a row for each sensor, with a blank for its reading."""
     columns = {"sensor": range(len(positions)), "node_id": _cells(graph.node_id[positions])}

@@ -35,13 +35,14 @@ class Autoregression:
         return torch.stack(columns)[:, :modes]
 
 
-def fit_autoregression(series: Tensor, sizes: Tensor) -> Autoregression:
+def fit_autoregression(series: Tensor, time: Tensor, sizes: Tensor) -> Autoregression:
     """A ridge VAR in companion form, shrunk towards each mode's own persistence.
 
     The order and the ridge are those that best predict the last quarter from the rest.
 
     Args:
         series: The modes' amplitudes, each of variance 1, `[H, r]`.
+        time: Their steps, `[H]`. Nothing is regressed across a gap, unless there is little else.
         sizes: How much each mode counts in the field, `[r]`.
     """
     count, modes = series.shape
@@ -50,7 +51,10 @@ def fit_autoregression(series: Tensor, sizes: Tensor) -> Autoregression:
     sizes = sizes / sizes.square().mean().sqrt()
     lags = max(_ORDERS)
     past = torch.cat([series[lags - lag : count - lag] for lag in range(1, lags + 1)], 1)
-    now, cut = series[lags:], (count - lags) * 3 // 4
+    now, unbroken = series[lags:], time[lags:] - time[:-lags] == lags
+    if unbroken.float().mean() > 0.5:
+        past, now = past[unbroken], now[unbroken]
+    cut = len(now) * 3 // 4
 
     def held_out_error(choice: tuple[int, float]) -> float:
         before, after = past - past[:cut].mean(0), now - now[:cut].mean(0)

@@ -104,7 +104,7 @@ class Climate:
         modes = min(_MOST_MODES, count // 8, int((strength**2 * count > 0.5).sum()))
         sizes = (series[:, :modes].T @ anomaly).norm(dim=1)
         self._modes = series[:, :modes].T / count**0.5
-        self.autoregression = fit_autoregression(series[:, :modes] * count**0.5, sizes)
+        self.autoregression = fit_autoregression(series[:, :modes] * count**0.5, time, sizes)
 
     def at(self, geometry: Geometry, index: Tensor, x: Tensor, share_read: Tensor) -> Nodes:
         """The nodes `index`, from their own columns `[H, S]` of the same snapshots."""

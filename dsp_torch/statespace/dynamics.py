@@ -138,7 +138,9 @@ class Seasons(nn.Module):
             orders = torch.arange(1, HARMONICS + 1, device=nodes.cycle.device)
             cosines, sines = nodes.cycle.split(HARMONICS, -1)
             shapes = nodes.cycle, torch.cat([orders * sines, -orders * cosines], -1)
-            return torch.stack([(shape * phases).sum(-1) for shape in shapes], -1) * (self.log_wander / 2).exp()
+            return (
+                torch.stack([(shape * phases).sum(-1) for shape in shapes], -1) * (self.log_wander / 2).exp()
+            )
         harmonics = phases.unflatten(-1, (2, -1))[..., :_FREE_HARMONICS] * (self.log_harmonics / 2).exp()
         return (harmonics.flatten(-2)[..., None] * self._surfaces(nodes.place)[..., None, :]).flatten(-2)
 

@@ -10,7 +10,7 @@ from dsp_torch.statespace.climate import Nodes
 
 PARTS = 3
 # Of the parts, the shapes and the correlations; a term starts with their product.
-_FIRST_SHARES = (1.0, 2.0, 2.0), (4.0, 4.0, 4.0, 1.0, 1.0, 2.0), (4.0, 0.25, 8.0, 1.0, 1.0, 2.0)
+_FIRST_SHARES = (1.0, 2.0, 2.0), (4.0, 4.0, 4.0, 1.0, 1.0, 2.0), (4.0, 0.25, 8.0, 1.0, 1.0)
 _FACTORS = (), (0,), (1,), (2,), (0, 1), (0, 2), (1, 2)
 
 
@@ -60,7 +60,7 @@ class PatternKernel(nn.Module):
 
     Each term is a shape F_s, trusted as far as a correlation k_r reaches. The shapes are a constant, each
     node's spread, and the history's patterns if it has any. The correlations are, in order: everywhere;
-    the node alone; far and near on the map; along the graph; and between nodes that varied alike.
+    the node alone; far and near on the map; and along the graph.
 
     Args:
         spacing: The length of an edge on the map, which the near correlation starts from.
@@ -79,7 +79,7 @@ class PatternKernel(nn.Module):
         self.log_spread_power = log_parameter(0.25)
         self.map_distance = MapDistance()
         self.far, self.near = Matern(0.7), Matern(min(2 * spacing, math.sqrt(spacing) / 3))
-        self.along, self.alike = Matern(0.3), Matern(1.0)
+        self.along = Matern(0.3)
 
     _first_weights: Tensor
 
@@ -89,11 +89,6 @@ class PatternKernel(nn.Module):
         on_map, own = self.map_distance(a, b), a.index[..., :, None] == b.index[..., None, :]
         reaches = [own.to(on_map), self.far(on_map), self.near(on_map)]
         reaches.append(self.along(distances(a.embedding, b.embedding)))
-        if a.patterns:
-            correlation = (
-                (shapes[2] + shapes[3] + 0.02) * _inverse_size(a)[..., None] * _inverse_size(b)[..., None, :]
-            )
-            reaches.append(self.alike((2 - 2 * correlation).clamp_min(1e-6).sqrt().masked_fill(own, 0)))
         weights = self._weights(a).flatten(0, 1)
         mixed = torch.addmm(weights[:, :1], weights[:, 1:], torch.stack(reaches).flatten(1))
         covariances = (mixed.view(PARTS, *shapes.shape) * shapes).sum(1)
@@ -111,7 +106,7 @@ class PatternKernel(nn.Module):
 
     def _weights(self, nodes: Nodes) -> Tensor:
         """Of the terms that apply, which start with a total variance of 1."""
-        terms = (...,) if nodes.patterns else (..., slice(2), slice(-1))
+        terms = (...,) if nodes.patterns else (slice(None), slice(2))
         factors = torch.stack(torch.broadcast_tensors(*self.log_factors)).sum(0).exp()
         return (self._first_weights * factors)[terms] / self._first_weights[terms].sum()
 
@@ -119,8 +114,3 @@ class PatternKernel(nn.Module):
 def _nugget(nodes: Nodes) -> Tensor:
     """A share of the unexplained variance, and enough to outweigh rounding."""
     return nodes.unexplained / PARTS + 50 * torch.finfo(nodes.unexplained.dtype).eps
-
-
-def _inverse_size(nodes: Nodes) -> Tensor:
-    anomaly, change, *_ = nodes.patterns
-    return (anomaly.square().sum(-1) + change.square().sum(-1) + 0.02).rsqrt()

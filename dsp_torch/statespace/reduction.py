@@ -58,7 +58,7 @@ def to_state_space(
         detail=detail,
         covariances=unit**2 * (parts + parts.mT) / 2,
         persistence=precise(process.persistence),
-        novelty=unit**2 * coordinates @ precise(_novelty(inducing)) @ coordinates.T,
+        novelty=unit**2 * coordinates @ precise(_novelty(process, inducing)) @ coordinates.T,
         transition=torch.block_diag(*(precise(system.transition) for system in (seasons, *systems))),
         dynamic_covariance=torch.block_diag(*(precise(system.covariance) for system in (seasons, *systems))),
         loadings=unit * coordinates @ precise(loadings),
@@ -69,9 +69,11 @@ def to_state_space(
     )
 
 
-def _novelty(nodes: Nodes) -> Tensor:
+def _novelty(process: FieldProcess, nodes: Nodes) -> Tensor:
+    """A smooth change, kept small beside the lasting parts so that it cannot swamp a predictable field."""
     distance = 2 * distances(nodes.place, nodes.place)
-    return _NOVELTY * (1 + (1 + distance) * (-distance).exp())
+    size = (process.kernel.diagonal(nodes)[1:].sum(0).mean() / 10).clamp_max(_NOVELTY)
+    return size * (1 + (1 + distance) * (-distance).exp())
 
 
 def _seasons(process: FieldProcess, setting: Setting, nodes: Nodes) -> System:

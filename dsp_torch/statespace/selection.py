@@ -24,7 +24,7 @@ def useful_warp(process: FieldProcess, plain: History, sensors: int) -> tuple[Wa
     """The warp that does best in the field's own units, if any, and the history under it."""
     raw = plain.log if isinstance(plain, SparseHistory) else plain.snapshots
     values = raw.value if isinstance(raw, Log) else raw
-    warps = Warp.candidates(values)
+    warps = Warp.candidates(values, plain.noise_std or 0)
     if not warps:
         return None, plain
     best: tuple[Warp | None, History] = None, plain
@@ -55,7 +55,7 @@ def drift_pays(process: FieldProcess, trials: list[Episode]) -> bool:
     still = copy.deepcopy(process)
     still.drift.pace.zero_()
     gains = torch.stack([evaluate(still, each).loss - evaluate(process, each).loss for each in trials])
-    return bool(gains.mean() > _DRIFT_MARGIN + gains.std(correction=0) / len(gains) ** 0.5)
+    return bool(gains.mean() > (gains.std(correction=0) / len(gains) ** 0.5 / 2).clamp_min(_DRIFT_MARGIN))
 
 
 def _warped(raw: Tensor | Log, warp: Warp, geometry: Geometry, noise_std: float | None) -> History:

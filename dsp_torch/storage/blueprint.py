@@ -46,7 +46,7 @@ _MODULES: dict[type, Callable[[Any], dict[str, Any]]] = {
     nn.SubspaceEstimator: _attributes("dictionary", "window", "learnable"),
     nn.OnlineDictionary: lambda m: _ista(m.ista) | {"eta": m.closed_form.eta},
     nn.SVDDictionary: _attributes(),
-    nn.KalmanEstimator: _attributes("sensors", "noise_std", "rank", "calibration_steps"),
+    nn.KalmanEstimator: _attributes("sensors", "noise_std", "rank", "calibration_steps", "bounds"),
     nn.CorrectedEstimator: lambda m: {"estimator": m.estimator} | _network(m.network),
     nn.SchurScorer: _attributes(),
     nn.VarianceScorer: _attributes(),

@@ -137,3 +137,16 @@ def test_constraints_by_name_hold_and_survive_the_resolved_config(method):
     if method == "tracker":
         assert main(["run", "--config=runs/run/resolved-config.yaml", "--move-cost=1"]) == 0
         assert travelled > 0 and (np.load("runs/run/result.npz")["positions"] == [1, 8, 9]).all()
+
+
+def test_forecast_dates_its_rows_keeps_bounds_and_leaves_the_state_alone():
+    assert main([*START, "--bounds", "2", "none"]) == 0
+    before, expected = STATE.read_bytes(), dsp.Rollout.forecast(*dsp.load(STATE), 2)
+    assert main(["forecast", "--steps", "2"]) == 0 and STATE.read_bytes() == before
+    table = pd.read_csv("runs/live/forecast-00000.csv")
+    assert table["time"].str[:10].unique().tolist() == ["2025-01-05", "2025-01-06"]
+    np.testing.assert_allclose(
+        table[["estimate", "std"]].T, [expected.estimate.ravel(), expected.std.ravel()]
+    )
+    assert table["estimate"].min() == 2
+    assert main(["forecast", "--steps", "0"]) == 2

@@ -1,0 +1,67 @@
+"""What each term of the tracker's model is worth: the held-out error without it, over that with it.
+
+python experiments/ablation.py [CASE.npz ...]
+
+Only the history is used. The other terms are not fitted again, so a ratio of 1 marks an idle one.
+"""
+
+import copy
+import itertools
+import sys
+
+import numpy as np
+import torch
+from cases import BUNDLED, load_case
+
+from dsp_torch.statespace import fit
+from dsp_torch.statespace.calibration import evaluate
+from dsp_torch.statespace.geometry import Geometry
+from dsp_torch.statespace.histories import DenseHistory
+
+AXES = (
+    ["fast", "medium", "slow"],
+    ["constant", "spread", "anomalies", "changes", "slow averages", "mean and cycle"],
+    ["everywhere", "node alone", "far", "near", "along the graph"],
+)
+OTHERS = ["flow", "drift"]
+
+
+def without(process, term: str):
+    process = copy.deepcopy(process)
+    if term in OTHERS:
+        getattr(process, term).log_weight.fill_(-30)
+    for axis, names in enumerate(AXES):
+        if term in names:
+            process.kernel.log_factors[1 + axis].view(-1)[names.index(term)] = -30
+    return process
+
+
+@torch.no_grad()
+def ratios(case, terms: list[str]) -> list[float]:
+    history = torch.tensor(case.x[: case.history]).float()
+    geometry = Geometry(case.graph, history)
+    fitted = fit(history, geometry, case.sensors, case.noise_std, 100, may_warp=False)
+    source = DenseHistory(history, geometry, case.noise_std)
+    # The walks that come after those which calibration saw.
+    episodes = list(
+        itertools.islice(source.episodes(float(fitted.setting.frequency), case.sensors), 130, 148)
+    )
+    episodes = [e._replace(setting=e.setting._replace(drifts=fitted.setting.drifts)) for e in episodes]
+
+    def error(process) -> float:
+        return np.mean(
+            [float(evaluate(process, e).errors.square().mean()) * e.setting.unit**2 for e in episodes]
+        )
+
+    whole = error(fitted.process)
+    return [error(without(fitted.process, term)) / whole for term in terms]
+
+
+if __name__ == "__main__":
+    cases, terms = (
+        [load_case(source) for source in sys.argv[1:] or BUNDLED],
+        [*itertools.chain(*AXES), *OTHERS],
+    )
+    print("| Term |", " | ".join(case.name for case in cases), "|\n" + "|---" * (1 + len(cases)) + "|")
+    for term, *row in zip(terms, *(ratios(case, terms) for case in cases), strict=True):
+        print(f"| {term} |", " | ".join(f"{ratio:.3f}" for ratio in row), "|")

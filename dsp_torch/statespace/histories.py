@@ -110,6 +110,8 @@ class DenseHistory:
         self._filled = fill_history(self._x, geometry.graph)
         self.evidence = len(self._x) // 3 if len(self._x) >= 5 else 0
         self.importance = np.zeros(nodes)
+        variance = precise(self._filled.var(0)).cpu().numpy()  # Walks start where a fleet would.
+        self._liveliness = variance + 1e-3 * variance.mean() + 1e-300
         sample = on_device(np.sort(np.random.default_rng(0).permutation(nodes)[:_SAMPLE]), snapshots)
         self._sample = precise(self._filled[:, sample])
         if noise_std is None:
@@ -164,7 +166,8 @@ class DenseHistory:
             area = np.argpartition(self.geometry.distance_from(int(rng.integers(nodes))), size)[:size]
         length = min(len(x), _LONGEST_WALK, _WALK_READINGS // walkers)
         first = int(rng.integers(len(x) - length + 1))
-        walks = self.geometry.random_walks(rng.choice(area, walkers, replace=False), length, rng)
+        chances = self._liveliness[area] / self._liveliness[area].sum()
+        walks = self.geometry.random_walks(rng.choice(area, walkers, False, chances), length, rng)
         read = np.unique(np.arange(length)[:, None] * nodes + walks)
         grid = np.arange(length)[:, None] * nodes + rng.choice(
             area, min(len(area), _TARGET_NODES), replace=False

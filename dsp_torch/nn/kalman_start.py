@@ -30,7 +30,7 @@ def first_belief(
         time=time,
         uncertainty=prior.novelty,
         prospect=prior.novelty,
-        scale=torch.ones_like(prior.frequency),
+        scale=torch.full_like(prior.frequency, fitted.check.scale),
         width=torch.full_like(prior.frequency, fitted.check.width),
         watch=Watch.after(trusted, fitted.check.wildest),
         logbook=None,

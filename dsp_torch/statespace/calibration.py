@@ -79,25 +79,28 @@ class Check(NamedTuple):
     """How a calibrated process did on further episodes.
 
     Attributes:
-        width: The factor on standard deviations that made 90% intervals cover 90% of the targets.
+        width: The factor on standard deviations that made 90% intervals cover a little over 90% of the targets.
         wildest: The largest innovation.
+        scale: The factor on variances that suited the innovations, where a running filter's starts.
     """
 
     width: float = 1.0
     wildest: float = 10.0
+    scale: float = 1.0
 
     @classmethod
-    def of(cls, outcomes: list[Outcome]) -> "Check":
-        innovations = torch.cat([each.innovations for each in outcomes]).abs().nan_to_num()
+    def of(cls, latest: list[Outcome], others: list[Outcome]) -> "Check":
+        """The `latest` episodes set the width and the scale."""
+        innovations = torch.cat([each.innovations for each in latest + others]).abs().nan_to_num()
         wildest = float(innovations.max()) * (1 + _FEW / len(innovations))
         # A running filter scales its variances to the innovations, so each episode's are scaled too.
-        variances = torch.cat(
-            [o.variances * (o.innovations.abs().mean() / USUAL_INNOVATION) ** 2 for o in outcomes]
-        )
+        scales = torch.stack([(each.innovations.abs().mean() / USUAL_INNOVATION) ** 2 for each in latest])
+        variances = torch.cat([each.variances * scale for each, scale in zip(latest, scales, strict=True)])
         if len(variances) < _FEW:
             return cls(wildest=wildest)
-        beyond_noise = torch.cat([(each.errors / 1.645) ** 2 - each.noise for each in outcomes])
-        return cls(float((beyond_noise / variances).nanquantile(0.9).clamp(0.5, 2).sqrt()), wildest)
+        beyond_noise = torch.cat([(each.errors / 1.645) ** 2 - each.noise for each in latest])
+        width = (beyond_noise / variances).nanquantile(0.91).clamp(0.2, 3).sqrt()
+        return cls(float(width), wildest, float(scales.nanmedian().clamp(0.1, 1)))
 
 
 def evaluate(process: FieldProcess, episode: Episode, adaptation: float = 0.0) -> Outcome:

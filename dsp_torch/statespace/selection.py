@@ -17,7 +17,7 @@ from dsp_torch.statespace.warp import Warp
 History = SparseHistory | DenseHistory
 
 TRIALS = 12
-_CYCLE_MARGIN, _DRIFT_MARGIN, _LIKELIHOOD_WEIGHT = 0.03, 0.02, 0.1
+_CYCLE_MARGIN, _DRIFT_MARGIN, _LIKELIHOOD_WEIGHT = 0.03, 0.02, 0.2
 
 
 def useful_warp(process: FieldProcess, plain: History, sensors: int) -> tuple[Warp | None, History]:

@@ -56,13 +56,18 @@ def fit_autoregression(series: Tensor, time: Tensor, sizes: Tensor) -> Autoregre
         past, now = past[unbroken], now[unbroken]
     cut = len(now) * 3 // 4
 
-    def held_out_error(choice: tuple[int, float]) -> float:
+    def held_out_errors(order: int, ridge: float) -> Tensor:
         before, after = past - past[:cut].mean(0), now - now[:cut].mean(0)
-        weights = _ridge(before[:cut], after[:cut], sizes, *choice)
-        return float(((after[cut:] - before[cut:, : len(weights)] @ weights) * sizes).square().mean())
+        weights = _ridge(before[:cut], after[:cut], sizes, order, ridge)
+        return ((after[cut:] - before[cut:, : len(weights)] @ weights) * sizes).square().mean(0)
 
-    choice = min(itertools.product(_ORDERS, _RIDGES), key=held_out_error)
-    weights = _ridge(past - past.mean(0), now - now.mean(0), sizes, *choice)
+    errors = {choice: held_out_errors(*choice) for choice in itertools.product(_ORDERS, _RIDGES)}
+    order, ridge = min(errors, key=lambda choice: float(errors[choice].sum()))
+    weights, free = (
+        _ridge(past - past.mean(0), now - now.mean(0), sizes, order, r) for r in (ridge, _RIDGES[0])
+    )
+    # A weak mode may be a clean oscillation, which shrinking would slow.
+    weights = free.where(errors[order, _RIDGES[0]] < 0.7 * errors[order, ridge], weights)
     size = len(weights)
     centre = _centre(weights, now - past[:, :size] @ weights)
     past, now = past - centre.repeat(lags), now - centre

@@ -89,17 +89,16 @@ class Check(NamedTuple):
     scale: float = 1.0
 
     @classmethod
-    def of(cls, latest: list[Outcome], others: list[Outcome]) -> "Check":
-        """The `latest` episodes set the width and the scale."""
-        innovations = torch.cat([each.innovations for each in latest + others]).abs().nan_to_num()
+    def of(cls, outcomes: list[Outcome]) -> "Check":
+        innovations = torch.cat([each.innovations for each in outcomes]).abs().nan_to_num()
         wildest = float(innovations.max()) * (1 + _FEW / len(innovations))
         # A running filter scales its variances to the innovations, so each episode's are scaled too.
-        scales = torch.stack([(each.innovations.abs().mean() / USUAL_INNOVATION) ** 2 for each in latest])
-        variances = torch.cat([each.variances * scale for each, scale in zip(latest, scales, strict=True)])
+        scales = torch.stack([(each.innovations.abs().mean() / USUAL_INNOVATION) ** 2 for each in outcomes])
+        variances = torch.cat([each.variances * scale for each, scale in zip(outcomes, scales, strict=True)])
         if len(variances) < _FEW:
             return cls(wildest=wildest)
-        beyond_noise = torch.cat([(each.errors / 1.645) ** 2 - each.noise for each in latest])
-        width = (beyond_noise / variances).nanquantile(0.91).clamp(0.2, 3).sqrt()
+        beyond_noise = torch.cat([(each.errors / 1.645) ** 2 - each.noise for each in outcomes])
+        width = (beyond_noise / variances).nanquantile(0.91).clamp(0.5, 3).sqrt()
         return cls(float(width), wildest, float(scales.nanmedian().clamp(0.1, 1)))
 
 

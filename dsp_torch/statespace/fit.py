@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
-from dsp_torch.statespace.calibration import Check, Episode, calibrate, evaluate
+from dsp_torch.statespace.calibration import Check, calibrate, evaluate
 from dsp_torch.statespace.geometry import Geometry
 from dsp_torch.statespace.histories import DenseHistory, Describe, SparseHistory
 from dsp_torch.statespace.log import Log
@@ -80,7 +80,7 @@ def fit(
         if hyperparameters is not None:
             vector_to_parameters(hyperparameters.float().clone(), process.parameters())
         plain, pull = source.episodes(frequency, sensors), _PULL / source.evidence
-        drifting = (_with_drift(episode, True) for episode in plain)
+        drifting = (episode._replace(setting=episode.setting._replace(drifts=True)) for episode in plain)
         calibrate(process, drifting, steps // 2, usual, pull)
 
         trials = list(itertools.islice(drifting, min(1 + steps // 4, TRIALS)))
@@ -89,14 +89,7 @@ def fit(
             source.note_innovations(process, frequency, 3 * len(trials))
         episodes = drifting if drifts else plain
         calibrate(process, episodes, steps - steps // 2, usual, pull)
-        latest = itertools.islice(source.episodes(frequency, sensors, latest=True), len(trials))
-        check = Check.of(
-            *([evaluate(process, _with_drift(e, drifts)) for e in some] for some in (latest, trials))
-        )
+        check = Check.of([evaluate(process, episode) for episode in itertools.islice(episodes, len(trials))])
     setting, describe = source.survey(frequency)
     setting = setting._replace(drifts=drifts)
     return Fit(process.requires_grad_(False), setting, describe, source.importance, check, warp)
-
-
-def _with_drift(episode: Episode, drifts: bool) -> Episode:
-    return episode._replace(setting=episode.setting._replace(drifts=drifts))

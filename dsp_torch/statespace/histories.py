@@ -75,7 +75,7 @@ class SparseHistory:
             self._squares[rows] = innovations.square().clamp_max(25).to(self._squares)
         self._squares /= self._squares.nanmean()
 
-    def episodes(self, frequency: float, sensors: int, latest: bool = False) -> Iterator[Episode]:
+    def episodes(self, frequency: float, sensors: int) -> Iterator[Episode]:
         return (self._episode(frequency, rows) for rows in self._groups())
 
     def _episode(self, frequency: float, rows: Tensor) -> Episode:
@@ -143,11 +143,10 @@ class DenseHistory:
         cycles = self._sample.new_tensor(frequency)
         return Setting(climate.level, climate.unit, self.noise_std, cycles, motion, climate.sizes), describe
 
-    def episodes(self, frequency: float, sensors: int, latest: bool = False) -> Iterator[Episode]:
-        """From each third in turn, or only from the `latest`, which is most like the steps to come."""
+    def episodes(self, frequency: float, sensors: int) -> Iterator[Episode]:
         third, rng = self.evidence, np.random.default_rng(0)
         rows, count = torch.arange(len(self._x), device=self._x.device), len(self._x)
-        thirds = [slice(first, first + third) for first in (count - third, 0, third)[: 1 if latest else 3]]
+        thirds = [slice(first, first + third) for first in (count - third, 0, third)]
         folds = [(*self.survey(frequency, rows[~torch.isin(rows, rows[held])]), held) for held in thirds]
         for setting, describe, held in itertools.cycle(folds):
             yield self._episode(setting, partial(describe, self.geometry), held, sensors, rng)

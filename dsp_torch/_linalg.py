@@ -17,6 +17,8 @@ def identity_like(x: Tensor) -> Tensor:
 
 def rows_at(table: Tensor, nodes: Tensor) -> Tensor:
     """Rows `[..., M, D]` of a table `[..., N, D]` at nodes `[..., M]`."""
+    if table.ndim == 2 and nodes.ndim == 1:  # Several times faster.
+        return table[nodes]
     return torch.take_along_dim(table, nodes[..., None], dim=-2)
 
 

@@ -1,7 +1,7 @@
 """Functions over all the tensors inside a state."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -38,6 +38,11 @@ def stack_runs(runs: Sequence[T], shape: torch.Size) -> T:
         return torch.stack([padded(tensor, size) for tensor in tensors]).reshape((*shape, *size))
 
     return map_tensors(stack, *runs) if shape else runs[0]
+
+
+def joined(pieces: Iterable[T]) -> T:
+    """Pieces as one, with their tensors concatenated along the first dimension."""
+    return map_tensors(lambda *tensors: torch.cat(tensors), *pieces)
 
 
 def split_runs(batch: T, shape: torch.Size) -> list[T]:

@@ -2,6 +2,7 @@
 
 import inspect
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
 
@@ -143,3 +144,14 @@ class Candidates(NamedTuple):
     sensor: Tensor
     hops: Tensor
     valid: Tensor
+
+
+TurnScores = Callable[[Tensor, Tensor], Tensor]
+"""Positions `[..., K]`, and which candidates are due `[..., M]` → scores `[..., M]`, of use where due."""
+
+
+def turn_scores(scorer: nn.Module, belief: Belief, candidates: Candidates) -> TurnScores:
+    """A scorer for the turns of one step, through its `for_turns` if its own class has one."""
+    if for_turns := vars(type(scorer)).get("for_turns"):
+        return for_turns(scorer, belief, candidates)
+    return lambda positions, due: scorer(belief, positions, candidates)

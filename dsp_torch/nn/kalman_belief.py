@@ -77,16 +77,20 @@ class KalmanBelief(Belief):
         """The model of what a sensor at each node reads."""
         return self.prior if self.sensed is None else self.sensed.prior
 
-    def holding(self, posterior: Posterior) -> "KalmanBelief":
+    def predicted(self) -> tuple[Posterior, Tensor]:
+        """The posterior at the next step, before it is read, and the covariance of its coordinates."""
+        posterior = self.posterior.predict(self.prior, self.time + 1, self.doubt)
+        if self.steps_to_next == 1:
+            return posterior, self.prospect
+        return posterior, kalman.field_covariance(posterior.coarse, self.prior, self.time + 1)
+
+    def holding(self, posterior: Posterior, uncertainty: Tensor) -> "KalmanBelief":
         """The belief at the step of `posterior`, with all that follows from it."""
         prior, state = self.prior, posterior.coarse
         prospect = kalman.field_covariance(state, prior, state.time + 1)
+        prospect = prospect.addcmul(self.doubt[..., None, None], prior.novelty)
         belief = replace(
-            self,
-            posterior=posterior,
-            time=state.time,
-            uncertainty=kalman.field_covariance(state, prior, state.time),
-            prospect=prospect + self.doubt[..., None, None] * prior.novelty,
+            self, posterior=posterior, time=state.time, uncertainty=uncertainty, prospect=prospect
         )
         mean = belief.latent_mean
         return replace(
@@ -102,9 +106,7 @@ class KalmanBelief(Belief):
     def latent_mean(self) -> Tensor:
         """The mean on the model's own scale, before any warp is undone, `[..., N]`."""
         state = self.posterior.coarse
-        return mean_at_nodes(
-            self.prior, kalman.field_mean(state, self.prior, state.time), self.posterior.detail
-        )
+        return mean_at_nodes(self.prior, kalman.field_mean(state, self.prior), self.posterior.detail)
 
     @property
     def latent_std(self) -> Tensor:

@@ -25,7 +25,8 @@ from dsp_torch.statespace.posterior import Posterior, noise_of
 from dsp_torch.statespace.smoother import smooth
 from dsp_torch.statespace.warp import Warp
 
-_WARM_UP_READINGS, _WARM_UP_SNAPSHOTS = 20_000, (4, 64)
+_WARM_UP_READINGS, _WARM_UP_SNAPSHOTS = 20_000, (2, 64)
+_SEEN_READINGS = 2**23  # The most that set the range of trusted values and the nodes' features.
 _ADAPTATION = 0.01  # The share of the scale that one reading replaces.
 _LARGEST_SURPRISE = 8.0
 
@@ -86,7 +87,7 @@ class KalmanEstimator(Estimator[KalmanBelief]):
         each; by default the m-th reading of every step is the m-th instrument's.
         """
         time, readings = belief.time + 1, at_least_single(readings)
-        posterior = belief.posterior.predict(belief.prior, time, belief.doubt)
+        posterior, covariance = belief.predicted()
         own_noise = torch.full_like(readings, torch.nan) if noise_std is None else noise_std.to(readings) ** 2
         log = Log(torch.full_like(positions, time), positions, readings, own_noise)
         seen = log.warped(belief.warp)
@@ -94,14 +95,20 @@ class KalmanEstimator(Estimator[KalmanBelief]):
 
         if sensor is None:
             sensor = torch.arange(len(log), device=positions.device).expand_as(positions)
-        watch = belief.watch.judge(readings.detach(), sensor, *_expected(belief, posterior, seen, noise))
+        watch = belief.watch.judge(
+            readings.detach(), sensor, *_expected(belief, posterior, covariance, seen, noise)
+        )
         trusted = seen.value.masked_fill(watch.suspect, torch.nan)
         log = replace(log, value=readings.detach().masked_fill(watch.suspect, torch.nan))
 
         posterior, update = posterior.condition(belief.as_read, positions, trusted, noise)
+        explained = kalman.to_field(update.gain.mT, belief.prior.at(time)[1])
+        covariance = covariance - explained @ explained.mT
         scale = _adapted(belief.scale, update.innovations, (~trusted.isnan()).sum(-1))
         logbook = belief.logbook and belief.logbook.adding(map_tensors(Tensor.detach, log))
-        return self._holding(replace(belief, scale=scale, watch=watch, logbook=logbook), posterior)
+        return self._holding(
+            replace(belief, scale=scale, watch=watch, logbook=logbook), posterior, covariance
+        )
 
     def wait(self, belief: KalmanBelief, steps: int) -> KalmanBelief:
         return replace(belief, time=max(belief.time + steps, belief.posterior.coarse.time - 1))
@@ -116,9 +123,7 @@ class KalmanEstimator(Estimator[KalmanBelief]):
     def forecast(self, belief: KalmanBelief, steps: int) -> Forecast:
         estimates, stds = [], []
         for _ in range(steps):
-            belief = self._holding(
-                belief, belief.posterior.predict(belief.prior, belief.time + 1, belief.doubt)
-            )
+            belief = self._holding(belief, *belief.predicted())
             estimates.append(belief.estimate)
             stds.append(belief.std)
         return Forecast(torch.stack(estimates, -2), torch.stack(stds, -2))
@@ -145,17 +150,20 @@ class KalmanEstimator(Estimator[KalmanBelief]):
         """The nearest values within the bounds, which are never further from the truth."""
         return estimate if self.bounds is None else estimate.clamp(*self.bounds)
 
-    def _holding(self, belief: KalmanBelief, posterior: Posterior) -> KalmanBelief:
-        belief = belief.holding(posterior)
+    def _holding(self, belief: KalmanBelief, posterior: Posterior, uncertainty: Tensor) -> KalmanBelief:
+        belief = belief.holding(posterior, uncertainty)
         return replace(belief, estimate=self.bounded(belief.estimate))
 
     def _start_run(self, history: Tensor, sensing: ChebFilter) -> KalmanBelief:
-        history = history.masked_fill(faulty(history.detach()), torch.nan)
-        log, time = Log.of(history.detach()), len(history) - 1
+        if (suspect := faulty(history.detach())).any():
+            history = history.masked_fill(suspect, torch.nan)
+        time, nodes = len(history) - 1, history.shape[1]
         if DenseHistory.suits(history):
             fitted, prior = self._fitted(history, sensing.graph, sensing.is_identity)
-            recent = history[-int(np.clip(_WARM_UP_READINGS // history.shape[1], *_WARM_UP_SNAPSHOTS)) :]
-            return first_belief(prior, fitted, log, Log.of(recent, len(history) - len(recent)), time, sensing)
+            seen = _last(history.detach(), max(_SEEN_READINGS // nodes, 8))
+            recent = _last(history, int(np.clip(_WARM_UP_READINGS // nodes, *_WARM_UP_SNAPSHOTS)))
+            return first_belief(prior, fitted, seen, recent, time, sensing)
+        log = Log.of(history.detach())
         if len(log) and log.value.min() == log.value.max():
             # One value throughout, from dry gauges or a stuck logger, tells the level and nothing more.
             log = read = log[-1:]
@@ -204,6 +212,10 @@ class KalmanEstimator(Estimator[KalmanBelief]):
             return fitted, fitted.prior(geometry, rank)
 
 
+def _last(history: Tensor, count: int) -> Log:
+    return Log.of(history[-count:], max(0, len(history) - count))
+
+
 def _stacked(runs: list[KalmanBelief], shape: torch.Size) -> KalmanBelief:
     """One batch. It learns while running only if all its runs do."""
     if any(run.warp for run in runs):
@@ -217,15 +229,13 @@ def _stacked(runs: list[KalmanBelief], shape: torch.Size) -> KalmanBelief:
 
 
 @torch.no_grad()
-def _expected(belief: KalmanBelief, forecast: Posterior, log: Log, noise: Tensor) -> tuple[Tensor, Tensor]:
+def _expected(
+    belief: KalmanBelief, forecast: Posterior, covariance: Tensor, log: Log, noise: Tensor
+) -> tuple[Tensor, Tensor]:
     """The forecast of each reading, and its standard deviation."""
     prior, rows, state = belief.as_read, belief.rows_at(log.node), forecast.coarse
-    mean = prior.mean.gather(-1, log.node) + times(rows, kalman.field_mean(state, prior, state.time))
-    if len(log) < prior.rank:
-        observation = kalman.observation_matrix(rows, prior.at(state.time)[1])
-        variance = noise + kalman.quadratic_forms(observation, state.covariance)
-    else:
-        variance = noise + kalman.quadratic_forms(rows, kalman.field_covariance(state, prior, state.time))
+    mean = prior.mean.gather(-1, log.node) + times(rows, kalman.field_mean(state, prior))
+    variance = noise + kalman.quadratic_forms(rows, covariance)
     if prior.detail is not None and forecast.detail is not None:
         detail_mean, detail_variance = forecast.detail.at(log.node)
         mean, variance = mean + detail_mean, variance + detail_variance

@@ -9,7 +9,7 @@ from torch import Tensor
 from dsp_torch._linalg import on_device
 from dsp_torch.nn.cheb_filter import ChebFilter
 from dsp_torch.nn.kalman_belief import KalmanBelief, Sensed
-from dsp_torch.statespace import Fit, Log, Prior
+from dsp_torch.statespace import Fit, Log, Prior, kalman
 from dsp_torch.statespace.faults import Watch
 from dsp_torch.statespace.posterior import Posterior
 
@@ -35,7 +35,7 @@ def first_belief(
         watch=Watch.after(trusted, fitted.check.wildest),
         logbook=None,
         warp=fitted.warp,
-    ).holding(posterior)
+    ).holding(posterior, kalman.field_covariance(posterior.coarse, prior, time))
 
 
 def _climate(log: Log, prior: Prior) -> Tensor:

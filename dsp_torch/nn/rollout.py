@@ -14,7 +14,7 @@ from dsp_torch.graph.gaps import fill_from_neighbours
 from dsp_torch.nn._inputs import Readings, checked_readings, checked_snapshots, on_even_steps
 from dsp_torch.nn.cheb_filter import ChebFilter
 from dsp_torch.nn.clock import Clock, as_interval, as_time, step_numbers, time_between
-from dsp_torch.nn.interfaces import Estimator, Forecast, Reconstruction
+from dsp_torch.nn.interfaces import Estimator, Forecast, Reconstruction, turn_scores
 from dsp_torch.nn.spread_selection import SpreadSelection
 from dsp_torch.nn.state import Result, State
 from dsp_torch.nn.voronoi_placement import VoronoiPlacement
@@ -173,11 +173,14 @@ class Rollout(nn.Module):
         positions, log_probability = state.positions, self._like.new_zeros(state.positions.shape[:-1])
         belief = self.estimator.learn(self.estimator.read(state.belief, *readings), self.sensing)
         candidates = self.placement.candidates(positions)
-        can_move = candidates.nodes.shape[-1] > self.sensors
+        turns = min(self.turns, self.sensors) if candidates.nodes.shape[-1] > self.sensors else 0
         turn_of = torch.arange(self.sensors, device=positions.device) % self.turns
-        for turn in range(min(self.turns, self.sensors) if can_move else 0):
-            with torch.set_grad_enabled(explore and torch.is_grad_enabled()):
-                scores = self.scorer(belief, positions, candidates)
+        learning = torch.enable_grad if explore and torch.is_grad_enabled() else torch.no_grad
+        with learning():
+            score = turn_scores(self.scorer, belief, candidates)
+        for turn in range(turns):
+            with learning():
+                scores = score(positions, candidates.sensor % self.turns == turn)
             if explore:
                 chosen, chance = self.placement.sample(positions, candidates, scores)
                 log_probability = log_probability + (chance * (turn_of == turn)).sum(-1)

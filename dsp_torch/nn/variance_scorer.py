@@ -1,11 +1,64 @@
 """The tracker's A-optimal score."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor, nn
 
 from dsp_torch._linalg import rows_at
-from dsp_torch.nn.interfaces import Candidates
+from dsp_torch.nn.interfaces import Candidates, TurnScores
 from dsp_torch.nn.kalman_belief import KalmanBelief
+
+
+class Prospects(NamedTuple):
+    """What a reading at each of M nodes would be at the next step, `[..., M]` or `[..., M, R]`.
+
+    Attributes:
+        rows: How it depends on the field's coordinates z.
+        effects: Its covariance with z.
+        noise: Its variance beyond what z explains.
+        local: The sum of its squared covariances with the detail around it.
+        worth: Turns a fall in the model's variance there into one in the field's.
+    """
+
+    rows: Tensor
+    effects: Tensor
+    noise: Tensor
+    local: Tensor
+    worth: Tensor
+
+    @classmethod
+    def of(cls, belief: KalmanBelief, nodes: Tensor) -> "Prospects":
+        if not isinstance(belief, KalmanBelief):
+            raise ValueError(f"VarianceScorer needs the tracker's belief, not a {type(belief).__name__}")
+        rows, noise = belief.rows_at(nodes), belief.noise_at(nodes)
+        local, worth = torch.zeros_like(noise), belief.scale[..., None].expand_as(noise)
+        prior, detail = belief.as_read.detail, belief.posterior.detail
+        if prior is not None and detail is not None:
+            local = local + detail.covariances(prior, nodes, belief.steps_to_next)[1].sum(-3).square().sum(-1)
+        if belief.warp is not None:  # Doubt on the warped scale costs more where values are high.
+            worth = worth / belief.warp.slope(belief.estimate.gather(-1, nodes))
+        return cls(rows, rows @ belief.prospect, noise, local, worth)
+
+    def at(self, slots: Tensor) -> "Prospects":
+        rows, effects, *numbers = self
+        return Prospects(
+            rows_at(rows, slots), rows_at(effects, slots), *(x.gather(-1, slots) for x in numbers)
+        )
+
+    def gains(self, sensors: "Prospects", own: Tensor) -> Tensor:
+        """‖Cov(z, y)‖² / Var(y) for each reading y, given those of all `sensors` but its `own`."""
+        # The noise keeps this invertible, and `inv` would make a GPU wait to check that.
+        precision = torch.linalg.inv_ex(sensors.effects @ sensors.rows.mT + torch.diag_embed(sensors.noise))[
+            0
+        ]
+        # Regress each reading on all K sensors', then take its own sensor back out.
+        shared = self.effects @ sensors.rows.mT
+        weights, column, own = shared @ precision, rows_at(precision, own), own[..., None]
+        weights = weights - column * (weights.gather(-1, own) / column.gather(-1, own))
+        effects = self.effects - weights @ sensors.effects
+        spread = (effects * self.rows).sum(-1).clamp_min(0)
+        return (effects.square().sum(-1) + self.local) / (spread + self.noise) * self.worth
 
 
 class VarianceScorer(nn.Module):
@@ -16,29 +69,17 @@ class VarianceScorer(nn.Module):
 
     def forward(self, belief: KalmanBelief, positions: Tensor, candidates: Candidates) -> Tensor:
         """The score of each candidate, `[..., M]`."""
-        covariance = belief.prospect
-        sensors, rows = belief.rows_at(positions), belief.rows_at(candidates.nodes)
-        noise, sensed = belief.noise_at(positions), sensors @ covariance
-        # The noise keeps this invertible, and `inv` would make a GPU wait to check that.
-        precision = torch.linalg.inv_ex(sensed @ sensors.mT + torch.diag_embed(noise))[0]
+        sensors, readings = Prospects.of(belief, positions), Prospects.of(belief, candidates.nodes)
+        return readings.gains(sensors, candidates.sensor).to(belief.estimate.dtype)
 
-        # Regress each candidate's reading on all K sensors', then take its own sensor back out.
-        weights, own = rows @ (sensed.mT @ precision), candidates.sensor[..., None]
-        column = rows_at(precision, candidates.sensor)
-        weights = weights - column * weights.gather(-1, own) / column.gather(-1, own)
-        news = rows - weights @ sensors
-        effect = news @ covariance
-        spread = (effect * news).sum(-1) + (weights.square() * noise[..., None, :]).sum(-1)
-        explained = effect.square().sum(-1) + _explained_detail(belief, candidates.nodes)
-        gain = explained / (spread + belief.noise_at(candidates.nodes))
-        if belief.warp is not None:  # Doubt on the warped scale costs more where values are high.
-            gain = gain / belief.warp.slope(belief.estimate.gather(-1, candidates.nodes))
-        return (gain * belief.scale[..., None]).to(belief.estimate.dtype)
+    def for_turns(self, belief: KalmanBelief, candidates: Candidates) -> TurnScores:
+        """The same, with the work that the turns of a step share done once."""
+        readings, (nodes, order) = Prospects.of(belief, candidates.nodes), candidates.nodes.sort(-1)
 
+        def scores(positions: Tensor, due: Tensor) -> Tensor:
+            sensors = readings.at(order.gather(-1, torch.searchsorted(nodes, positions)))
+            slots = due.reshape(-1, due.shape[-1]).any(0).nonzero()[:, 0].expand(*due.shape[:-1], -1)
+            gains = readings.at(slots).gains(sensors, candidates.sensor.gather(-1, slots))
+            return torch.zeros_like(readings.noise).scatter(-1, slots, gains).to(belief.estimate.dtype)
 
-def _explained_detail(belief: KalmanBelief, nodes: Tensor) -> Tensor | float:
-    """The sum of each node's squared covariances with the detail around it."""
-    prior, detail = belief.as_read.detail, belief.posterior.detail
-    if prior is None or detail is None:
-        return 0.0
-    return detail.covariances(prior, nodes, belief.steps_to_next)[1].sum(-3).square().sum(-1)
+        return scores

@@ -10,7 +10,7 @@ from dsp_torch.statespace.autoregression import Autoregression, fit_autoregressi
 from dsp_torch.statespace.cycle import WAVES, cycle_regression
 from dsp_torch.statespace.geometry import Geometry
 
-_MOST_PATTERNS, _MOST_MODES, _SLOW_AVERAGES = 128, 32, 50
+_MOST_PATTERNS, _MOST_MODES, _SLOW_AVERAGES = 128, 32, 25
 _TINY = 1e-12
 
 
@@ -112,11 +112,13 @@ class Climate:
         fitted = self._regression.to(x) @ x
         anomaly = x - self._design.to(x) @ fitted
         factors = self._factors(anomaly, fitted, centred=True)
-        patterns = tuple((factor * norm).T for factor, norm in zip(factors, self._norms, strict=True))
+        patterns = tuple(
+            (factor * norm).T.contiguous() for factor, norm in zip(factors, self._norms, strict=True)
+        )
         # A dry gauge or a stuck instrument shows less variation than noise alone would.
         flat = anomaly.square().mean(0) < 0.01 * self._noise
         unexplained = (flat | (share_read == 0)) * (1 + self.sizes[0])
-        modes = (self._modes.to(x) @ anomaly).T / self.unit
+        modes = (self._modes.to(x) @ anomaly).T.contiguous() / self.unit
         return Nodes(
             index=index,
             place=geometry.places[index],
@@ -124,7 +126,7 @@ class Climate:
             mean=fitted[0] / self.unit + modes @ self.autoregression.centre.to(x),
             variance=patterns[0].square().sum(1).where(~flat, 1),
             unexplained=unexplained.to(x),
-            cycle=fitted[1:].T / self.unit,
+            cycle=fitted[1:].T.contiguous() / self.unit,
             modes=modes,
             patterns=patterns,
         )

@@ -83,11 +83,13 @@ class Detail:
         """
         near, parts = self.covariances(prior, nodes)
         heard, flat, total = noise.isfinite(), near.flatten(-2), parts.sum(-3)
-        noise, blank = noise.where(heard, 1), torch.zeros_like(self.mean[..., 0, :])
+        touched, slot = near.unique(return_inverse=True)  # So that the sweeps cost nothing in N.
+        noise, blank = noise.where(heard, 1), noise.new_zeros(*nodes.shape[:-1], len(touched))
+        own_slot, slot = slot[..., 0], slot.flatten(-2)
 
         def at_readings(covariance: Tensor, weights: Tensor) -> Tensor:
-            spread = blank.scatter_add(-1, flat, (covariance * weights[..., None]).flatten(-2))
-            return spread.gather(-1, nodes) + noise * weights
+            spread = blank.scatter_add(-1, slot, (covariance * weights[..., None]).flatten(-2))
+            return spread.gather(-1, own_slot) + noise * weights
 
         misfit = values - self.at(nodes)[0]
         inverse = heard / at_readings(total.abs(), heard.to(noise)).where(heard, 1)
@@ -95,7 +97,7 @@ class Detail:
         for _ in range(_SWEEPS):
             weights = weights + inverse * (misfit - at_readings(total, weights))
         # What the sweeps leave goes to the nodes read, each as if it were alone.
-        crowd = blank.scatter_add(-1, nodes, heard.to(noise)).gather(-1, nodes)
+        crowd = blank.scatter_add(-1, own_slot, heard.to(noise)).gather(-1, own_slot)
         alone = heard / (crowd * total[..., 0] + noise)
         rest = alone * (misfit - at_readings(total, weights))
         own = torch.arange(near.shape[-1], device=near.device) == 0
@@ -104,11 +106,10 @@ class Detail:
         drop = parts.square() * precision[..., None, :, :]
 
         index = flat[..., None, :].expand(*self.mean.shape[:-1], -1)
-        variance = self.variance.scatter_add(-1, index, -drop.flatten(-2)).maximum(
-            _LEAST_LEFT * self.variance
-        )
+        variance = self.variance.scatter_add(-1, index, -drop.flatten(-2))
+        variance = variance.scatter_reduce(-1, index, _LEAST_LEFT * self.variance.gather(-1, index), "amax")
         share = total.square() * precision / self.at(flat)[1].view(near.shape)
-        left = torch.ones_like(blank).scatter_reduce(
+        left = torch.ones_like(self.mean[..., 0, :]).scatter_reduce(
             -1, flat, (1 - share).clamp_min(_LEAST_LEFT).flatten(-2), "amin"
         )
         return Detail(self.mean.scatter_add(-1, index, shift.flatten(-2)), variance, left)

@@ -15,7 +15,7 @@ from dsp_torch.statespace.kernels import Matern, log_parameter
 
 _FREE_HARMONICS = 4
 _WAVE_NUMBERS = [(east, north) for east in range(5) for north in range(5 - east)]
-_DRIFT_POINTS, _DRIFT_STATES = 600, 256
+_DRIFT_POINTS = 600
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class Drift(nn.Module):
         fading = (self.log_weight - a.lags(b).abs() / self.log_lifetime.exp()).clamp_min(-30).exp()
         return self.kernel(distances(*origins)) * fading
 
-    def system(self, nodes: Nodes, inducing: Nodes) -> System:
+    def system(self, nodes: Nodes, inducing: Nodes, most_states: int) -> System:
         """The states are principal components on the inducing points and on copies of them upwind."""
         places, velocity = inducing.place[:, :2], self.velocity
         places = places.repeat(max(1, _DRIFT_POINTS // len(places)), 1)
@@ -89,7 +89,7 @@ class Drift(nn.Module):
         places = places - ahead[:, None] / (ahead[-1] + 1) * (velocity * self.log_lifetime.exp() / 2).detach()
         gram = precise(self.kernel(distances(places, places)))
         strengths, directions = torch.linalg.eigh(gram.detach())
-        states = min(_DRIFT_STATES, int((strengths.cumsum(0) > 0.003 * strengths.sum()).sum()))
+        states = min(most_states, int((strengths.cumsum(0) > 0.003 * strengths.sum()).sum()))
         directions = directions[:, -states:]
         root = torch.linalg.cholesky(directions.T @ gram @ directions)
         whitening = torch.linalg.solve_triangular(root, directions.T, upper=False).T

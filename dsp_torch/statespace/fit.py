@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
+from dsp_torch._tree import joined
 from dsp_torch.statespace.calibration import Check, calibrate, evaluate
 from dsp_torch.statespace.geometry import Geometry
 from dsp_torch.statespace.histories import DenseHistory, Describe, SparseHistory
@@ -19,6 +20,7 @@ from dsp_torch.statespace.reduction import to_state_space
 from dsp_torch.statespace.selection import TRIALS, History, drift_pays, useful_frequency, useful_warp
 from dsp_torch.statespace.warp import Warp
 
+_NODES_PER_BLOCK = 2**16
 _PULL = 0.1  # Towards the starting values; divided by the evidence, in held-out snapshots.
 
 
@@ -49,7 +51,8 @@ class Fit:
     def prior(self, geometry: Geometry, rank: int) -> Prior:
         """The model at all nodes, in the dtype of `geometry`."""
         process = copy.deepcopy(self.process).to(geometry.places.dtype)
-        nodes = self.describe(geometry, torch.arange(len(geometry.places), device=geometry.places.device))
+        everywhere = torch.arange(len(geometry.places), device=geometry.places.device)
+        nodes = joined(self.describe(geometry, part) for part in everywhere.split(_NODES_PER_BLOCK))
         return to_state_space(process, self.setting, nodes, geometry, rank, self.importance)
 
 

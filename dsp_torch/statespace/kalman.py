@@ -61,15 +61,20 @@ def predict(state: Gaussian, prior: Prior, time: int, doubt: Tensor | None = Non
     kept, power = transition(prior, time - state.time)
     parts, each = 3 * prior.rank, kept.repeat_interleave(prior.rank, -1)
     each = torch.cat([each, torch.ones_like(state.mean[..., parts:])], -1)
-    stationary = [*prior.covariances.unbind(-3), prior.dynamic_covariance]
-    covariance = _add_blocks(state.covariance.clone(), stationary, -1)
-    covariance.mul_(each[..., None]).mul_(each[..., None, :])
-    covariance[..., parts:, :] = power @ covariance[..., parts:, :].clone()
-    covariance[..., parts:] = covariance[..., parts:].clone() @ power.mT
+    covariance = (state.covariance * each[..., None]).mul_(each[..., None, :])
+    covariance[..., parts:, parts:] -= prior.dynamic_covariance
+    moved = power @ covariance[..., parts:, :].clone()
+    covariance[..., parts:, :parts], covariance[..., :parts, parts:] = (
+        moved[..., :parts],
+        moved[..., :parts].mT,
+    )
+    moved = moved[..., parts:] @ power.mT
+    covariance[..., parts:, parts:] = (moved + moved.mT) / 2
+    shocks = [*((1 - kept**2)[..., None, None] * prior.covariances).unbind(-3), prior.dynamic_covariance]
     if doubt is not None:
-        stationary[2] = stationary[2] + doubt[..., None, None] * prior.novelty
+        shocks[2] = shocks[2].addcmul(doubt[..., None, None], prior.novelty)
     mean = torch.cat([(each * state.mean)[..., :parts], times(power, state.mean[..., parts:])], -1)
-    return Gaussian(mean, _add_blocks(covariance, stationary), time)
+    return Gaussian(mean, _add_blocks(covariance, shocks), time)
 
 
 def condition(
@@ -103,35 +108,44 @@ def observation_matrix(rows: Tensor, loadings: Tensor) -> Tensor:
     return torch.cat([rows, rows, rows, rows @ loadings], -1)
 
 
-def field_mean(state: Gaussian, prior: Prior, time: int) -> Tensor:
-    """The mean of z at `time`, `[..., R]`."""
-    (cycle, loadings), (kept, power) = prior.at(time), transition(prior, time - state.time)
-    return cycle + to_field(state.mean[..., None], loadings @ power, kept)[..., 0]
+def field_mean(state: Gaussian, prior: Prior) -> Tensor:
+    """The mean of z, `[..., R]`."""
+    cycle, loadings = prior.at(state.time)
+    return cycle + to_field(state.mean[..., None], loadings)[..., 0]
 
 
 def field_covariance(state: Gaussian, prior: Prior, time: int) -> Tensor:
     """The covariance of z at `time`, `[..., R, R]`, without forming that of the whole hidden state."""
-    (_, loadings), (kept, power) = prior.at(time), transition(prior, time - state.time)
+    loadings = prior.at(time)[1]
+    if time == state.time:
+        return to_field(to_field(state.covariance, loadings).mT, loadings)
+    kept, power = transition(prior, time - state.time)
     moved = loadings @ power
     covariance = to_field(to_field(state.covariance, moved, kept).mT, moved, kept)
-    if time > state.time:
-        covariance = covariance + ((1 - kept**2)[..., None, None] * prior.covariances).sum(-3)
-        covariance = covariance + loadings @ prior.dynamic_covariance @ loadings.mT
-        covariance = covariance - moved @ prior.dynamic_covariance @ moved.mT
-    return covariance
+    shocks = loadings @ prior.dynamic_covariance @ loadings.mT - moved @ prior.dynamic_covariance @ moved.mT
+    return covariance + _weighted_sum(prior.covariances, 1 - kept**2, shocks)
 
 
 def transition(prior: Prior, steps: int) -> tuple[Tensor, Tensor]:
     """Aᵏ, as a factor for each part and a matrix for the dynamics."""
+    if steps == 1:
+        return prior.persistence, prior.transition
     return prior.persistence**steps, torch.linalg.matrix_power(prior.transition, steps)
 
 
 def to_field(states: Tensor, loadings: Tensor, kept: Tensor | None = None) -> Tensor:
     """Columns `[..., D, n]` as their share of z, `[..., R, n]`, with each part scaled by `kept`."""
     parts = 3 * loadings.shape[-2]
+    dynamics = loadings @ states[..., parts:, :]
     kept = loadings.new_ones(3) if kept is None else kept
-    summed = kept[..., None, :] @ states[..., :parts, :].unflatten(-2, (3, -1)).flatten(-2)
-    return summed.view(*loadings.shape[:-1], -1) + loadings @ states[..., parts:, :]
+    return _weighted_sum(states[..., :parts, :].unflatten(-2, (3, -1)), kept, dynamics)
+
+
+def _weighted_sum(parts: Tensor, weights: Tensor, total: Tensor) -> Tensor:
+    """Add matrices `[..., 3, R, n]` to `total`, in place."""
+    for part, weight in zip(parts.unbind(-3), weights[..., None, None].unbind(-3), strict=True):
+        total.addcmul_(part, weight)
+    return total
 
 
 def quadratic_forms(rows: Tensor, matrix: Tensor) -> Tensor:
@@ -160,10 +174,10 @@ def _less_gram(covariance: Tensor, gain: Tensor) -> Tensor:
     return covariance - gain.mT @ gain
 
 
-def _add_blocks(matrix: Tensor, blocks: list[Tensor], sign: int = 1) -> Tensor:
+def _add_blocks(matrix: Tensor, blocks: list[Tensor]) -> Tensor:
     """Add the blocks along the diagonal, in place."""
     first = 0
     for block in blocks:
         span, first = slice(first, first + block.shape[-1]), first + block.shape[-1]
-        matrix[..., span, span].add_(block, alpha=sign)
+        matrix[..., span, span] += block
     return matrix

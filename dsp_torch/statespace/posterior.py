@@ -45,7 +45,7 @@ class Posterior:
             return Posterior(coarse, self.detail), update
         mean, variance = self.detail.at(nodes)
         coarse, update = kalman.condition(self.coarse, prior, rows, values - mean, noise + variance)
-        rest = values - times(rows, kalman.field_mean(coarse, prior, coarse.time).to(rows))
+        rest = values - times(rows, kalman.field_mean(coarse, prior).to(rows))
         return Posterior(coarse, self.detail.condition(prior.detail, nodes, rest, noise.to(rest))), update
 
     def detail_at(self, prior: Prior, time: int) -> Detail | None:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from dsp_torch._linalg import times
@@ -53,7 +54,10 @@ class Prior:
 
     def at(self, time: int) -> tuple[Tensor, Tensor]:
         """cycle(t) and L(t)."""
+        if not self.seasonal_loadings.shape[-1]:
+            return torch.zeros_like(self.cycle[..., 0, :]), self.loadings
         phases = waves(self.frequency.new_full((), time), self.frequency)
-        seasonal = times(self.seasonal_loadings.flatten(-2).mT, phases)
-        seasonal = seasonal.view(*self.loadings.shape[:-1], self.seasonal_loadings.shape[-1])
+        seasonal = (phases[..., None, :] @ self.seasonal_loadings.flatten(-2)).view(
+            *self.loadings.shape[:-1], -1
+        )
         return times(self.cycle.mT, phases), self.loadings + padded(seasonal, self.loadings.shape[-1:])

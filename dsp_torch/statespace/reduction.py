@@ -38,7 +38,7 @@ def to_state_space(
     if setting.motion is not None:
         systems.append(process.flow.system(nodes, setting.motion))
     if setting.drifts:
-        systems.append(process.drift.system(nodes, inducing))
+        systems.append(process.drift.system(nodes, inducing, rank))
     if exact:
         basis, detail = identity_like(nodes.mean), None
         coordinates, parts = precise(basis), precise(process.kernel(nodes, nodes))
@@ -110,15 +110,15 @@ def _reduce(
     whitening = torch.linalg.solve_triangular(root, directions.T, upper=False).T
     parts = whitening.T @ parts @ whitening
 
-    rows, crosses, like = [], [], nodes.mean
+    like = nodes.mean
     shares, white, others = parts.to(like), whitening.to(like), (others.T @ whitening).to(like)
+    regression, cross = like.new_empty(len(nodes), rank), like.new_empty(len(nodes), len(parts), rank)
     for block in if_slow(_blocks(len(nodes), len(inducing)), "Extending to all nodes"):
-        cross = process.kernel(nodes[block], inducing) @ white
-        rows.append(cross.sum(0) + other_factors(block) @ others)
-        crosses.append((cross - rows[-1] @ shares / 2).movedim(0, 1))
-    regression, cross = torch.cat(rows), torch.cat(crosses)
-    del rows, crosses
+        covariances = process.kernel(nodes[block], inducing) @ white
+        regression[block] = rows = covariances.sum(0) + other_factors(block) @ others
+        cross[block] = (covariances - rows @ shares / 2).movedim(0, 1)
     detail = _detail(process, nodes, regression, cross, geometry)
+    del cross
 
     # In an orthonormal basis a field's error is the error of its coordinates.
     blocks = regression.split(8192)

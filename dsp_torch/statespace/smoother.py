@@ -92,7 +92,7 @@ def _filtered_backwards(
         for time in segment:
             state, update = filtered(state, time)
             cross = to_field(state.covariance, prior.at(time)[1])
-            records.append((time, kalman.field_mean(state, prior, time), cross, update))
+            records.append((time, kalman.field_mean(state, prior), cross, update))
         yield from reversed(records)
 
 

@@ -71,9 +71,8 @@ class Dense:
     def filtered(self, time, noise=np.nan):
         log = self.log(noise)
         posterior = Posterior.filtered(self.prior, log[log.time <= time], time)
-        moments = (
-            f(posterior.coarse, self.prior, time) for f in (kalman.field_mean, kalman.field_covariance)
-        )
+        state = posterior.coarse
+        moments = (kalman.field_mean(state, self.prior), kalman.field_covariance(state, self.prior, time))
         return [
             f(self.prior, m, posterior.detail).numpy()
             for f, m in zip((mean_at_nodes, variance_at_nodes), moments, strict=True)

@@ -79,7 +79,7 @@ class Check(NamedTuple):
     """How a calibrated process did on further episodes.
 
     Attributes:
-        width: The factor on standard deviations that made 90% intervals cover a little over 90% of the targets.
+        width: The factor on standard deviations that made 90% intervals cover 91% of the targets.
         wildest: The largest innovation.
         scale: The factor on variances that suited the innovations, where a running filter's starts.
     """

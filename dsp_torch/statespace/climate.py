@@ -117,7 +117,7 @@ class Climate:
         )
         # A dry gauge or a stuck instrument shows less variation than noise alone would.
         flat = anomaly.square().mean(0) < 0.01 * self._noise
-        unexplained = (flat | (share_read == 0)) * (1 + self.sizes[0])
+        unexplained = (flat | (share_read == 0)) * (2 + self.sizes[0])
         modes = (self._modes.to(x) @ anomaly).T.contiguous() / self.unit
         return Nodes(
             index=index,

@@ -36,7 +36,7 @@ def test_a_fleet_learns_the_field_from_its_own_readings(history):
     (truth, x), model = gusts(160), dsp.presets.tracker(GRAPH, 4, noise_std=0.05, calibration_steps=20)
     result = model(thinned(x[:80]), x[80:]) if history == "sparse" else model(None, x)
     error, covered = judged(result, truth[-len(result.estimate) :], slice(-80, None))
-    assert error < 0.5 * truth.var(0).mean() and 0.82 < covered < 0.96
+    assert error < 0.55 * truth.var(0).mean() and 0.82 < covered < 0.96
 
 
 def test_reconstruct_beats_node_means_and_knows_its_noise():

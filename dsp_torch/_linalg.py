@@ -1,8 +1,27 @@
 """Small batched linear algebra shared by the modules."""
 
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar, cast
+
 import numpy as np
 import torch
 from torch import Tensor
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def full_precision(function: F) -> F:
+    """Keeps autocast out of a function's linear algebra. Networks around it are still cast."""
+
+    @wraps(function)
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        if kind := next(filter(torch.is_autocast_enabled, ("cpu", "cuda")), None):
+            with torch.autocast(kind, enabled=False):
+                return function(*args, **kwargs)
+        return function(*args, **kwargs)
+
+    return cast(F, wrapped)
 
 
 def precise(x: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from torch.nn import Module
 
 from dsp_torch.graph import Graph
 from dsp_torch.nn import (
+    BlendedEstimator,
     ChebFilter,
     CorrectedEstimator,
     Estimator,
@@ -20,18 +21,23 @@ from dsp_torch.nn import (
     KalmanEstimator,
     NetworkScorer,
     OnlineDictionary,
+    RecurrentEstimator,
     Rollout,
     SchurScorer,
     SubspaceEstimator,
     SVDDictionary,
+    UncertaintyScorer,
     VarianceScorer,
     VoronoiPlacement,
 )
+from dsp_torch.nn.filter_wrapper import FilterWrapper
 from dsp_torch.nn.voronoi_placement import Hops
 
-__all__ = ["METHODS", "build", "paper", "static1", "static2", "tracker"]
+__all__ = ["METHODS", "build", "neural", "paper", "static1", "static2", "tracker"]
 
 Sensing = ChebFilter | dict[str, Any] | None
+
+_POINTWISE = {"response": "identity", "order": 0}
 
 
 def tracker(
@@ -40,9 +46,12 @@ def tracker(
     hops: Hops = 1,
     noise_std: float | None = None,
     *,
+    learnable: bool = False,
+    estimator: Estimator | None = None,
     scorer: Module | None = None,
     scorer_network: Module | bool = False,
     correction_network: Module | bool = False,
+    recurrent_network: Estimator | bool = False,
     rank: int | None = None,
     calibration_steps: int = 100,
     bounds: Sequence[float | None] | None = None,
@@ -55,22 +64,57 @@ def tracker(
 
     Sensors start and move by `scorer`: a `VarianceScorer` by default, or a `SchurScorer` for D-optimality.
     `scorer_network` and `correction_network` take a PyG network to train (see `NetworkScorer` and
-    `CorrectedEstimator`), or `True` for a small GraphSAGE.
+    `CorrectedEstimator`), or `True` for a small GraphSAGE. `recurrent_network` blends a second estimator in
+    (see `BlendedEstimator`), with `True` a `RecurrentEstimator`. `estimator` replaces the filter altogether.
     """
-    if scorer is not None and scorer_network is not False:
-        raise ValueError("give scorer or scorer_network, not both")
-    kalman = KalmanEstimator(sensors, noise_std, rank, calibration_steps, bounds)
-    estimator: Estimator = kalman
+    if (estimator is not None) + (correction_network is not False) + (recurrent_network is not False) > 1:
+        raise ValueError("give only one of estimator, correction_network and recurrent_network")
+    kalman = KalmanEstimator(sensors, noise_std, rank, calibration_steps, bounds, learnable)
     if correction_network is not False:
         estimator = CorrectedEstimator(kalman, graph, _network("correction_network", correction_network))
-    if scorer_network is not False:
-        scorer = NetworkScorer(graph, _network("scorer_network", scorer_network))
-    scorer = VarianceScorer() if scorer is None else scorer
+    if recurrent_network is not False:
+        second: Any = _network("recurrent_network", recurrent_network) or RecurrentEstimator()
+        estimator = BlendedEstimator(kalman, second)
+    estimator = kalman if estimator is None else estimator
+    filters = isinstance(estimator, KalmanEstimator | FilterWrapper)
+    plain = VarianceScorer() if filters else UncertaintyScorer()
+    scorer = _scorer(graph, scorer, scorer_network, plain)
     # Training judges moves only, so a learned scorer has nothing to say about where to start.
-    selection = GreedySelection(VarianceScorer() if list(scorer.parameters()) else scorer)
+    selection = GreedySelection(plain if list(scorer.parameters()) else scorer) if filters else None
     placement = VoronoiPlacement(graph, hops, forbidden, fixed, move_cost)
-    sensing = _filter(graph, sensing or {"response": "identity", "order": 0})
-    return Rollout(sensors, sensing, estimator, scorer, placement, selection, turns=8)
+    return Rollout(
+        sensors, _filter(graph, sensing or _POINTWISE), estimator, scorer, placement, selection, turns=8
+    )
+
+
+def neural(
+    graph: Graph,
+    sensors: int,
+    hops: Hops = 1,
+    width: int = 24,
+    *,
+    scorer: Module | None = None,
+    scorer_network: Module | bool = False,
+    sensing: Sensing = None,
+    forbidden: Any = None,
+    fixed: Any = None,
+    move_cost: float = 0.0,
+) -> Rollout:
+    """A `RecurrentEstimator` to train. Sensors go where it is least sure, given the other sensors."""
+    scorer = _scorer(graph, scorer, scorer_network, SchurScorer())
+    placement, sensing = (
+        VoronoiPlacement(graph, hops, forbidden, fixed, move_cost),
+        _filter(graph, sensing or _POINTWISE),
+    )
+    return Rollout(
+        sensors,
+        sensing,
+        RecurrentEstimator(width),
+        scorer,
+        placement,
+        GreedySelection(SchurScorer()),
+        turns=8,
+    )
 
 
 def paper(
@@ -85,17 +129,23 @@ def paper(
     ista_tol: float = 1e-6,
     learnable: bool = False,
     *,
+    estimator: Estimator | None = None,
+    dictionary: Module | None = None,
+    scorer: Module | None = None,
     sensing: Sensing = None,
     forbidden: Any = None,
     fixed: Any = None,
     move_cost: float = 0.0,
 ) -> Rollout:
     """The method of Nomura et al.: an `OnlineDictionary` and D-optimal moves within Voronoi cells."""
-    estimator = SubspaceEstimator(
-        OnlineDictionary(gamma, eta, mu, ista_steps, ista_tol, learnable), window, learnable
-    )
+    if dictionary is None:
+        dictionary = OnlineDictionary(gamma, eta, mu, ista_steps, ista_tol, learnable)
+    if estimator is None:
+        estimator = SubspaceEstimator(dictionary, window, learnable)
     placement = VoronoiPlacement(graph, hops, forbidden, fixed, move_cost)
-    return Rollout(sensors, _filter(graph, sensing), estimator, SchurScorer(), placement)
+    return Rollout(
+        sensors, _filter(graph, sensing), estimator, _scorer(graph, scorer, False, SchurScorer()), placement
+    )
 
 
 def static1(
@@ -139,11 +189,18 @@ METHODS: dict[str, Callable[..., Rollout]] = {
     "paper": paper,
     "static1": static1,
     "static2": static2,
+    "neural": neural,
 }
 
 
 def build(method: str, graph: Graph, sensors: int, **options: Any) -> Rollout:
-    """The preset of that name, for configs and command lines."""
+    """The preset of that name, for configs and command lines. The option `factory` stands in for it."""
+    if (factory := options.pop("factory", None)) is not None:
+        if given := [name for name, value in options.items() if value is not None]:
+            raise ValueError(f"a factory builds the whole model, so {given[0]} would have no effect")
+        if not isinstance(model := factory(graph), Rollout):
+            raise ValueError(f"the factory must return a Rollout, got {type(model).__name__}")
+        return model
     if method not in METHODS:
         raise ValueError(f"method must be one of {', '.join(METHODS)}, got {method!r}")
     _graph, _sensors, *known = inspect.signature(METHODS[method]).parameters
@@ -160,6 +217,14 @@ def _filter(graph: Graph, sensing: Sensing) -> ChebFilter:
         return ChebFilter(graph, **sensing or {})
     except TypeError:
         raise ValueError(f"sensing takes response, order and learnable, got {sensing!r}") from None
+
+
+def _scorer(graph: Graph, scorer: Module | None, network: Module | bool, default: Module) -> Module:
+    if network is False:
+        return default if scorer is None else scorer
+    if scorer is not None:
+        raise ValueError("give scorer or scorer_network, not both")
+    return NetworkScorer(graph, _network("scorer_network", network))
 
 
 def _network(name: str, choice: Module | bool) -> Module | None:

@@ -1,5 +1,7 @@
 """Runs a training recipe over several seeds, and compares the test error with the untrained preset's.
 
+The yardstick for `neural` is the tracker.
+
 python experiments/training.py configs/fit-paper-sea.yaml [--seeds 0 1 2] [arguments of dsp-torch fit]
 
 An .npz source that holds `truth`, the field without its noise, is tested against that.
@@ -15,10 +17,10 @@ import torch
 from lightning.pytorch.cli import LightningCLI
 
 from dsp_torch import load_checkpoint, presets
-from dsp_torch.nn import masked_mse
+from dsp_torch.nn import BlendedEstimator, masked_mse
 from dsp_torch.training import FieldDataModule, RolloutModule
 
-LEARNING_OPTIONS = ("learnable", "scorer_network", "correction_network")
+LEARNING_OPTIONS = ("learnable", "scorer_network", "correction_network", "recurrent_network", "width")
 QUIET = {"enable_progress_bar": False, "enable_model_summary": False, "num_sanity_val_steps": 0}
 
 
@@ -52,10 +54,17 @@ def main() -> None:
         seconds = time.perf_counter() - began
 
         plain = {name: value for name, value in module.options.items() if name not in LEARNING_OPTIONS}
-        before = test_error(presets.build(module.method, data.graph, module.sensors, **plain), data)
-        after = test_error(load_checkpoint(trainer.checkpoint_callback.best_model_path, data.graph), data)
+        method = "tracker" if module.method == "neural" else module.method
+        before = test_error(presets.build(method, data.graph, module.sensors, **plain), data)
+        trained = load_checkpoint(trainer.checkpoint_callback.best_model_path, data.graph)
+        after = test_error(trained, data)
         errors = f"{before:10.4g} {after:10.4g} {after / before:6.3f}"
         print(f"{seed:4} {errors} {trainer.current_epoch:7} {seconds:8.0f}", flush=True)
+        if isinstance(trained.estimator, BlendedEstimator):
+            alone = presets.neural(data.graph, module.sensors, plain.get("hops", 1))
+            alone.estimator = trained.estimator.network
+            share, ratio = float(trained.estimator.share), test_error(alone, data) / before
+            print(f"     the network's share is {share:.2f}; alone its ratio is {ratio:.3f}", flush=True)
 
 
 if __name__ == "__main__":

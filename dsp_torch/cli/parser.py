@@ -2,6 +2,7 @@
 
 import argparse
 import math
+from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
 from typing import Any, NoReturn
@@ -102,6 +103,7 @@ def _forecast_flags(parser: argparse.ArgumentParser) -> None:
 def _state_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--state", type=_path, metavar="FILE", help="the state file (default: DIR/state.pt)")
+    _recipe_flag(add)
     add(
         "--out",
         type=_path,
@@ -138,6 +140,7 @@ def _shared_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("method").add_argument
     add("--method", choices=METHOD_NAMES, help=f"the preset (default: {METHOD_NAMES[0]})")
     add("--checkpoint", type=_path, metavar="FILE", help="a model trained by dsp-torch fit")
+    _recipe_flag(add)
     add("--window", type=int, metavar="D", help="snapshots in the paper's window (default: 20, at most H)")
 
     add = parser.add_argument_group("constraints", "NODE is an id; or give one file of ids").add_argument
@@ -147,6 +150,10 @@ def _shared_flags(parser: argparse.ArgumentParser) -> None:
     add("--fixed", nargs="+", metavar="NODE", help="where some of the K sensors stay")
     add("--positions", nargs="+", metavar="NODE", help="where the sensors start")
     add_data_flags(parser)
+
+
+def _recipe_flag(add: Callable[..., Any]) -> None:
+    add("--recipe", type=_path, metavar="FILE", help="a fit's config.yaml, to import parts of your own")
 
 
 def _device_flag(parser: argparse.ArgumentParser) -> None:

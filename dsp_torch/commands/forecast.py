@@ -8,7 +8,7 @@ import torch
 
 from dsp_torch._checks import whole_number
 from dsp_torch.commands.forms import find_state
-from dsp_torch.commands.prepare import check_device
+from dsp_torch.commands.prepare import check_device, own_parts
 from dsp_torch.data.limits import check_values
 from dsp_torch.data.wording import counted
 from dsp_torch.nn import State
@@ -17,10 +17,16 @@ from dsp_torch.storage import load
 
 
 @torch.no_grad()
-def forecast(steps: int = 1, state: Path | None = None, out: Path | None = None, device: str = "cpu") -> None:
+def forecast(
+    steps: int = 1,
+    state: Path | None = None,
+    out: Path | None = None,
+    device: str = "cpu",
+    recipe: Path | None = None,
+) -> None:
     path, out = find_state(state, out)
     check_device(device)
-    model, now = load(path, device=device)
+    model, now = load(path, device=device, **own_parts(recipe))
     check_values(whole_number("--steps", steps, 1), model.graph.num_nodes)
     ahead = model.forecast(now, steps)
     out.mkdir(parents=True, exist_ok=True)

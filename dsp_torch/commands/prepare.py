@@ -48,7 +48,9 @@ def resolve(settings: Settings) -> Settings:
     real_number("--noise-std", settings.noise_std or 0)
     check_device(settings.device)
 
-    accepted = inspect.signature(presets.METHODS[str(settings.method)]).parameters
+    accepted = dict(inspect.signature(presets.METHODS[str(settings.method)]).parameters)
+    if "factory" in own_parts(settings.recipe):
+        accepted = {}
     options: dict[str, Any] = dict.fromkeys(_METHOD_OPTIONS)
     for name in _METHOD_OPTIONS:
         given = getattr(settings, name)
@@ -75,6 +77,7 @@ def build_model(settings: Settings, field: Field) -> tuple[Rollout, list[int] | 
     if settings.noise_std is not None:
         options["noise_std"] = math.hypot(settings.noise_std, settings.add_noise)
     options |= {name: _nodes(settings, name, graph) for name in ("forbidden", "fixed")}
+    options |= own_parts(settings.recipe)
     if settings.checkpoint is None:
         model = presets.build(str(settings.method), graph, sensors, **options)
     else:
@@ -89,6 +92,14 @@ def build_model(settings: Settings, field: Field) -> tuple[Rollout, list[int] | 
                 f"--positions and --fixed name {len(positions)} nodes, but --sensors is {sensors}"
             )
     return model, positions
+
+
+def own_parts(recipe: Path | None) -> dict[str, Any]:
+    if recipe is None:
+        return {}
+    from dsp_torch.training import recipe as recipes  # Lightning is slow to import.
+
+    return recipes.own_parts(recipe)
 
 
 def dtype_of(field: Field) -> torch.dtype:

@@ -27,6 +27,7 @@ class Settings:
     history: int | None = None
     method: str | None = None
     checkpoint: Path | None = None
+    recipe: Path | None = None
     hops: float | list[float] | None = None
     window: int | None = None
     noise_std: float | None = None

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from dsp_torch.commands import fleet
 from dsp_torch.commands.forms import check_form_is_due, find_state, print_positions, print_table, write_form
-from dsp_torch.commands.prepare import check_device, note
+from dsp_torch.commands.prepare import check_device, note, own_parts
 from dsp_torch.data.stage.batches import Batch, in_steps
 from dsp_torch.data.stage.observations import Observations
 from dsp_torch.data.stage.steps import as_calendar, from_unix
@@ -36,11 +36,16 @@ class _Taken(NamedTuple):
 
 @torch.no_grad()
 def step(
-    readings: Path, state: Path | None = None, out: Path | None = None, device: str = "cpu", **reading: Any
+    readings: Path,
+    state: Path | None = None,
+    out: Path | None = None,
+    device: str = "cpu",
+    recipe: Path | None = None,
+    **reading: Any,
 ) -> None:
     path, out = find_state(state, out)
     check_device(device)
-    model, before = load(path, device=device)
+    model, before = load(path, device=device, **own_parts(recipe))
     now, backup = before, path.with_suffix(f".before-gap{path.suffix}")
     graph, roster, suspects = model.graph, fleet.read_roster(path), []
     table = read_readings(readings, graph, **reading)

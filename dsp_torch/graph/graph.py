@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import warnings
 from collections import Counter
 from collections.abc import Hashable, Iterable
 from functools import cached_property
@@ -12,10 +13,9 @@ import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
-from torch_geometric.utils import to_undirected
 
 from dsp_torch._checks import as_tensor, node_indices, whole_number
-from dsp_torch.graph.points import nearest_neighbour_edges
+from dsp_torch.graph.points import gaussian_weights, nearest_neighbour_edges
 from dsp_torch.graph.spectrum import largest_eigenvalue
 
 if TYPE_CHECKING:
@@ -27,7 +27,8 @@ class Graph:
     """An undirected graph. Edges are the paths that sensors can take; weights are affinities.
 
     An edge may be listed one way, both ways or repeatedly: it becomes one edge with the largest
-    weight given. Self-loops and edges of weight 0 are dropped. A graph never changes once built.
+    weight given. Self-loops and edges of weight 0 are dropped. Its edges never change once built;
+    weights that require a gradient follow the tensor given.
 
     Args:
         edge_index: Node indices of the edges' ends, `[2, E]`.
@@ -63,10 +64,10 @@ class Graph:
 
         ends = node_indices("edge_index", ends, self.num_nodes)
         weight = self._checked_weights(edge_weight, ends)
-        kept = (ends[0] != ends[1]) & (weight > 0)
-        self.edge_index, self.edge_weight = to_undirected(
-            ends[:, kept], weight[kept], self.num_nodes, reduce="max"
-        )
+        self.edge_index, chosen = _undirected(ends, weight.detach(), self.num_nodes)
+        # Weights in training are looked up on each use, so that every backward pass has its own graph.
+        self._weights = (as_tensor(edge_weight), chosen) if weight.requires_grad else (weight[chosen], None)
+        self._dtype = torch.float64
 
     @classmethod
     def from_points(
@@ -101,22 +102,51 @@ class Graph:
         )
 
     @classmethod
-    def from_pyg(cls, data: Data) -> Graph:
-        """Convert PyG data. Weights come from `edge_weight`, `weight` or a one-column `edge_attr`."""
+    def from_pyg(cls, data: Data, weight: str | None = None, *, distances: bool | None = None) -> Graph:
+        """Convert PyG data.
+
+        Args:
+            data: With `edge_index`, and perhaps `pos`.
+            weight: The edge attribute to use. By default `edge_weight`, `weight` or a one-column `edge_attr`.
+            distances: Whether it holds distances, as after PyG's `Distance()`, and not affinities.
+        """
         if data.edge_index is None:
             raise ValueError("the PyG data has no edge_index; Graph.from_points builds edges from pos")
-        found = (data[key] for key in ("edge_weight", "weight", "edge_attr") if key in data)
-        weight = next((w.reshape(-1) for w in found if w.numel() == data.num_edges), None)
-        return cls(data.edge_index, weight, data.num_nodes, pos=data.pos)
+        keys = ("edge_weight", "weight", "edge_attr") if weight is None else (weight,)
+        key = next((key for key in keys if key in data and data[key].numel() == data.num_edges), None)
+        if key is None and (weight or distances):
+            raise ValueError(f"the PyG data has no {' or '.join(keys)} with one number for each edge")
+        if key == "edge_attr" and weight is None and distances is None:
+            warnings.warn(
+                "edge_attr is taken as affinity, larger being more alike; say distances=True or False",
+                stacklevel=2,
+            )
+        values = None if key is None else data[key].reshape(-1)
+        if distances and values is not None:
+            values = gaussian_weights(values.detach().cpu().double().numpy())
+        return cls(data.edge_index, values, data.num_nodes, pos=data.pos)
+
+    @property
+    def edge_weight(self) -> Tensor:
+        """The affinity of each edge in `edge_index`."""
+        values, chosen = self._weights
+        values = values if chosen is None else values.to(chosen.device)[chosen]
+        return values.to(self.edge_index.device, self._dtype)
 
     @property
     def num_edges(self) -> int:
         """The number of undirected edges; `edge_index` lists each both ways, sorted by source."""
         return self.edge_index.shape[1] // 2
 
-    @cached_property
+    @property
     def adjacency(self) -> sparse.csr_array:
         """W, in float64."""
+        if self._weights[1] is not None:  # Training moves the weights.
+            vars(self).pop("_adjacency", None)
+        return self._adjacency
+
+    @cached_property
+    def _adjacency(self) -> sparse.csr_array:
         weight = self.edge_weight.detach().cpu().double().numpy()
         ends = tuple(self.edge_index.cpu().numpy().astype(np.int32))
         return sparse.csr_array((weight, ends), shape=(self.num_nodes, self.num_nodes))
@@ -154,8 +184,10 @@ class Graph:
     def to(self, *args: Any, **kwargs: Any) -> Graph:
         """A copy whose edge tensors have another device or dtype; arguments as for `Tensor.to`."""
         moved = copy.copy(self)
-        moved.edge_weight = self.edge_weight.to(*args, **kwargs)
-        moved.edge_index = self.edge_index.to(moved.edge_weight.device)
+        like = self.edge_weight.detach()[:0].to(*args, **kwargs)
+        moved.edge_index, moved._dtype = self.edge_index.to(like.device), like.dtype
+        if self._weights[1] is None:
+            moved._weights = self.edge_weight.to(like), None
         return moved
 
     def __repr__(self) -> str:
@@ -176,6 +208,19 @@ class Graph:
                 "weights must be finite and not negative"
             )
         return weight
+
+
+def _undirected(ends: Tensor, weight: Tensor, num_nodes: int) -> tuple[Tensor, Tensor]:
+    """Each edge once in each direction, sorted, and which of those given lends it the largest weight."""
+    given = ((ends[0] != ends[1]) & (weight > 0)).nonzero()[:, 0]
+    source, target = ends[:, given]
+    keys, slot = torch.cat([source * num_nodes + target, target * num_nodes + source]).unique(
+        return_inverse=True
+    )
+    given = given.repeat(2)
+    largest = weight.new_zeros(len(keys)).scatter_reduce(0, slot, weight[given], "amax")
+    chosen = torch.zeros_like(keys).scatter_reduce(0, slot, given * (weight[given] == largest[slot]), "amax")
+    return torch.stack([keys // num_nodes, keys % num_nodes]), chosen
 
 
 def _checked_ids(node_id: Any, num_nodes: int) -> np.ndarray:

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch_geometric.nn import ChebConv
 
 from dsp_torch._checks import as_tensor, whole_number
+from dsp_torch._linalg import at_least_single, full_precision
 from dsp_torch.graph import Graph
 
 Response = str | Callable[[np.ndarray], Any] | Sequence[float]
@@ -69,8 +70,9 @@ class ChebFilter(nn.Module):
         for term, value in zip(self.conv.lins, self.design, strict=True):
             term.weight.fill_(value)
 
+    @full_precision
     def forward(self, x: Any) -> Tensor:
-        coefficients = self.coefficients
+        coefficients = at_least_single(self.coefficients)
         x = as_tensor(x).to(coefficients)
         if x.shape[-1:] != (self.graph.num_nodes,):
             raise ValueError(f"the signal must have shape [..., {self.graph.num_nodes}], got {list(x.shape)}")

@@ -6,15 +6,14 @@ import torch
 from torch import Tensor, nn
 
 from dsp_torch.graph import Graph
-from dsp_torch.nn.cheb_filter import ChebFilter
+from dsp_torch.nn.filter_wrapper import FilterWrapper
 from dsp_torch.nn.graph_network import GraphNetwork
-from dsp_torch.nn.interfaces import Estimator, Forecast, Reconstruction
 from dsp_torch.nn.kalman_belief import KalmanBelief
 from dsp_torch.nn.kalman_estimator import KalmanEstimator
 from dsp_torch.nn.node_features import SIGNED_FEATURES, node_features
 
 
-class CorrectedEstimator(Estimator[KalmanBelief]):
+class CorrectedEstimator(FilterWrapper):
     """Adds a graph network's output, in standard deviations, to a `KalmanEstimator`'s estimate.
 
     The correction is odd: negating the field negates it. A network therefore cannot learn that its
@@ -26,27 +25,9 @@ class CorrectedEstimator(Estimator[KalmanBelief]):
         network: As for `GraphNetwork`; it sees `node_features`.
     """
 
-    needs_snapshots = False
-
     def __init__(self, estimator: KalmanEstimator, graph: Graph, network: nn.Module | None = None) -> None:
-        super().__init__()
-        self.estimator = estimator
+        super().__init__(estimator)
         self.network = GraphNetwork(graph, network)
-
-    def start(self, history: Tensor, sensing: ChebFilter) -> KalmanBelief:
-        return self.estimator.start(history, sensing)
-
-    def wait(self, belief: KalmanBelief, steps: int) -> KalmanBelief:
-        return self.estimator.wait(belief, steps)
-
-    def learn(self, belief: KalmanBelief, sensing: ChebFilter) -> KalmanBelief:
-        return self.estimator.learn(belief, sensing)
-
-    def forecast(self, belief: KalmanBelief, steps: int) -> Forecast:
-        return self.estimator.forecast(belief, steps)
-
-    def reconstruct(self, x: Tensor, graph: Graph) -> Reconstruction:
-        return self.estimator.reconstruct(x, graph)
 
     def forward(
         self,

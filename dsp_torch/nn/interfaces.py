@@ -117,6 +117,10 @@ class Estimator(nn.Module, ABC, Generic[BeliefT]):
         """The belief after that many steps with no readings. With −1, the next ones join the last step."""
         return belief
 
+    def restart(self, belief: BeliefT, step: Tensor) -> BeliefT:
+        """A first belief, moved to just before `step` `[...]` of its own history. For training on windows."""
+        return belief
+
     def learn(self, belief: BeliefT, sensing: ChebFilter) -> BeliefT:
         """Called after each step, for an estimator that revises its model while it runs."""
         return belief

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from dsp_torch._linalg import identity_like, precise, rows_at, vanishing_ridge
+from dsp_torch._linalg import full_precision, identity_like, precise, rows_at, vanishing_ridge
 from dsp_torch.nn.interfaces import Belief
 from dsp_torch.statespace import Prior, kalman
 from dsp_torch.statespace.faults import Watch
@@ -63,6 +63,7 @@ class KalmanBelief(Belief):
     warp: Warp | None = None
 
     @property
+    @full_precision
     def std(self) -> Tensor:
         return (
             self.latent_std if self.warp is None else self.warp.moments(self.latent_mean, self.latent_std)[1]

@@ -8,14 +8,15 @@ import torch
 from torch import Tensor
 
 from dsp_torch._checks import interval, real_number, whole_number
-from dsp_torch._linalg import at_least_single, times
+from dsp_torch._linalg import at_least_single, full_precision, times
+from dsp_torch._memo import Memo, fingerprint
 from dsp_torch._tree import map_tensors, split_runs, stack_runs
 from dsp_torch.graph import Graph
 from dsp_torch.nn.cheb_filter import ChebFilter
 from dsp_torch.nn.interfaces import Estimator, Forecast, Reconstruction
 from dsp_torch.nn.kalman_belief import KalmanBelief
 from dsp_torch.nn.kalman_start import first_belief
-from dsp_torch.statespace import Fit, Log, Prior, fit, kalman
+from dsp_torch.statespace import FieldProcess, Fit, Log, Prior, fit, kalman
 from dsp_torch.statespace.calibration import USUAL_INNOVATION
 from dsp_torch.statespace.faults import faulty
 from dsp_torch.statespace.geometry import Geometry
@@ -35,8 +36,9 @@ class KalmanEstimator(Estimator[KalmanBelief]):
     """Fits a `FieldProcess` to the readings that exist, and tracks the field with a Kalman filter.
 
     Snapshots in which most nodes were often read lend the model their patterns. From a sparse log, or from
-    nothing, it starts with the graph's kernels alone and is fitted again as readings come in. The fitted
-    model is a constant to autograd; gradients reach the readings, the sensing filter and the history's end.
+    nothing, it starts with the graph's kernels alone and is fitted again as readings come in. Calibration
+    is a constant to autograd. Gradients reach the readings, the sensing filter, the history's end and the
+    edge weights.
 
     Args:
         sensors: How many sensors to calibrate for.
@@ -46,6 +48,8 @@ class KalmanEstimator(Estimator[KalmanBelief]):
         calibration_steps: Gradient steps on the history. With 0 the model keeps its first
             hyperparameters and has no cycle.
         bounds: The least and the greatest value that the field can take; `None` for no limit on that side.
+        learnable: Whether to train `offsets`: a `FieldProcess` whose parameters start at 0, and are added to
+            the calibrated ones. They suit any field and graph.
     """
 
     needs_snapshots = False
@@ -57,6 +61,7 @@ class KalmanEstimator(Estimator[KalmanBelief]):
         rank: int | None = None,
         calibration_steps: int = 100,
         bounds: Sequence[float | None] | None = None,
+        learnable: bool = False,
     ) -> None:
         super().__init__()
         self.sensors = whole_number("sensors", sensors, 1)
@@ -64,7 +69,13 @@ class KalmanEstimator(Estimator[KalmanBelief]):
         self.rank = None if rank is None else whole_number("rank", rank, 2)
         self.calibration_steps = whole_number("calibration_steps", calibration_steps, 0)
         self.bounds = None if bounds is None else interval("bounds", bounds)
+        self.learnable = learnable
+        self.offsets = FieldProcess() if learnable else None
+        for offset in self.parameters():
+            torch.nn.init.zeros_(offset)
+        self._fits: Memo[Fit] = Memo(16)
 
+    @full_precision
     def start(self, history: Tensor, sensing: ChebFilter) -> KalmanBelief:
         if not (history.shape[-2] or sensing.is_identity):
             raise ValueError("sensors that read through a filter need a history of the field itself")
@@ -73,6 +84,7 @@ class KalmanEstimator(Estimator[KalmanBelief]):
         belief = _stacked(runs, shape)
         return replace(belief, estimate=self.bounded(belief.estimate))
 
+    @full_precision
     def forward(
         self,
         belief: KalmanBelief,
@@ -113,6 +125,15 @@ class KalmanEstimator(Estimator[KalmanBelief]):
     def wait(self, belief: KalmanBelief, steps: int) -> KalmanBelief:
         return replace(belief, time=max(belief.time + steps, belief.posterior.coarse.time - 1))
 
+    @full_precision
+    def restart(self, belief: KalmanBelief, step: Tensor) -> KalmanBelief:
+        if len(step.unique()) > 1:
+            raise ValueError("the runs of a filter share one clock; train it on windows with batch_size 1")
+        posterior = Posterior.stationary(belief.prior, int(step.max()) - 1)
+        covariance = kalman.field_covariance(posterior.coarse, belief.prior, posterior.coarse.time)
+        return self._holding(belief, posterior, covariance)
+
+    @full_precision
     def learn(self, belief: KalmanBelief, sensing: ChebFilter) -> KalmanBelief:
         if belief.logbook is None or not belief.logbook.is_due:
             return belief
@@ -120,6 +141,7 @@ class KalmanEstimator(Estimator[KalmanBelief]):
         belief = _stacked([self._refitted(run, sensing) for run in split_runs(belief, shape)], shape)
         return replace(belief, estimate=self.bounded(belief.estimate))
 
+    @full_precision
     def forecast(self, belief: KalmanBelief, steps: int) -> Forecast:
         estimates, stds = [], []
         for _ in range(steps):
@@ -128,6 +150,7 @@ class KalmanEstimator(Estimator[KalmanBelief]):
             stds.append(belief.std)
         return Forecast(torch.stack(estimates, -2), torch.stack(stds, -2))
 
+    @full_precision
     def reconstruct(self, x: Tensor, graph: Graph) -> Reconstruction:
         shape, x = x.shape[:-2], at_least_single(x)
         runs = []
@@ -197,19 +220,23 @@ class KalmanEstimator(Estimator[KalmanBelief]):
         nodes, steps = graph.num_nodes, self.calibration_steps
         # Writing the standard deviation costs N R² a step, so larger graphs get fewer patterns.
         rank = self.rank or int(np.clip(4096 / nodes ** (1 / 3), np.clip(self.sensors, 64, 256), 256))
-        with torch.inference_mode(False), torch.no_grad(), torch.autocast(like.device.type, enabled=False):
-            history = map_tensors(lambda x: x.detach().clone() if x.is_inference() else x.detach(), history)
-            geometry = Geometry(graph, like)
-            fitted = fit(
-                history,
-                geometry,
-                self.sensors,
-                self.noise_std,
-                steps if hyperparameters is None else steps // 3,
-                hyperparameters,
-                may_warp,
-            )
-            return fitted, fitted.prior(geometry, rank)
+        key, steps = None, steps if hyperparameters is None else steps // 3
+        if self.learnable or graph.edge_weight.requires_grad:  # Training meets the same histories again.
+            columns = vars(history).values() if isinstance(history, Log) else [history]
+            key = graph, may_warp, fingerprint(*columns, hyperparameters)
+        if (fitted := self._fits.get(key)) is None:
+            with torch.inference_mode(False), torch.no_grad():
+                history = map_tensors(
+                    lambda x: x.detach().clone() if key or x.is_inference() else x.detach(), history
+                )
+                geometry = Geometry(graph, like)
+                fitted = fit(
+                    history, geometry, self.sensors, self.noise_std, steps, hyperparameters, may_warp
+                )
+                if key is None:
+                    return fitted, fitted.prior(geometry, rank)
+            self._fits.put(key, fitted)
+        return fitted, fitted.prior(Geometry(graph, like), rank, self.offsets)
 
 
 def _last(history: Tensor, count: int) -> Log:

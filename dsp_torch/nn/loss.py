@@ -40,3 +40,12 @@ def rollout_loss(result: Result, truth: Tensor, discount: float = 0.8) -> Tensor
     regret = (later - later.mean(0)) * len(later) / (len(later) - 1)
     surrogate = (regret * result.log_probability).mean()
     return loss + (surrogate - surrogate.detach())
+
+
+def std_loss(result: Result, truth: Tensor) -> Tensor:
+    """The errors' Gaussian negative log-likelihood. It trains the standard deviation, not the estimate."""
+    if result.std is None or not result.std.requires_grad:
+        return result.estimate.new_zeros(())
+    errors = result.estimate.detach() - truth.to(result.estimate)
+    terms = (errors.nan_to_num() / result.std).square() / 2 + result.std.log()
+    return terms.masked_fill(errors.isnan(), 0).mean()

@@ -7,6 +7,8 @@ from torch import Tensor, nn
 
 from dsp_torch._checks import whole_number
 from dsp_torch._linalg import (
+    at_least_single,
+    full_precision,
     identity_like,
     left_singular_vectors,
     precise,
@@ -77,11 +79,13 @@ class SubspaceEstimator(Estimator[SubspaceBelief]):
             self.log_atom_weights = nn.Parameter(torch.zeros(window))
             self.log_ridge = nn.Parameter(torch.zeros(()))
 
+    @full_precision
     def start(self, history: Tensor, sensing: ChebFilter) -> SubspaceBelief:
         if history.shape[-2] < self.window:
             raise ValueError(
                 f"the history has {history.shape[-2]} snapshots, fewer than window={self.window}"
             )
+        history = at_least_single(history)
         snapshots = fill_history(history, sensing.graph)[..., -self.window :, :].mT
         rounding = max(torch.finfo(history.dtype).eps, 1e-13)
         basis, strengths = left_singular_vectors(snapshots, rounding)
@@ -98,6 +102,7 @@ class SubspaceEstimator(Estimator[SubspaceBelief]):
             first=True,
         )
 
+    @full_precision
     def forward(self, belief: SubspaceBelief, positions: Tensor, readings: Tensor) -> SubspaceBelief:
         if self.dictionary is not None:
             atoms, codes = self.dictionary(belief.atoms, belief.codes, belief.window, belief.first)

@@ -1,6 +1,5 @@
 """From a history to a calibrated process."""
 
-import copy
 import itertools
 from dataclasses import dataclass
 
@@ -48,9 +47,9 @@ class Fit:
     def hyperparameters(self) -> Tensor:
         return parameters_to_vector(self.process.parameters()).detach()
 
-    def prior(self, geometry: Geometry, rank: int) -> Prior:
-        """The model at all nodes, in the dtype of `geometry`."""
-        process = copy.deepcopy(self.process).to(geometry.places.dtype)
+    def prior(self, geometry: Geometry, rank: int, offsets: FieldProcess | None = None) -> Prior:
+        """The model at all nodes, in the dtype of `geometry`, with `offsets` on its hyperparameters."""
+        process = self.process.shifted(offsets, geometry.places.dtype)
         everywhere = torch.arange(len(geometry.places), device=geometry.places.device)
         nodes = joined(self.describe(geometry, part) for part in everywhere.split(_NODES_PER_BLOCK))
         return to_state_space(process, self.setting, nodes, geometry, rank, self.importance)

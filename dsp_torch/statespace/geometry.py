@@ -80,7 +80,7 @@ class Geometry:
 def _landmark_distances(graph: Graph, like: Tensor) -> Tensor:
     """Shortest paths from random landmarks, where an affinity w is a length √(1 − log(w / w_max))."""
     nodes, rng, weight = graph.num_nodes, np.random.default_rng(0), graph.edge_weight.cpu()
-    length = (1 - (weight / weight.max()).log()).sqrt() if len(weight) else weight
+    length = (1 - (weight / weight.max()).clamp_min(1e-30).log()).sqrt() if len(weight) else weight
     structure = graph.adjacency.indices, graph.adjacency.indptr
     lengths = sparse.csr_array((length.detach().double().numpy(), *structure), shape=(nodes, nodes))
     landmarks = rng.permutation(nodes)[: np.clip(_LANDMARK_WORK // nodes, 3, 32)]

@@ -21,10 +21,14 @@ class Posterior:
     detail: Detail | None
 
     @classmethod
+    def stationary(cls, prior: Prior, time: int) -> "Posterior":
+        """At step `time`, with nothing read."""
+        return cls(Gaussian.stationary(prior, time), prior.detail and Detail.stationary(prior.detail))
+
+    @classmethod
     def filtered(cls, prior: Prior, log: Log, time: int) -> "Posterior":
         """A single run at step `time`, having seen `log`."""
-        detail = None if prior.detail is None else Detail.stationary(prior.detail)
-        posterior = cls(Gaussian.stationary(prior, int(log.time[0]) if len(log) else time), detail)
+        posterior = cls.stationary(prior, int(log.time[0]) if len(log) else time)
         for step, part in log.by_step():
             posterior, _ = posterior.predict(prior, step).condition(
                 prior, part.node, part.value, noise_of(part, prior)

@@ -1,7 +1,9 @@
 """The field as a Gaussian process."""
 
-from typing import NamedTuple
+import copy
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, nn
 
 from dsp_torch.statespace.autoregression import Autoregression
@@ -54,6 +56,15 @@ class FieldProcess(nn.Module):
         self.seasons = Seasons()
         self.log_shrinkage = log_parameter(0.02, 0.02)
         self.log_noise = log_parameter(1.0)
+
+    def shifted(self, offsets: "FieldProcess | None", dtype: torch.dtype) -> "FieldProcess":
+        """A copy whose hyperparameters are sums, through which gradients reach those of `offsets`."""
+        process = copy.deepcopy(self).to(dtype)
+        for name, offset in () if offsets is None else offsets.named_parameters():
+            owner, _, attribute = name.rpartition(".")
+            values: Any = process.get_submodule(owner)._parameters
+            values[attribute] = values[attribute] + offset.to(dtype)
+        return process
 
     @property
     def persistence(self) -> Tensor:

@@ -17,6 +17,7 @@ from dsp_torch.graph import Graph
 from dsp_torch.nn.clock import Clock
 from dsp_torch.nn.graph_network import GraphNetwork
 from dsp_torch.nn.kalman_belief import Sensed
+from dsp_torch.nn.node_statistics import NodeStatistics
 from dsp_torch.statespace import Log, Prior
 from dsp_torch.statespace.detail import Detail, DetailPrior
 from dsp_torch.statespace.faults import Watch
@@ -46,8 +47,13 @@ _MODULES: dict[type, Callable[[Any], dict[str, Any]]] = {
     nn.SubspaceEstimator: _attributes("dictionary", "window", "learnable"),
     nn.OnlineDictionary: lambda m: _ista(m.ista) | {"eta": m.closed_form.eta},
     nn.SVDDictionary: _attributes(),
-    nn.KalmanEstimator: _attributes("sensors", "noise_std", "rank", "calibration_steps", "bounds"),
+    nn.KalmanEstimator: _attributes(
+        "sensors", "noise_std", "rank", "calibration_steps", "bounds", "learnable"
+    ),
     nn.CorrectedEstimator: lambda m: {"estimator": m.estimator} | _network(m.network),
+    nn.RecurrentEstimator: _attributes("width"),
+    nn.BlendedEstimator: _attributes("estimator", "network"),
+    nn.UncertaintyScorer: _attributes(),
     nn.SchurScorer: _attributes(),
     nn.VarianceScorer: _attributes(),
     nn.NetworkScorer: lambda m: _network(m.network),
@@ -58,7 +64,21 @@ _MODULES: dict[type, Callable[[Any], dict[str, Any]]] = {
         | {"hops": m.reach, "forbidden": (~m.allowed).nonzero()[:, 0]}
     ),
 }
-_VALUES = nn.State, Clock, Sensed, Prior, DetailPrior, Posterior, Gaussian, Detail, Watch, Logbook, Log, Warp
+_VALUES = (
+    nn.State,
+    Clock,
+    Sensed,
+    Prior,
+    DetailPrior,
+    Posterior,
+    Gaussian,
+    Detail,
+    Watch,
+    Logbook,
+    Log,
+    Warp,
+    NodeStatistics,
+)
 
 
 class UnknownClass(ValueError):
@@ -73,7 +93,7 @@ def describe(value: Any, graph: Graph) -> Any:
         return {_CLASS: "Graph"} | graph_arguments(value)
     if isinstance(value, torch.nn.Module):
         if type(value) not in _MODULES:
-            return {_CLASS: f"{type(value).__module__}.{type(value).__qualname__}"}
+            return {_CLASS: _full_name(value)}
         return {_CLASS: type(value).__name__} | describe(_MODULES[type(value)](value), graph)
     if dataclasses.is_dataclass(value):
         parts = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
@@ -85,13 +105,13 @@ def describe(value: Any, graph: Graph) -> Any:
     return value.detach() if isinstance(value, Tensor) else _plain(value)
 
 
-def build(blueprint: Any, graph: Graph) -> Any:
-    """The object that `describe` was given, but for trained weights."""
+def build(blueprint: Any, graph: Graph, own: list[torch.nn.Module] | None = None) -> Any:
+    """The object that `describe` was given, but for trained weights. Unknown classes come from `own`."""
     if isinstance(blueprint, list | tuple):
-        return type(blueprint)(build(part, graph) for part in blueprint)
+        return type(blueprint)(build(part, graph, own) for part in blueprint)
     if not isinstance(blueprint, dict):
         return blueprint
-    parts = {key: build(part, graph) for key, part in blueprint.items()}
+    parts = {key: build(part, graph, own) for key, part in blueprint.items()}
     name = parts.pop(_CLASS, None)
     if name is None:
         return parts
@@ -100,7 +120,15 @@ def build(blueprint: Any, graph: Graph) -> Any:
     for known in (*_MODULES, Graph, *_VALUES, *_family(nn.Belief)):
         if known.__name__ == name:
             return known(**parts)
+    for module in own or ():
+        if own and _full_name(module) == name:
+            own.append(own.pop(own.index(module)))  # Another of its class comes next, if there is one.
+            return module
     raise UnknownClass(name)
+
+
+def _full_name(value: Any) -> str:
+    return f"{type(value).__module__}.{type(value).__qualname__}"
 
 
 def graph_arguments(graph: Graph) -> dict[str, Any]:

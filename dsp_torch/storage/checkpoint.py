@@ -30,7 +30,7 @@ def load_checkpoint(
     if missing := [name for name in checkpoint.get(OWN_MODULES_KEY, ()) if name not in options]:
         raise ValueError(
             f"{path} was trained with a {missing[0]} of your own, and a checkpoint holds no code; "
-            f"pass {missing[0]}= to dsp.load_checkpoint, or use dsp-torch test with the run's config.yaml"
+            f"pass {missing[0]}= to dsp.load_checkpoint, or give the run's config.yaml as --recipe"
         )
     trained = checkpoint["hyper_parameters"]
     sensors = trained["sensors"] if sensors is None else sensors

@@ -1,6 +1,7 @@
 """A model and its state in one file, for live use."""
 
 from os import PathLike
+from typing import Any
 
 import torch
 
@@ -30,7 +31,7 @@ def save(path: str | PathLike, model: Rollout, state: State) -> None:
 
 
 def load(
-    path: str | PathLike, model: Rollout | None = None, device: str | torch.device = "cpu"
+    path: str | PathLike, model: Rollout | None = None, device: str | torch.device = "cpu", **parts: Any
 ) -> tuple[Rollout, State]:
     """Read what `save` wrote.
 
@@ -39,19 +40,21 @@ def load(
         model: Needed if the saved model had parts of your own, since the file holds no code: build the
             model again and pass it, and it gets the saved weights.
         device: Where to put the model and the state.
+        parts: In place of `model`, only your own parts, or a `factory`, as for `load_checkpoint`.
     """
     contents = read_archive(path, "state file", _KEY, _VERSION)
     try:
         graph = Graph(**contents["graph"])
         if model is None:
-            model = build(contents["model"], graph).eval()
+            own = parts["factory"](graph).modules() if "factory" in parts else parts.values()
+            model = build(contents["model"], graph, list(own)).eval()
         elif model.graph.node_id.tolist() != graph.node_id.tolist():
             raise ValueError(f"{path} was saved on {graph}, whose nodes are not those of the model given")
         state = build(from_format_1(contents["state"]) if contents[_KEY] == 1 else contents["state"], graph)
         model.to(device, contents["dtype"]).load_state_dict(contents["weights"])
     except UnknownClass as error:
         raise ValueError(
-            f"{path} uses your own {error}; build the model and call load(path, model)"
+            f"{path} uses your own {error}; build the model and call load(path, model), or give --recipe"
         ) from None
     except (KeyError, TypeError, RuntimeError) as error:
         raise ValueError(f"{path} cannot be restored: {error}") from error

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
+import torch
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
@@ -16,6 +17,7 @@ from dsp_torch.training.training_report import TrainingReport
 
 _BAD_INPUT = 2
 _TRAINER_DEFAULTS = {
+    "accelerator": "auto" if torch.cuda.is_available() else "cpu",  # Apple's MPS has no float64.
     "devices": 1,
     "default_root_dir": "runs",
     "max_epochs": 25,

@@ -2,37 +2,23 @@
 
 import inspect
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from lightning import LightningDataModule
 from lightning.pytorch.utilities import rank_zero_only
-from torch import Tensor
-from torch.utils.data import DataLoader, DistributedSampler
+from torch.utils.data import ConcatDataset, DataLoader, DistributedSampler
 
 from dsp_torch._checks import real_number, whole_number
 from dsp_torch.data import Field, read_field
 from dsp_torch.data.synthetic import SIGNALS, sensor_graph
 from dsp_torch.graph import Graph
+from dsp_torch.training.episode import Episode
+from dsp_torch.training.windows import Windows
 
 _SYNTHETIC_NODES, _SYNTHETIC_TEST_STEPS = 256, 20
-
-
-class Episode(NamedTuple):
-    """A stretch of time, in a batch of runs.
-
-    Attributes:
-        history: All the noisy snapshots before it, `[runs, H, N]`.
-        field: What the sensors read from, noise included, `[runs, T, N]`.
-        truth: The field without added noise, NaN at gaps, `[runs, T, N]`.
-        name: The same for episodes with the same history, and for no others.
-    """
-
-    history: Tensor
-    field: Tensor
-    truth: Tensor
-    name: str
+_WINDOW_STEPS, _WINDOWS_PER_BATCH = 24, 4
 
 
 class FieldDataModule(LightningDataModule):
@@ -60,6 +46,9 @@ class FieldDataModule(LightningDataModule):
         period: First and last year, month or day.
         read_options: Any other options of `read_field`, such as `{distances: true}`.
         seed: For the graph, the signals and the noise.
+        windows: If above 0, an epoch is that many batches of random windows from before the validation
+            period, read along random walks. A batch has `batch_size` (4) windows of `episode_steps` (24).
+        others: Further fields for the same model. Each is a dict of the arguments that differ from these.
     """
 
     field: Field
@@ -86,8 +75,16 @@ class FieldDataModule(LightningDataModule):
         period: list[str | int] | None = None,
         read_options: dict[str, Any] | None = None,
         seed: int = 0,
+        windows: int = 0,
+        others: list[dict[str, Any]] | None = None,
     ) -> None:
+        own = {name: value for name, value in locals().items() if name not in ("self", "others", "__class__")}
         super().__init__()
+        if unknown := sorted({name for other in others or () for name in other} - own.keys()):
+            raise ValueError(f"others takes the data module's own arguments, got {unknown[0]!r}")
+        self._all = [self, *(FieldDataModule(**own | other) for other in others or ())]
+        self.windows = whole_number("windows", windows, 0)
+        self._windows_per_batch = batch_size or _WINDOWS_PER_BATCH
         self.source = source
         self.history = whole_number("history", history, 1)
         self.train_steps = whole_number("train_steps", train_steps, 0)
@@ -128,6 +125,8 @@ class FieldDataModule(LightningDataModule):
     def setup(self, stage: str | None = None) -> None:
         if hasattr(self, "field"):
             return
+        for other in self._all[1:]:
+            other.setup()
         field, truth = self._load()
         self._truth = self._noisy = torch.from_numpy(truth).expand(self.runs, -1, -1)
         if self.add_noise:
@@ -138,23 +137,38 @@ class FieldDataModule(LightningDataModule):
         self.field = field
 
     def train_dataloader(self) -> DataLoader[Episode]:
-        if not self.train_steps:
+        if not any(data.train_steps or data.windows for data in self._all):
             raise ValueError("train_steps=0 leaves no training period")
-        length = min(self.episode_steps or self.train_steps, self.train_steps)
-        starts = range(self.val_start - length, self.history - 1, -(self.episode_stride or length))
-        episodes: Any = [episode for start in starts for episode in self._episodes(start, start + length)]
-        return DataLoader(episodes, batch_size=None, shuffle=True)
+        return DataLoader(
+            ConcatDataset([data._training() for data in self._all]), batch_size=None, shuffle=True
+        )
 
     def val_dataloader(self) -> DataLoader[Episode]:
-        return self._evaluation(self.val_start, self.test_start)
+        return self._evaluation([data._held_out(data.val_start, data.test_start) for data in self._all])
 
     def test_dataloader(self) -> DataLoader[Episode]:
-        return self._evaluation(self.test_start, len(self.field.x))
+        return self._evaluation([data._held_out(data.test_start, len(data.field.x)) for data in self._all])
 
-    def _evaluation(self, start: int, stop: int) -> DataLoader[Episode]:
+    def _training(self) -> Any:
+        if self.windows:
+            noisy, truth = (x[:, : self.val_start] for x in (self._noisy, self._truth))
+            steps = self.episode_steps or _WINDOW_STEPS
+            return Windows(noisy, truth, self.graph, steps, self._windows_per_batch, self.windows)
+        length = min(self.episode_steps or self.train_steps, self.train_steps)
+        starts = (
+            range(self.val_start - length, self.history - 1, -(self.episode_stride or length))
+            if length
+            else ()
+        )
+        return [episode for start in starts for episode in self._episodes(start, start + length)]
+
+    def _held_out(self, start: int, stop: int) -> list[Episode]:
         if start < stop and self._truth[:, start:stop].isnan().all():
             raise ValueError(f"{self.source} has no values in snapshots {start} to {stop - 1}")
-        episodes: Any = self._episodes(start, stop) if start < stop else []
+        return self._episodes(start, stop) if start < stop else []
+
+    def _evaluation(self, by_field: list[list[Episode]]) -> DataLoader[Episode]:
+        episodes: Any = [episode for each in by_field for episode in each]
         # Every process gets every episode. Sharing them out would pad the shares, and bias the mean.
         sampler: Any = DistributedSampler(episodes, num_replicas=1, rank=0, shuffle=False)
         return DataLoader(episodes, batch_size=None, sampler=sampler)
@@ -162,7 +176,9 @@ class FieldDataModule(LightningDataModule):
     def _episodes(self, start: int, stop: int) -> list[Episode]:
         batches = zip(self._noisy.split(self.batch_size), self._truth.split(self.batch_size), strict=True)
         return [
-            Episode(noisy[:, :start], noisy[:, start:stop], truth[:, start:stop], f"{start}/{number}")
+            Episode(
+                noisy[:, :start], noisy[:, start:stop], truth[:, start:stop], f"{start}/{number}", self.graph
+            )
             for number, (noisy, truth) in enumerate(batches)
         ]
 

@@ -1,7 +1,11 @@
-"""A preset as a LightningModule."""
+"""Any rollout as a LightningModule."""
 
-from collections.abc import Mapping
-from typing import Any
+import math
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from itertools import zip_longest
+from typing import Any, Self
 
 import torch
 from lightning import LightningModule
@@ -9,19 +13,27 @@ from torch import Tensor, nn
 
 from dsp_torch import presets
 from dsp_torch._checks import real_number, whole_number
+from dsp_torch._memo import Memo, fingerprint
 from dsp_torch._tree import map_tensors
-from dsp_torch.nn import Result, Rollout, State, masked_mse, rollout_loss
+from dsp_torch.graph import Graph
+from dsp_torch.nn import BlendedEstimator, Result, Rollout, State, masked_mse, rollout_loss, std_loss
 from dsp_torch.storage.checkpoint import CHECKPOINT_KEY, CHECKPOINT_VERSION, OWN_MODULES_KEY
-from dsp_torch.training.datamodule import Episode
+from dsp_torch.training.episode import Episode, as_episodes
+from dsp_torch.training.models import sibling, split_options
+from dsp_torch.training.windows import at_random, in_windows
+
+OWN_PARTS = ("factory", "estimator", "correction_network", "dictionary", "scorer", "scorer_network")
+_STD_WEIGHT, _REMEMBERED = 0.1, 64
 
 
 class RolloutModule(LightningModule):
-    """Builds a preset on the data module's graph, and trains and tests it on reconstruction error.
+    """Trains and tests a preset, or a model of your own, on reconstruction error.
 
+    Batches are `Episode`s or PyG data. Each may bring its own graph; the weights are shared among them.
     Only plain values and weights go into a checkpoint, so it loads without unpickling anything.
 
     Args:
-        sensors: How many sensors there are.
+        sensors: How many sensors there are. A `factory` decides that itself.
         method: The name of a preset.
         options: The preset's other arguments, such as hops and learnable.
         learning_rate: Adam's.
@@ -30,14 +42,19 @@ class RolloutModule(LightningModule):
         tries: How many times each episode is explored, if the scorer has weights to learn.
         scorer_network: Your own network for the tracker's scorer.
         correction_network: Your own network for the tracker's correction.
-        scorer: Your own scorer for the tracker, in place of the built-in one.
+        scorer: Your own scorer, in place of the preset's.
+        estimator: Your own estimator, in place of the preset's.
+        dictionary: Your own dictionary, for the paper's method.
+        factory: A function from a graph to a `Rollout`, in place of a preset.
+        anneal: Whether the learning rate falls to 0 over the epochs, along a cosine.
     """
 
     rollout: Rollout
+    """The model on the first graph."""
 
     def __init__(
         self,
-        sensors: int,
+        sensors: int | None = None,
         method: str = "tracker",
         options: dict[str, Any] | None = None,
         learning_rate: float = 0.05,
@@ -47,36 +64,45 @@ class RolloutModule(LightningModule):
         scorer_network: nn.Module | None = None,
         correction_network: nn.Module | None = None,
         scorer: nn.Module | None = None,
+        estimator: nn.Module | None = None,
+        dictionary: nn.Module | None = None,
+        factory: Callable[[Graph], Rollout] | None = None,
+        anneal: bool = False,
     ) -> None:
         super().__init__()
-        own = {"scorer_network": scorer_network, "correction_network": correction_network, "scorer": scorer}
-        self.save_hyperparameters(ignore=list(own), logger=False)
-        self.sensors, self.method, self.options = sensors, method, dict(options or {})
+        parts = factory, estimator, correction_network, dictionary, scorer, scorer_network
+        self.save_hyperparameters(ignore=list(OWN_PARTS), logger=False)
+        self.options, code = split_options(options or {})
+        self.hparams.update(split_options(self.hparams)[0] | {"options": self.options})
+        self._hparams_initial = dict(self.hparams)
+        self.own_parts = {
+            name: part for name, part in zip(OWN_PARTS, parts, strict=True) if part is not None
+        } | code
+        self.sensors = 1 if factory is not None and sensors is None else whole_number("sensors", sensors, 1)
+        self.method, self.anneal = method, anneal
         self.learning_rate = real_number("learning_rate", learning_rate, positive=True)
         self.truncation = whole_number("truncation", truncation, 1)
         self.gradient_clip = real_number("gradient_clip", gradient_clip)
         self.tries = whole_number("tries", tries, 2)
-        self._own_modules = {name: module for name, module in own.items() if module is not None}
         self._early_weights: Mapping[str, Any] = {}
-        self._starts: dict[str, State] = {}
         self.automatic_optimization = False  # An episode takes several optimiser steps.
 
     def setup(self, stage: str) -> None:
-        data = self.trainer.datamodule  # type: ignore[attr-defined]
-        if data is None:
-            raise ValueError("RolloutModule takes its graph from a data module; pass one as datamodule=")
-        self._starts = {}
-        if not hasattr(self, "rollout") or self.rollout.graph is not data.graph:
+        if self.trainer.strategy.root_device.type == "mps":
+            raise ValueError("Apple's MPS has no float64, which the filters need; choose the accelerator cpu")
+        self._siblings: Memo[Rollout] = Memo(_REMEMBERED)
+        self._starts: Memo[State] = Memo(_REMEMBERED)
+        self._filtered: Memo[Result] = Memo(_REMEMBERED)
+        graph = self._first_graph(stage)
+        if not hasattr(self, "rollout") or self.rollout.graph is not graph:
             weights = self.state_dict() or self._early_weights
-            rollout = presets.build(self.method, data.graph, self.sensors, **self.options | self._own_modules)
-            self.rollout = rollout.to(self.dtype)
+            self.rollout = self._build(graph).to(torch.promote_types(self.dtype, torch.float32))  # type: ignore[arg-type]
             if weights:
                 self.load_state_dict(weights)
         if stage == "fit" and not _trainable(self):
             raise ValueError(
-                f"{self.method} has nothing to train with these options; "
-                "set --model.options.learnable true (paper), or --model.options.correction_network true "
-                "or --model.options.scorer_network true (tracker)"
+                f"{self.method} has nothing to train with these options; set --model.options.learnable true, or "
+                "for the tracker --model.options.recurrent_network, correction_network or scorer_network true"
             )
 
     def load_state_dict(
@@ -90,59 +116,180 @@ class RolloutModule(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[CHECKPOINT_KEY] = CHECKPOINT_VERSION
-        checkpoint[OWN_MODULES_KEY] = list(self._own_modules)
+        checkpoint[OWN_MODULES_KEY] = list(self.own_parts)
+        checkpoint["hyper_parameters"]["sensors"] = self.rollout.sensors
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.Adam(_trainable(self), self.learning_rate)
 
+    def on_train_epoch_start(self) -> None:
+        if self.anneal and (epochs := self.trainer.max_epochs or 0) > 0:
+            rate = self.learning_rate * (1 + math.cos(math.pi * self.current_epoch / epochs)) / 2
+            self.trainer.optimizers[0].param_groups[0]["lr"] = rate
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        if self.gradient_clip:  # By now a gradient scaler has taken its factor back out.
+            nn.utils.clip_grad_norm_(_trainable(self), self.gradient_clip)
+
     def forward(self, history: Tensor, field: Tensor) -> Result:
         return self.rollout(history, field)
 
-    def training_step(self, batch: Episode) -> None:
-        state, field, explore = self._start(batch), batch.field, bool(_trainable(self.rollout.scorer))
-        if explore:
-            state, field = state.repeat(self.tries), field.expand(self.tries, *field.shape)
-        errors = []
-        for steps, truth in zip(*(x.split(self.truncation, -2) for x in (field, batch.truth)), strict=True):
-            result = self.rollout.replay(state, steps, explore=explore)
-            loss = rollout_loss(result, truth)
-            # Relative error makes the clipping free of units, and keeps one bad stretch from ruling.
-            self._descend(loss / loss.detach() if loss > 0 else loss.new_zeros(()))
-            state = result.state.detach()
-            errors.append(loss.detach())
-        self.log("mse_train", torch.stack(errors).nanmean(), prog_bar=True, batch_size=len(batch.truth))
+    def training_step(self, batch: Any) -> None:
+        episodes, errors = as_episodes(batch), []
+        updates = max(math.ceil(episode.field.shape[-2] / self.truncation) for episode in episodes)
+        # Every process must take as many steps as the one with the longest episode.
+        updates = int(self.trainer.strategy.all_gather(torch.tensor(updates, device=self.device)).max())
+        with _single_precision():
+            for _, *stretches in zip_longest(range(updates), *map(self._losses, episodes)):
+                losses = [stretch for stretch in stretches if stretch is not None]
+                self._descend(sum(loss for loss, _ in losses) / len(episodes))
+                errors += [mse for _, mse in losses]
+        runs = sum(len(episode.truth) for episode in episodes)
+        self.log("mse_train", torch.stack(errors).nanmean(), prog_bar=True, batch_size=runs)
 
-    def validation_step(self, batch: Episode) -> dict[str, Tensor]:
+    def on_validation_epoch_start(self) -> None:
+        self._blend_errors: list[tuple[Tensor, Tensor]] = []
+
+    def validation_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> dict[str, Any]:
         return self._evaluate(batch, "val")
 
-    def test_step(self, batch: Episode) -> dict[str, Tensor]:
+    def test_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> dict[str, Any]:
         return self._evaluate(batch, "test")
 
-    def _evaluate(self, episode: Episode, stage: str) -> dict[str, Tensor]:
-        result = self.rollout.replay(self._start(episode), episode.field)
-        mse = masked_mse(result.estimate, episode.truth)
-        self.log(f"mse_{stage}", mse, prog_bar=True, batch_size=len(episode.truth), sync_dist=True)
-        return {"estimate": result.estimate, "positions": result.positions}
+    def _losses(self, episode: Episode) -> Iterator[tuple[Tensor, Tensor]]:
+        """The loss and the MSE of each stretch between updates."""
+        model, field, explore, unit = self._on(episode.graph), episode.field, False, None
+        if episode.first_step is not None:
+            model, unit = at_random(model), _variance(episode)
+            state = in_windows(model, self._start(model, episode), episode.first_step)
+        elif isinstance(model.estimator, BlendedEstimator):
+            raise ValueError("a recurrent_network trains on random windows; set --data.windows")
+        elif explore := bool(_trainable(model.scorer)):
+            state, field = (
+                self._start(model, episode).repeat(self.tries),
+                field.expand(self.tries, *field.shape),
+            )
+        else:
+            state = self._start(model, episode)
+        for steps, truth in zip(*(x.split(self.truncation, -2) for x in (field, episode.truth)), strict=True):
+            result = model.replay(state, steps, explore=explore)
+            state, loss = result.state.detach(), rollout_loss(result, truth)
+            mse = loss.detach()
+            # Relative error makes the clipping free of units, and keeps one bad stretch from ruling.
+            yield (
+                loss / (unit or mse) + _STD_WEIGHT * std_loss(result, truth)
+                if mse > 0
+                else 0 * mse.nan_to_num(),
+                mse,
+            )
 
-    def _start(self, episode: Episode) -> State:
+    def _evaluate(self, batch: Any, stage: str) -> dict[str, Any]:
+        """Logs every episode, and returns the first."""
+        outputs = []
+        for episode in as_episodes(batch):
+            model = self._on(episode.graph)
+            weighing = isinstance(model.estimator, BlendedEstimator) and self.trainer.state.fn == "fit"
+            with _single_precision():
+                result = (
+                    self._weighed(model, episode)
+                    if weighing
+                    else model.replay(self._start(model, episode), episode.field)
+                )
+            mse, runs = masked_mse(result.estimate, episode.truth), len(episode.truth)
+            self.log(f"mse_{stage}", mse, prog_bar=True, batch_size=runs, sync_dist=True)
+            self.log(f"relative_mse_{stage}", mse / _variance(episode), batch_size=runs, sync_dist=True)
+            outputs.append(
+                {
+                    "estimate": result.estimate,
+                    "positions": result.positions,
+                    "truth": episode.truth,
+                    "graph": model.graph,
+                }
+            )
+        return outputs[0]
+
+    def _weighed(self, model: Rollout, episode: Episode) -> Result:
+        """A blend's run, with its share set on the validation episodes so far. The filter runs only once."""
+        blend: Any = model.estimator
+        key = model.graph, fingerprint(episode.history, episode.field)
+        if (first := self._filtered.get(key)) is None:
+            blend.share.zero_()
+            first = self._filtered.put(key, model(episode.history, episode.field))
+        belief, estimates = self._start(at_random(model), episode).belief, []
+        for nodes, snapshot in zip(
+            first.positions.unbind(-2), episode.field.to(model.dtype).unbind(-2), strict=False
+        ):
+            belief = blend.network(belief, nodes, snapshot.gather(-1, nodes))
+            estimates.append(belief.estimate)
+        second = torch.stack(estimates, -2)
+        self._blend_errors.append((first.estimate - episode.truth, second - episode.truth))
+        blend.weigh(self._blend_errors)
+        return replace(first, estimate=first.estimate + blend.share * (second - first.estimate))
+
+    def _build(self, graph: Graph) -> Rollout:
+        return presets.build(self.method, graph, self.sensors, **self.options | self.own_parts)
+
+    def _on(self, graph: Graph | None) -> Rollout:
+        if graph is None or graph is self.rollout.graph:
+            return self.rollout
+        model = self._siblings.get(graph) or self._siblings.put(
+            graph, sibling(self.rollout, self._build, graph)
+        )
+        return model.train(self.rollout.training)
+
+    def _first_graph(self, stage: str) -> Graph:
+        if (graph := getattr(self.trainer.datamodule, "graph", None)) is not None:  # type: ignore[attr-defined]
+            return graph
+        # Lightning makes the optimiser before it opens the loaders, and has no public way to them yet.
+        loader = getattr(self.trainer, f"{stage}_loop")._data_source.dataloader()
+        graph = as_episodes(next(iter(loader[0] if isinstance(loader, list) else loader)))[0].graph
+        if graph is None:
+            raise ValueError("RolloutModule takes its graph from the episodes, or from a data module's graph")
+        return graph
+
+    def _start(self, model: Rollout, episode: Episode) -> State:
         """Calibration is slow, so a start that no weight affects is kept for the next epoch."""
-        if episode.name in self._starts:
-            return self._starts[episode.name]
+        key = model.graph, type(model.estimator), fingerprint(episode.history)
+        if (state := self._starts.get(key)) is not None:
+            return state
         with torch.inference_mode(False), torch.enable_grad():
-            state = self.rollout.start(episode.history.clone())
+            state = model.start(episode.history.clone())
         learned: list[bool] = []
         map_tensors(lambda x: learned.append(x.requires_grad), state)
-        if self.trainer.state.fn == "fit" and not any(learned):
-            self._starts[episode.name] = state
-        return state
+        return state if any(learned) or self.trainer.state.fn != "fit" else self._starts.put(key, state)
 
-    def _descend(self, loss: Tensor) -> None:
+    def _descend(self, loss: Tensor | float) -> None:
         optimiser: Any = self.optimizers()
         optimiser.zero_grad()
         # DDP waits for a gradient for every weight, and some act only at an episode's start.
-        self.manual_backward(loss + 0 * sum(weight.sum() for weight in _trainable(self)))
-        self.clip_gradients(optimiser, self.gradient_clip, "norm")
+        self.manual_backward(loss + 0 * torch.stack([weight.sum() for weight in _trainable(self)]).sum())
         optimiser.step()
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Weights never go below float32: Adam's steps and its epsilon vanish in half precision."""
+
+        def converted(x: Tensor) -> Tensor:
+            y = fn(x)
+            return x.to(y.device, torch.float32) if y.dtype in (torch.float16, torch.bfloat16) else y
+
+        return super()._apply(converted, recurse)
+
+
+@contextmanager
+def _single_precision() -> Iterator[None]:
+    """Lightning's true half precision changes the default dtype, which the float32 weights do not suit."""
+    default = torch.get_default_dtype()
+    torch.set_default_dtype(torch.promote_types(default, torch.float32))
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(default)
+
+
+def _variance(episode: Episode) -> float:
+    """Of the history around each node's mean."""
+    history = episode.history.double()
+    return float((history - history.nanmean(-2, keepdim=True)).square().nanmean()) or 1.0
 
 
 def _trainable(module: nn.Module) -> list[nn.Parameter]:

@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
@@ -11,7 +10,6 @@ from torch import Tensor
 
 from dsp_torch.nn import masked_mse
 from dsp_torch.report import Canvas, log_curve, log_figure, mse_figure, trajectories_figure
-from dsp_torch.training.datamodule import Episode
 
 
 def tensorboards(trainer: Trainer) -> list[TensorBoardLogger]:
@@ -20,36 +18,37 @@ def tensorboards(trainer: Trainer) -> list[TensorBoardLogger]:
 
 
 class RolloutReport(Callback):
-    """After a test, logs the MSE at each step, averaged over the runs, and the first run's paths.
+    """After a test, logs the MSE at each step, averaged over the first graph's runs, and one run's paths.
 
     They go to each `TensorBoardLogger`, and as `mse.png` and `trajectories.png` into its folder.
     """
 
     def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._mse: list[Tensor] = []
-        self._positions = np.empty(0)
+        self._first: dict[str, Any] = {}
 
     def on_test_batch_end(
         self,
         trainer: Trainer,
         pl_module: LightningModule,
         outputs: Any,
-        batch: Episode,
+        batch: Any,
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
-        self._mse.append(masked_mse(outputs["estimate"], batch.truth, -1).cpu())
-        if batch_idx == 0:
-            self._positions = outputs["positions"][0].cpu().numpy()
+        first = self._first = self._first or outputs
+        if outputs["graph"] is first["graph"] and outputs["truth"].shape[1:] == first["truth"].shape[1:]:
+            self._mse.append(masked_mse(outputs["estimate"], outputs["truth"], -1).cpu())
 
     def on_test_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not (boards := tensorboards(trainer)):
             return
-        field, method = trainer.datamodule.field, str(pl_module.method)  # type: ignore[attr-defined]
-        curve = torch.cat(self._mse).nanmean(0).numpy()
+        field = getattr(trainer.datamodule, "field", None)  # type: ignore[attr-defined]
+        curve, method = torch.cat(self._mse).nanmean(0).numpy(), str(pl_module.method)
+        paths = self._first["positions"][0].cpu().numpy()
         figures = {
-            "mse": mse_figure({method: curve}, field.units, field.name),
-            "trajectories": trajectories_figure(Canvas(field.graph), self._positions, method),
+            "mse": mse_figure({method: curve}, getattr(field, "units", ""), getattr(field, "name", "")),
+            "trajectories": trajectories_figure(Canvas(self._first["graph"]), paths, method),
         }
         for board in boards:
             log_curve(board.experiment, "mse", curve)

@@ -40,7 +40,7 @@ class TrainingReport(Callback):
         if batch_idx or trainer.sanity_checking or trainer.current_epoch % self.every_n_epochs:
             return
         for board in tensorboards(trainer):
-            canvas = Canvas(trainer.datamodule.graph)  # type: ignore[attr-defined]
+            canvas = Canvas(outputs["graph"])
             positions, title = outputs["positions"][0].cpu().numpy(), f"Epoch {trainer.current_epoch}"
             figure = trajectories_figure(canvas, positions, title)
             log_figure(board.experiment, "trajectories/val", figure, step=trainer.global_step)

@@ -1,0 +1,83 @@
+"""The tracker's filter and a recurrent network, side by side."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from dsp_torch.nn.cheb_filter import ChebFilter
+from dsp_torch.nn.filter_wrapper import FilterWrapper
+from dsp_torch.nn.interfaces import Belief, Estimator
+from dsp_torch.nn.kalman_belief import KalmanBelief
+from dsp_torch.nn.kalman_estimator import KalmanEstimator
+
+_BLOCKS, _LARGEST_SHARE = 8, 0.6
+
+
+@dataclass(frozen=True, kw_only=True)
+class BlendedBelief(KalmanBelief):
+    """The filter's belief, with the network's beside it."""
+
+    second: Belief
+
+
+class BlendedEstimator(FilterWrapper):
+    """x̂ = (1 − w)·filter + w·network. The two err differently, so a mixture can beat both.
+
+    The network is trained on its own, which is far cheaper than through the filter. The share w starts
+    at 0 and is set by `weigh`. Moves, deviations and forecasts are the filter's.
+
+    Args:
+        estimator: The filter.
+        network: Any other estimator, such as a `RecurrentEstimator`.
+    """
+
+    share: Tensor
+
+    def __init__(self, estimator: KalmanEstimator, network: Estimator) -> None:
+        super().__init__(estimator)
+        self.network = network
+        self.needs_snapshots = network.needs_snapshots
+        self.register_buffer("share", torch.zeros(()))
+
+    def start(self, history: Tensor, sensing: ChebFilter) -> BlendedBelief:
+        return _paired(self.estimator.start(history, sensing), self.network.start(history, sensing))
+
+    def forward(
+        self,
+        belief: BlendedBelief,
+        positions: Tensor,
+        readings: Tensor,
+        noise_std: Tensor | None = None,
+        sensor: Tensor | None = None,
+    ) -> BlendedBelief:
+        first = self.estimator.read(belief, positions, readings, noise_std, sensor)
+        second = self.network(belief.second, positions, readings.masked_fill(first.suspect, torch.nan))
+        estimate = self.estimator.bounded(first.estimate + self.share * (second.estimate - first.estimate))
+        return _paired(replace(first, estimate=estimate), second)
+
+    def wait(self, belief: BlendedBelief, steps: int) -> BlendedBelief:  # type: ignore[override]
+        return _paired(self.estimator.wait(belief, steps), self.network.wait(belief.second, steps))
+
+    def learn(self, belief: BlendedBelief, sensing: ChebFilter) -> BlendedBelief:  # type: ignore[override]
+        return _paired(self.estimator.learn(belief, sensing), self.network.learn(belief.second, sensing))
+
+    @torch.no_grad()
+    def weigh(self, errors: list[tuple[Tensor, Tensor]]) -> None:
+        """Set w from the filter's and the network's errors `[..., T, N]` on episodes that neither has seen.
+
+        It is the least-squares w less its standard error, so that a network that only got lucky has no say.
+        """
+        sums = []
+        for first, second in errors:
+            gap, size = (first - second).nan_to_num(), first.square().nanmean() * first.numel()
+            blocks = zip(*(x.tensor_split(_BLOCKS, -2) for x in (first.nan_to_num(), gap)), strict=True)
+            sums += [torch.stack([(own * part).sum(), part.square().sum()]) / size for own, part in blocks]
+        agreement, energy = torch.stack(sums).unbind(-1)
+        best = agreement.sum() / energy.sum()
+        doubt = (agreement - best * energy).norm() / energy.sum()
+        self.share.copy_((best - doubt).nan_to_num().clamp(0, _LARGEST_SHARE))
+
+
+def _paired(first: KalmanBelief, second: Belief) -> BlendedBelief:
+    return BlendedBelief(**vars(first) | {"second": second})

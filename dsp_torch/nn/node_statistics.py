@@ -1,0 +1,111 @@
+"""What a history tells a network about each node."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from dsp_torch._linalg import full_precision, on_device, times
+from dsp_torch._tree import stack_runs
+from dsp_torch.graph import Graph
+from dsp_torch.statespace.cycle import waves
+from dsp_torch.statespace.geometry import Geometry
+from dsp_torch.statespace.histories import DenseHistory
+
+STATIC_FEATURES = 5
+_PATTERNS, _NEIGHBOURS, _POOL = 48, 6, 4096
+
+
+@dataclass(frozen=True)
+class NodeStatistics:
+    """Each has the runs' dimensions in front.
+
+    Attributes:
+        mean: `[N]`.
+        unit: The size of the field's anomalies, `[1]`. What follows is in that unit.
+        spread: Of each node's anomalies, `[N]`.
+        cycle: The coefficients of `waves`, `[N, WAVES]`.
+        frequency: Cycles per step, `[]`.
+        anomalies: A factor F of their correlations FFᵀ, `[N, k]`.
+        changes: The same for step-to-step changes.
+        features: The mean, the spread, the pace of change, the lean and the skewness, `[N, 5]`.
+        neighbours: Those along the graph's strongest edges, and those that varied most alike, `[N, 2, J]`.
+        weights: Of the neighbours, summing to at most 1.
+    """
+
+    mean: Tensor
+    unit: Tensor
+    spread: Tensor
+    cycle: Tensor
+    frequency: Tensor
+    anomalies: Tensor
+    changes: Tensor
+    features: Tensor
+    neighbours: Tensor
+    weights: Tensor
+
+    @classmethod
+    @torch.no_grad()
+    @full_precision
+    def of(cls, history: Tensor, graph: Graph) -> "NodeStatistics":
+        runs = history.detach().reshape(-1, *history.shape[-2:])
+        return stack_runs([_of_one_run(run, graph) for run in runs], history.shape[:-2])
+
+    def cycle_at(self, time: Tensor) -> Tensor:
+        return times(self.cycle, waves(time, self.frequency).to(self.cycle))
+
+
+def _of_one_run(history: Tensor, graph: Graph) -> NodeStatistics:
+    if not DenseHistory.suits(history):
+        raise ValueError("a recurrent network needs snapshots of most nodes; presets.tracker can do without")
+    geometry = Geometry(graph, history)
+    source = DenseHistory(history, geometry, noise_std=0.0)
+    setting, describe = source.survey(source.likeliest_frequency())
+    nodes = describe(geometry, torch.arange(graph.num_nodes, device=history.device))
+    mean, spread = setting.level + setting.unit * nodes.mean, (nodes.variance + 0.02).sqrt()
+    anomalies, changes = (normalize(factor, dim=1)[:, :_PATTERNS] for factor in nodes.patterns[:2])
+
+    departures = (history - mean) / (setting.unit * spread)
+    pace, lean, skewness = (
+        x.nanmean(0) for x in (departures.diff(dim=0).abs(), departures.sign(), departures**3)
+    )
+    features = torch.stack([nodes.mean, spread.log(), pace, lean, skewness], -1).nan_to_num().asinh()
+    neighbours, weights = (
+        torch.stack(pair, 1) for pair in zip(_joined(graph, mean), _alike(anomalies), strict=True)
+    )
+    weights = weights / (weights.sum(-1, keepdim=True) + 0.1)
+    unit = mean.new_tensor([setting.unit])
+    return NodeStatistics(
+        mean, unit, spread, nodes.cycle, setting.frequency, anomalies, changes, features, neighbours, weights
+    )
+
+
+def _joined(graph: Graph, like: Tensor) -> tuple[Tensor, Tensor]:
+    edges = graph.adjacency.tocoo()
+    order = np.lexsort((-edges.data, edges.row))
+    place = np.arange(len(order)) - graph.adjacency.indptr[edges.row[order]]
+    kept, place = order[place < _NEIGHBOURS], place[place < _NEIGHBOURS]
+    neighbours, weights = (np.zeros((graph.num_nodes, _NEIGHBOURS), kind) for kind in (int, float))
+    neighbours[edges.row[kept], place] = edges.col[kept]
+    weights[edges.row[kept], place] = edges.data[kept] / edges.data.max(initial=0)
+    return on_device(neighbours, like), on_device(weights, like)
+
+
+def _alike(factor: Tensor) -> tuple[Tensor, Tensor]:
+    """On a large graph they are sought among a sample of the nodes."""
+    pool = on_device(
+        np.resize(
+            np.random.default_rng(0).permutation(len(factor)), np.clip(len(factor), _NEIGHBOURS, _POOL)
+        ),
+        factor,
+    )
+    nodes = torch.arange(len(factor), device=factor.device)
+    best = [
+        (factor[part] @ factor[pool].T * (part[:, None] != pool)).topk(_NEIGHBOURS)
+        for part in nodes.split(1024)
+    ]
+    return pool[torch.cat([each.indices for each in best])], torch.cat(
+        [each.values for each in best]
+    ).clamp_min(0) ** 2

@@ -1,0 +1,54 @@
+"""What a training step works on."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch_geometric.data import Batch, Data
+
+from dsp_torch._memo import Memo, fingerprint
+from dsp_torch.graph import Graph
+
+_GRAPHS: Memo[Graph] = Memo(256)
+
+
+class Episode(NamedTuple):
+    """A stretch of time, in a batch of runs.
+
+    Attributes:
+        history: All the noisy snapshots before it, `[runs, H, N]`.
+        field: What the sensors read from, noise included, `[runs, T, N]`.
+        truth: The field without added noise, NaN at gaps, `[runs, T, N]`.
+        name: A label.
+        graph: Its graph, if not the data module's.
+        first_step: Makes it a set of windows from within one history `[1, H, N]`, in which they are blanked
+            out: where each begins, `[runs]`. Sensors then walk at random.
+    """
+
+    history: Tensor
+    field: Tensor
+    truth: Tensor
+    name: str = ""
+    graph: Graph | None = None
+    first_step: Tensor | None = None
+
+
+def as_episodes(batch: Any) -> list[Episode]:
+    """What a loader gave. PyG data has the history in `x` `[N, H]`, and what follows in `y` `[N, T]`."""
+    if isinstance(batch, Episode):
+        return [batch]
+    if isinstance(batch, Batch):
+        batch = batch.to_data_list()
+    if isinstance(batch, list):
+        return [episode for each in batch for episode in as_episodes(each)]
+    if not isinstance(batch, Data):
+        raise ValueError(f"a batch must be an Episode or PyG data, got {type(batch).__name__}")
+    if any(key not in batch or batch[key].ndim != 2 or len(batch[key]) != batch.num_nodes for key in "xy"):
+        raise ValueError(
+            "PyG data needs the history in x, [nodes, H], and the steps to track in y, [nodes, T]"
+        )
+    keys = ("edge_index", "edge_weight", "weight", "edge_attr", "pos")
+    key = batch.num_nodes, fingerprint(*(batch.get(key) for key in keys))
+    with torch.inference_mode(False):
+        graph = _GRAPHS.get(key) or _GRAPHS.put(key, Graph.from_pyg(batch.clone().cpu()))
+    return [Episode(batch.x.T[None], batch.y.T[None], batch.get("truth", batch.y).T[None], graph=graph)]

@@ -1,0 +1,49 @@
+"""One set of weights, on as many graphs as the episodes bring."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from dsp_torch.graph import Graph
+from dsp_torch.nn import Rollout
+
+
+def sibling(model: Rollout, build: Callable[[Graph], Rollout], graph: Graph) -> Rollout:
+    """The model on another graph. The two hold the very same parameters and saved buffers."""
+    with torch.inference_mode(False):
+        other = build(graph).to(model.placement.allowed.device, model.dtype)
+    weights, theirs = (each.state_dict(keep_vars=True) for each in (model, other))
+    for name in weights.keys() | theirs.keys():
+        if name not in weights or name not in theirs or weights[name].shape != theirs[name].shape:
+            raise ValueError(f"the weight {name} depends on the graph, so it cannot also serve {graph}")
+        owner, _, attribute = name.rpartition(".")
+        setattr(other.get_submodule(owner), attribute, weights[name])
+    return other
+
+
+def split_options(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The options that a checkpoint can hold, as plain values, and those that are code."""
+    plain, code = {}, {}
+    for name, value in options.items():
+        try:
+            plain[name] = _plain(value)
+        except TypeError:
+            code[name] = value
+    return plain, code
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, nn.Module):
+        raise TypeError
+    if hasattr(value, "tolist"):
+        return _plain(value.tolist()) if isinstance(value, np.ndarray) else value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _plain(part) for key, part in value.items()}
+    if isinstance(value, list | tuple | range | set | frozenset):
+        return [_plain(part) for part in value]
+    if value is not None and type(value) not in (bool, int, float, str):
+        raise TypeError
+    return value

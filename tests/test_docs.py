@@ -1,8 +1,11 @@
 """The manual's Python examples run, page by page, and its links lead somewhere."""
 
+import math
 import re
+import sys
 from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 
 import pytest
 
@@ -17,10 +20,13 @@ def examples(page):
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)])
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "example"}
+    monkeypatch.setitem(sys.modules, "example", ModuleType("example"))  # Dataclasses look their module up.
+    namespace = vars(sys.modules["example"])
     for example in examples(page):
         exec(compile(example, page, "exec"), namespace)
     if page == "own-network.md":
+        assert math.isfinite(namespace["scores"]["mse_test"] + namespace["unseen"]["mse_test"])
+        assert namespace["served"].std.isfinite().all() and list(tmp_path.glob("runs/mine/*/events.*"))
         assert all(
             weight.grad.isfinite().all() for weight in namespace["optimiser"].param_groups[0]["params"]
         )

@@ -134,6 +134,11 @@ class Graph:
         return values.to(self.edge_index.device, self._dtype)
 
     @property
+    def learnable(self) -> bool:
+        """Whether training may move the weights. The answer is the same under `no_grad`."""
+        return self._weights[0].requires_grad
+
+    @property
     def num_edges(self) -> int:
         """The number of undirected edges; `edge_index` lists each both ways, sorted by source."""
         return self.edge_index.shape[1] // 2
@@ -141,7 +146,7 @@ class Graph:
     @property
     def adjacency(self) -> sparse.csr_array:
         """W, in float64."""
-        if self._weights[1] is not None:  # Training moves the weights.
+        if self.learnable:
             vars(self).pop("_adjacency", None)
         return self._adjacency
 
@@ -156,9 +161,15 @@ class Graph:
         """L = D − W, in float64."""
         return (sparse.diags_array(self.adjacency.sum(axis=1)) - self.adjacency).tocsr()
 
-    @cached_property
+    @property
     def lambda_max(self) -> float:
         """The largest eigenvalue of the Laplacian."""
+        if self.learnable:
+            vars(self).pop("_lambda_max", None)
+        return self._lambda_max
+
+    @cached_property
+    def _lambda_max(self) -> float:
         return largest_eigenvalue(self.laplacian)
 
     def index_of(self, ids: Iterable[Hashable]) -> list[int]:

@@ -76,7 +76,7 @@ class ChebFilter(nn.Module):
         x = as_tensor(x).to(coefficients)
         if x.shape[-1:] != (self.graph.num_nodes,):
             raise ValueError(f"the signal must have shape [..., {self.graph.num_nodes}], got {list(x.shape)}")
-        if self.graph.edge_weight.requires_grad and self.graph.num_edges:
+        if self.graph.learnable and self.graph.num_edges:
             return self._through_conv(x)
         if not coefficients.requires_grad:
             coefficients = _without_negligible_tail(coefficients)

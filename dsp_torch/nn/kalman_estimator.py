@@ -221,7 +221,7 @@ class KalmanEstimator(Estimator[KalmanBelief]):
         # Writing the standard deviation costs N R² a step, so larger graphs get fewer patterns.
         rank = self.rank or int(np.clip(4096 / nodes ** (1 / 3), np.clip(self.sensors, 64, 256), 256))
         key, steps = None, steps if hyperparameters is None else steps // 3
-        if self.learnable or graph.edge_weight.requires_grad:  # Training meets the same histories again.
+        if self.learnable or graph.learnable:  # Training meets the same histories again.
             columns = vars(history).values() if isinstance(history, Log) else [history]
             key = graph, may_warp, fingerprint(*columns, hyperparameters)
         if (fitted := self._fits.get(key)) is None:

@@ -134,5 +134,6 @@ class SubspaceEstimator(Estimator[SubspaceBelief]):
             return times(torch.linalg.pinv(sensed), readings)
         gram = sensed.mT @ sensed
         energy = gram.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]
-        ridge = _FIRST_RIDGE * (_RIDGE_PACE * self.log_ridge).exp() * energy + vanishing_ridge(energy)
+        log_ridge = at_least_single(self.log_ridge)  # In float16 the ridge's gradient overflows.
+        ridge = _FIRST_RIDGE * (_RIDGE_PACE * log_ridge).exp() * energy + vanishing_ridge(energy)
         return torch.linalg.solve(gram + ridge * identity_like(gram), sensed.mT @ readings[..., None])[..., 0]

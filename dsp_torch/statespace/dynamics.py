@@ -11,6 +11,7 @@ from dsp_torch._linalg import distances, identity_like, precise
 from dsp_torch.statespace.autoregression import Autoregression
 from dsp_torch.statespace.climate import Nodes
 from dsp_torch.statespace.cycle import HARMONICS, WAVES, waves
+from dsp_torch.statespace.directions import leading_directions
 from dsp_torch.statespace.kernels import Matern, log_parameter
 
 _FREE_HARMONICS = 4
@@ -86,11 +87,11 @@ class Drift(nn.Module):
         places, velocity = inducing.place[:, :2], self.velocity
         places = places.repeat(max(1, _DRIFT_POINTS // len(places)), 1)
         ahead = torch.arange(len(places), device=places.device).div(len(inducing), rounding_mode="floor")
-        places = places - ahead[:, None] / (ahead[-1] + 1) * (velocity * self.log_lifetime.exp() / 2).detach()
+        places = places - ahead[:, None] / (ahead[-1] + 1) * (velocity * self.log_lifetime.exp() / 2)
         gram = precise(self.kernel(distances(places, places)))
         strengths, directions = torch.linalg.eigh(gram.detach())
         states = min(most_states, int((strengths.cumsum(0) > 0.003 * strengths.sum()).sum()))
-        directions = directions[:, -states:]
+        directions = leading_directions(gram, (strengths, directions), states)
         root = torch.linalg.cholesky(directions.T @ gram @ directions)
         whitening = torch.linalg.solve_triangular(root, directions.T, upper=False).T
         carried = whitening.T @ precise(self.kernel(distances(places - velocity, places))) @ whitening

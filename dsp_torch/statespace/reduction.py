@@ -9,6 +9,7 @@ from dsp_torch._progress import if_slow
 from dsp_torch.statespace.climate import Nodes
 from dsp_torch.statespace.cycle import WAVES
 from dsp_torch.statespace.detail import DetailPrior
+from dsp_torch.statespace.directions import leading_directions
 from dsp_torch.statespace.dynamics import System
 from dsp_torch.statespace.geometry import Geometry
 from dsp_torch.statespace.prior import Prior
@@ -104,8 +105,7 @@ def _reduce(
     parts, others = precise(process.kernel(inducing, inducing)), precise(other_factors(chosen))
     total = parts.sum(0) + others @ others.T
     total = total + _JITTER * total.diagonal().mean() * identity_like(total)
-    # The directions are a choice, so they need no gradient; eigenvectors would have no stable one.
-    directions = torch.linalg.eigh(total.detach())[1][:, -rank:]
+    directions = leading_directions(total, torch.linalg.eigh(total.detach()), rank)
     root = torch.linalg.cholesky(directions.T @ total @ directions)
     whitening = torch.linalg.solve_triangular(root, directions.T, upper=False).T
     parts = whitening.T @ parts @ whitening

@@ -65,7 +65,7 @@ def test_networkx_nodes_numbered_from_zero_keep_their_number():
 @pytest.mark.parametrize("key", ["edge_weight", "weight", "edge_attr"])
 def test_pyg_weights_and_a_last_isolated_node_are_kept(key):
     data = Data(edge_index=torch.tensor([[0], [1]]), num_nodes=3, **{key: torch.tensor([[0.5]])})
-    assert dense(Graph.from_pyg(data)).tolist() == [[0, 0.5, 0], [0.5, 0, 0], [0, 0, 0]]
+    assert dense(Graph.from_pyg(data, distances=False)).tolist() == [[0, 0.5, 0], [0.5, 0, 0], [0, 0, 0]]
 
 
 def nearest(distance, neighbours):

@@ -12,6 +12,7 @@ from torch.utils._pytree import tree_leaves
 
 from dsp_torch import presets
 from dsp_torch._tree import map_tensors
+from dsp_torch.nn import RecurrentEstimator
 from tests import reference
 from tests.samples import dense, point_graph, ragged_graph, waves
 
@@ -21,12 +22,14 @@ QUICK = {
     "paper": {"window": 6, "ista_steps": 10},
     "static1": {"window": 6},
     "static2": {"window": 6},
+    "neural": {"width": 4},
 }
 
 
 @pytest.fixture(params=presets.METHODS)
 def build(request):
     def build(graph=GRAPH, sensors=4, **options):
+        torch.manual_seed(0)
         return presets.build(request.param, graph, sensors, **QUICK[request.param] | options).double()
 
     return build
@@ -74,10 +77,16 @@ def test_moves_are_legal_on_ragged_graphs(build, seed):
 def test_more_sensors_than_the_history_has_patterns(build, rank):
     rng = np.random.default_rng(0)
     x = rng.standard_normal((16, rank)) @ rng.standard_normal((rank, 40))
-    first, again = (build(sensors=6).float()(x[:8], x[8:]) for _ in range(2))
+    untrained = isinstance(build().estimator, RecurrentEstimator)
+    if untrained and not rank:
+        pytest.skip("a constant history gives the network no statistics")
+    with torch.no_grad():
+        first, again = (build(sensors=6).float()(x[:8], x[8:]) for _ in range(2))
     assert torch.equal(first.positions, again.positions)
     assert all(len(set(row)) == 6 for row in first.positions.tolist())
-    assert np.abs(first.estimate.numpy() - x[8:]).mean() <= 0.6 * np.abs(x).mean() + 1e-6
+    assert (
+        np.abs(first.estimate.numpy() - x[8:]).mean() <= (1 if untrained else 0.6) * np.abs(x).mean() + 1e-6
+    )
 
 
 def test_gaps_do_not_spread(build):
@@ -134,6 +143,33 @@ def test_no_tensor_is_made_on_the_default_device(build):
     with torch.device("meta"), NoMetaTensors():
         model(history, field.requires_grad_()).estimate.sum().backward()
     assert field.grad.any()
+
+
+@pytest.mark.parametrize(
+    ("options", "kind"),
+    [
+        ({"learnable": True}, "waves"),
+        ({"learnable": True, "rank": 6}, "skewed"),
+        ({"learnable": True}, "no history"),
+        ({"recurrent_network": True}, "waves"),
+    ],
+)
+def test_no_path_of_the_tracker_uses_the_default_device(options, kind):
+    graph = point_graph(16)
+    model, x = presets.tracker(graph, 3, calibration_steps=2, **options), torch.tensor(waves(graph, 23))
+    x = (2 * x).exp() if kind == "skewed" else x
+    field = x[20:].requires_grad_()
+    with torch.device("meta"), NoMetaTensors():
+        result = model(None if kind == "no history" else x[:20], field)
+        ahead = model.forecast(result.state, 2)
+        (result.estimate.sum() + ahead.estimate.sum()).backward()
+        whole = model.reconstruct(
+            x.masked_fill(x > x.quantile(0.2), torch.nan) if kind == "no history" else x
+        )
+    # With no history the model is fitted again at each early step, which cuts the readings' gradient.
+    assert (model.estimator.offsets.log_noise if kind == "no history" else field).grad.any()
+    assert ahead.std.isfinite().all() and whole.estimate.isfinite().all()
+    assert (result.state.belief.warp is not None) == (kind == "skewed")
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")

@@ -82,6 +82,8 @@ def build_model(settings: Settings, field: Field) -> tuple[Rollout, list[int] | 
         model = presets.build(str(settings.method), graph, sensors, **options)
     else:
         model = load_checkpoint(settings.checkpoint, graph, sensors, **options)
+    if model.sensors != sensors:
+        raise ValueError(f"the factory builds a model of {model.sensors} sensors, but --sensors is {sensors}")
     model.to(settings.device, dtype_of(field))
 
     positions = _nodes(settings, "positions", graph)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
 from dataclasses import replace
 from itertools import zip_longest
 from typing import Any, Self
@@ -20,6 +19,7 @@ from dsp_torch.nn import BlendedEstimator, Result, Rollout, State, masked_mse, r
 from dsp_torch.storage.checkpoint import CHECKPOINT_KEY, CHECKPOINT_VERSION, OWN_MODULES_KEY
 from dsp_torch.training.episode import Episode, as_episodes
 from dsp_torch.training.models import sibling, split_options
+from dsp_torch.training.precision import keep_batches, never_half, single_precision
 from dsp_torch.training.windows import at_random, in_windows
 
 OWN_PARTS = ("factory", "estimator", "correction_network", "dictionary", "scorer", "scorer_network")
@@ -66,7 +66,7 @@ class RolloutModule(LightningModule):
         scorer: nn.Module | None = None,
         estimator: nn.Module | None = None,
         dictionary: nn.Module | None = None,
-        factory: Callable[[Graph], Rollout] | None = None,
+        factory: Callable[..., Any] | None = None,  # A narrower type makes YAML refuse unannotated functions.
         anneal: bool = False,
     ) -> None:
         super().__init__()
@@ -90,6 +90,7 @@ class RolloutModule(LightningModule):
     def setup(self, stage: str) -> None:
         if self.trainer.strategy.root_device.type == "mps":
             raise ValueError("Apple's MPS has no float64, which the filters need; choose the accelerator cpu")
+        keep_batches(self.trainer.precision_plugin)
         self._siblings: Memo[Rollout] = Memo(_REMEMBERED)
         self._starts: Memo[State] = Memo(_REMEMBERED)
         self._filtered: Memo[Result] = Memo(_REMEMBERED)
@@ -99,10 +100,13 @@ class RolloutModule(LightningModule):
             self.rollout = self._build(graph).to(torch.promote_types(self.dtype, torch.float32))  # type: ignore[arg-type]
             if weights:
                 self.load_state_dict(weights)
+        # DDP would copy one process's edges over another's, whose first graph may differ.
+        self._ddp_params_and_buffers_to_ignore = dict(self.named_buffers()).keys() - self.state_dict().keys()
         if stage == "fit" and not _trainable(self):
             raise ValueError(
-                f"{self.method} has nothing to train with these options; set --model.options.learnable true, or "
-                "for the tracker --model.options.recurrent_network, correction_network or scorer_network true"
+                f"{self.method} has nothing to train with these options; set --model.options.learnable true, "
+                "or for the tracker --model.options.recurrent_network, correction_network or "
+                "scorer_network true"
             )
 
     def load_state_dict(
@@ -139,9 +143,9 @@ class RolloutModule(LightningModule):
         updates = max(math.ceil(episode.field.shape[-2] / self.truncation) for episode in episodes)
         # Every process must take as many steps as the one with the longest episode.
         updates = int(self.trainer.strategy.all_gather(torch.tensor(updates, device=self.device)).max())
-        with _single_precision():
+        with single_precision():
             for _, *stretches in zip_longest(range(updates), *map(self._losses, episodes)):
-                losses = [stretch for stretch in stretches if stretch is not None]
+                losses: list[Any] = [stretch for stretch in stretches if stretch is not None]
                 self._descend(sum(loss for loss, _ in losses) / len(episodes))
                 errors += [mse for _, mse in losses]
         runs = sum(len(episode.truth) for episode in episodes)
@@ -189,7 +193,7 @@ class RolloutModule(LightningModule):
         for episode in as_episodes(batch):
             model = self._on(episode.graph)
             weighing = isinstance(model.estimator, BlendedEstimator) and self.trainer.state.fn == "fit"
-            with _single_precision():
+            with single_precision():
                 result = (
                     self._weighed(model, episode)
                     if weighing
@@ -241,7 +245,15 @@ class RolloutModule(LightningModule):
         if (graph := getattr(self.trainer.datamodule, "graph", None)) is not None:  # type: ignore[attr-defined]
             return graph
         # Lightning makes the optimiser before it opens the loaders, and has no public way to them yet.
-        loader = getattr(self.trainer, f"{stage}_loop")._data_source.dataloader()
+        trainer = self.trainer
+        loop = (
+            trainer.fit_loop
+            if stage == "fit"
+            else trainer.test_loop
+            if stage == "test"
+            else trainer.validate_loop
+        )
+        loader = loop._data_source.dataloader()
         graph = as_episodes(next(iter(loader[0] if isinstance(loader, list) else loader)))[0].graph
         if graph is None:
             raise ValueError("RolloutModule takes its graph from the episodes, or from a data module's graph")
@@ -262,28 +274,12 @@ class RolloutModule(LightningModule):
         optimiser: Any = self.optimizers()
         optimiser.zero_grad()
         # DDP waits for a gradient for every weight, and some act only at an episode's start.
-        self.manual_backward(loss + 0 * torch.stack([weight.sum() for weight in _trainable(self)]).sum())
+        # Each gets its own product: behind a common one, the scalars' gradients would share their memory.
+        self.manual_backward(loss + torch.stack([(0 * weight).sum() for weight in _trainable(self)]).sum())
         optimiser.step()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """Weights never go below float32: Adam's steps and its epsilon vanish in half precision."""
-
-        def converted(x: Tensor) -> Tensor:
-            y = fn(x)
-            return x.to(y.device, torch.float32) if y.dtype in (torch.float16, torch.bfloat16) else y
-
-        return super()._apply(converted, recurse)
-
-
-@contextmanager
-def _single_precision() -> Iterator[None]:
-    """Lightning's true half precision changes the default dtype, which the float32 weights do not suit."""
-    default = torch.get_default_dtype()
-    torch.set_default_dtype(torch.promote_types(default, torch.float32))
-    try:
-        yield
-    finally:
-        torch.set_default_dtype(default)
+        return super()._apply(never_half(fn), recurse)
 
 
 def _variance(episode: Episode) -> float:

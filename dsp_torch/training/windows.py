@@ -6,7 +6,7 @@ from torch.utils.data import Dataset
 
 from dsp_torch._tree import map_tensors
 from dsp_torch.graph import Graph
-from dsp_torch.nn import Belief, BlendedEstimator, Candidates, Rollout, State
+from dsp_torch.nn import Belief, BlendedEstimator, Candidates, Rollout, State, VoronoiPlacement
 from dsp_torch.training.episode import Episode
 
 _FOLDS = 5
@@ -69,6 +69,6 @@ def in_windows(walker: Rollout, start: State, first_step: Tensor) -> State:
 
 
 class _Anywhere(nn.Module):
-    def forward(self, belief: Belief, placement: nn.Module, sensors: int) -> Tensor:
+    def forward(self, belief: Belief, placement: VoronoiPlacement, sensors: int) -> Tensor:
         luck = torch.rand_like(belief.estimate) + placement.allowed
-        return luck.index_fill(-1, placement.fixed, 3).topk(sensors).indices  # type: ignore[arg-type]
+        return luck.index_fill(-1, placement.fixed, 3).topk(sensors).indices

@@ -112,7 +112,8 @@ def test_two_processes_share_the_episodes_and_end_with_equal_weights():
         "--trainer.devices=2",
         "--trainer.strategy=ddp",
         "--trainer.max_epochs=1",
-        "--data.episode_steps=10",
+        # One episode for each process, on its own graph, of 5 updates and of 2.
+        "--data.others=[{num_nodes: 30, train_steps: 6}]",
     ]
     loopback = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
     subprocess.run(
@@ -120,4 +121,4 @@ def test_two_processes_share_the_episodes_and_end_with_equal_weights():
     )
     (first, updates), (second, _) = (torch.load(f"rank{rank}.pt") for rank in range(2))
     torch.testing.assert_close(first, second, atol=0, rtol=0)
-    assert updates == 3 and first["rollout.estimator.atom_power"] != 0
+    assert updates == 5 and first["rollout.estimator.atom_power"] != 0

@@ -1,0 +1,24 @@
+import numpy as np
+import pytest
+import torch
+from lightning import Trainer
+
+from tests.samples import point_graph, waves
+
+
+@pytest.fixture
+def fields(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    torch.manual_seed(0)
+    for name, nodes in (("field", 20), ("other", 16)):
+        graph = point_graph(nodes)
+        np.savez(f"{name}.npz", x=waves(graph, 30), pos=graph.pos)
+
+
+@pytest.fixture
+def trainer():
+    def make(**options):
+        quiet = dict.fromkeys(["logger", "enable_progress_bar", "enable_model_summary"], False)
+        return Trainer(**{"max_epochs": 1, "accelerator": "cpu", "num_sanity_val_steps": 0} | quiet | options)
+
+    return make

@@ -23,7 +23,10 @@ class Posterior:
     @classmethod
     def stationary(cls, prior: Prior, time: int) -> "Posterior":
         """At step `time`, with nothing read."""
-        return cls(Gaussian.stationary(prior, time), prior.detail and Detail.stationary(prior.detail))
+        return cls(
+            Gaussian.stationary(prior, time),
+            None if prior.detail is None else Detail.stationary(prior.detail),
+        )
 
     @classmethod
     def filtered(cls, prior: Prior, log: Log, time: int) -> "Posterior":

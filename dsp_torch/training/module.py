@@ -142,7 +142,9 @@ class RolloutModule(LightningModule):
         episodes, errors = as_episodes(batch), []
         updates = max(math.ceil(episode.field.shape[-2] / self.truncation) for episode in episodes)
         # Every process must take as many steps as the one with the longest episode.
-        updates = int(self.trainer.strategy.all_gather(torch.tensor(updates, device=self.device)).max())
+        updates = int(
+            self.trainer.strategy.reduce(torch.tensor(updates, device=self.device), reduce_op="max")
+        )
         with single_precision():
             for _, *stretches in zip_longest(range(updates), *map(self._losses, episodes)):
                 losses: list[Any] = [stretch for stretch in stretches if stretch is not None]

@@ -1,6 +1,7 @@
 """The tracker's filter and a recurrent network, side by side."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -43,7 +44,7 @@ class BlendedEstimator(FilterWrapper):
     def start(self, history: Tensor, sensing: ChebFilter) -> BlendedBelief:
         return _paired(self.estimator.start(history, sensing), self.network.start(history, sensing))
 
-    def forward(
+    def forward(  # type: ignore[override]
         self,
         belief: BlendedBelief,
         positions: Tensor,
@@ -80,4 +81,5 @@ class BlendedEstimator(FilterWrapper):
 
 
 def _paired(first: KalmanBelief, second: Belief) -> BlendedBelief:
-    return BlendedBelief(**vars(first) | {"second": second})
+    parts: dict[str, Any] = vars(first) | {"second": second}
+    return BlendedBelief(**parts)

@@ -59,7 +59,7 @@ class NodeStatistics:
 
 def _of_one_run(history: Tensor, graph: Graph) -> NodeStatistics:
     if not DenseHistory.suits(history):
-        raise ValueError("a recurrent network needs snapshots of most nodes; presets.tracker can do without")
+        raise ValueError("a recurrent network needs varying snapshots of most nodes; the tracker does not")
     geometry = Geometry(graph, history)
     source = DenseHistory(history, geometry, noise_std=0.0)
     setting, describe = source.survey(source.likeliest_frequency())

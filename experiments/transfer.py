@@ -1,0 +1,49 @@
+"""Trains one `neural` network on several fields, and tests it on a field that it has never seen.
+
+python experiments/transfer.py LEFT_OUT.npz TRAIN.npz [TRAIN.npz ...]
+
+Bundled names work too. Training sees only the histories.
+"""
+
+import logging
+import sys
+import warnings
+
+import torch
+from cases import load_case
+from lightning import Trainer, seed_everything
+
+from dsp_torch import presets
+from dsp_torch.training import FieldDataModule, RolloutModule
+
+EPOCHS, UPDATES = 5, 100
+
+
+def main(left_out: str, *sources: str) -> None:
+    warnings.simplefilter("ignore")
+    logging.disable(logging.INFO)
+    seed_everything(0)
+    first, *others = ({"source": source, "history": load_case(source).history} for source in sources)
+    data = FieldDataModule(**first, windows=UPDATES // len(sources), others=others)
+    module = RolloutModule(10, "neural", learning_rate=0.005, truncation=24, anneal=True)
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    Trainer(accelerator="cpu", max_epochs=EPOCHS, limit_val_batches=0, **quiet).fit(module, datamodule=data)
+
+    case = load_case(left_out)
+    untrained, trained = (presets.neural(case.graph, case.sensors, case.hops) for _ in range(2))
+    trained.load_state_dict(module.rollout.state_dict())
+    tracker = presets.tracker(case.graph, case.sensors, case.hops, case.noise_std)
+    with torch.no_grad():
+        errors = [
+            case.mse(m(case.x[: case.history], case.x[case.history :]).estimate)
+            for m in (tracker, untrained, trained)
+        ]
+    print(
+        f"{case.name}, MSE ÷ the tracker's: untrained {errors[1] / errors[0]:.2f}, trained {errors[2] / errors[0]:.2f}"
+    )
+
+
+if __name__ == "__main__":
+    if len(sys.argv) < 3:
+        raise SystemExit(__doc__)
+    main(*sys.argv[1:])

@@ -37,4 +37,6 @@ class NetworkScorer(nn.Module):
             gain, features = plain(belief, positions, candidates), node_features(belief, positions)
             best = gain.new_zeros(positions.shape).scatter_reduce(-1, candidates.sensor, gain, "amax")
             share = (gain / best.gather(-1, candidates.sensor)).nan_to_num()
+            if belief.std is None:  # Staying is then only a habit, which exploring must be able to break.
+                share = share / _SHARPNESS
         return _SHARPNESS * (share + self.network(features).gather(-1, candidates.nodes))

@@ -63,3 +63,13 @@ def interval(name: str, ends: Any) -> tuple[float, float]:
     if not low < high:
         raise ValueError(f"{name} must have its low end below its high end, got {ends!r}")
     return low, high
+
+
+def node_weights(name: str, values: Any) -> Tensor:
+    try:
+        weights = as_tensor(values).detach().cpu().double()
+    except TypeError:
+        weights = torch.zeros((), device="cpu")
+    if weights.ndim != 1 or not (weights.isfinite().all() and (weights >= 0).all() and weights.any()):
+        raise ValueError(f"{name} must be a finite weight of at least 0 for each node, and not all 0")
+    return weights

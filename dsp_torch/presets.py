@@ -23,6 +23,7 @@ from dsp_torch.nn import (
     OnlineDictionary,
     RecurrentEstimator,
     Rollout,
+    RoutePlacement,
     SchurScorer,
     SubspaceEstimator,
     SVDDictionary,
@@ -31,6 +32,7 @@ from dsp_torch.nn import (
     VoronoiPlacement,
 )
 from dsp_torch.nn.filter_wrapper import FilterWrapper
+from dsp_torch.nn.route_placement import Budget
 from dsp_torch.nn.voronoi_placement import Hops
 
 __all__ = ["METHODS", "build", "neural", "paper", "static1", "static2", "tracker"]
@@ -59,6 +61,11 @@ def tracker(
     forbidden: Any = None,
     fixed: Any = None,
     move_cost: float = 0.0,
+    budget: Budget = None,
+    read_en_route: bool = False,
+    bases: Any = None,
+    return_every: int | None = None,
+    priority: Any = None,
 ) -> Rollout:
     """The default method: a self-calibrating `KalmanEstimator`, with sensors that read single nodes.
 
@@ -66,10 +73,11 @@ def tracker(
     `scorer_network` and `correction_network` take a PyG network to train (see `NetworkScorer` and
     `CorrectedEstimator`), or `True` for a small GraphSAGE. `recurrent_network` blends a second estimator in
     (see `BlendedEstimator`), with `True` a `RecurrentEstimator`. `estimator` replaces the filter altogether.
+    `budget`, `read_en_route`, `bases` and `return_every` are those of `RoutePlacement`.
     """
     if (estimator is not None) + (correction_network is not False) + (recurrent_network is not False) > 1:
         raise ValueError("give only one of estimator, correction_network and recurrent_network")
-    kalman = KalmanEstimator(sensors, noise_std, rank, calibration_steps, bounds, learnable)
+    kalman = KalmanEstimator(sensors, noise_std, rank, calibration_steps, bounds, learnable, priority)
     if correction_network is not False:
         estimator = CorrectedEstimator(kalman, graph, _network("correction_network", correction_network))
     if recurrent_network is not False:
@@ -81,7 +89,16 @@ def tracker(
     scorer = _scorer(graph, scorer, scorer_network, plain)
     # Training judges moves only, so a learned scorer has nothing to say about where to start.
     selection = GreedySelection(plain if list(scorer.parameters()) else scorer) if filters else None
-    placement = VoronoiPlacement(graph, hops, forbidden, fixed, move_cost)
+    if read_en_route and type(scorer) is not VarianceScorer:
+        raise ValueError(
+            "read_en_route chooses routes by the filter's variance, so it takes no scorer or estimator"
+        )
+    if budget is None and bases is None and return_every is None and not read_en_route:
+        placement = VoronoiPlacement(graph, hops, forbidden, fixed, move_cost)
+    else:
+        placement = RoutePlacement(
+            graph, hops, forbidden, fixed, move_cost, budget, read_en_route, bases, return_every
+        )
     return Rollout(
         sensors, _filter(graph, sensing or _POINTWISE), estimator, scorer, placement, selection, turns=8
     )

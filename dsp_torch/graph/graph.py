@@ -15,7 +15,7 @@ from scipy import sparse
 from torch import Tensor
 
 from dsp_torch._checks import as_tensor, node_indices, whole_number
-from dsp_torch.graph.points import gaussian_weights, nearest_neighbour_edges
+from dsp_torch.graph.points import distances_between, gaussian_weights, nearest_neighbour_edges
 from dsp_torch.graph.spectrum import largest_eigenvalue
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 
 class Graph:
-    """An undirected graph. Edges are the paths that sensors can take; weights are affinities.
+    """A graph. Edges are the paths that sensors can take; weights are affinities.
 
     An edge may be listed one way, both ways or repeatedly: it becomes one edge with the largest
     weight given. Self-loops and edges of weight 0 are dropped. Its edges never change once built;
@@ -37,6 +37,9 @@ class Graph:
         pos: Coordinates for pictures, `[N, 2]`.
         node_id: A distinct name for each node. The indices by default.
         geographic: Whether `pos` holds longitude and latitude in degrees.
+        directed: Whether sensors travel an edge only the way it is listed. Affinities stay symmetric.
+        edge_length: The length or travel time of each edge, `[E]`. By default the distance between its ends,
+            in metres if `geographic`; or 1 without `pos`. Of repeated edges the shortest counts.
     """
 
     def __init__(
@@ -48,6 +51,8 @@ class Graph:
         pos: Any = None,
         node_id: Any = None,
         geographic: bool = False,
+        directed: bool = False,
+        edge_length: Any = None,
     ) -> None:
         ends = as_tensor(edge_index)
         if ends.ndim != 2 or len(ends) != 2:
@@ -68,6 +73,14 @@ class Graph:
         # Weights in training are looked up on each use, so that every backward pass has its own graph.
         self._weights = (as_tensor(edge_weight), chosen) if weight.requires_grad else (weight[chosen], None)
         self._dtype = torch.float64
+        self.directed, self.has_lengths, self._listed = bool(directed), edge_length is not None, None
+        if self.directed or self.has_lengths:
+            kept = ((ends[0] != ends[1]) & (weight > 0)).cpu().numpy()
+            length = None if edge_length is None else self._checked_weights(edge_length, ends, "length")
+            self._listed = (
+                ends.cpu().numpy()[:, kept],
+                None if length is None else length.detach().cpu().numpy()[kept],
+            )
 
     @classmethod
     def from_points(
@@ -156,6 +169,37 @@ class Graph:
         ends = tuple(self.edge_index.cpu().numpy().astype(np.int32))
         return sparse.csr_array((weight, ends), shape=(self.num_nodes, self.num_nodes))
 
+    @cached_property
+    def arcs(self) -> sparse.csr_array:
+        """The ways that a sensor can travel, with a row for each source. The values are their lengths."""
+        ends, length = self._listed or (self.edge_index.cpu().numpy(), None)
+        if length is None:
+            length = (
+                np.ones(ends.shape[1])
+                if self.pos is None
+                else distances_between(self.pos, ends, self.geographic)
+            )
+        if self._listed is not None:
+            if not self.directed:
+                ends, length = np.concatenate([ends, ends[::-1]], 1), np.tile(length, 2)
+            order = length.argsort()
+            first = order[np.unique((ends[0] * self.num_nodes + ends[1])[order], return_index=True)[1]]
+            ends, length = ends[:, first], length[first]
+        offsets = np.searchsorted(ends[0], np.arange(self.num_nodes + 1)).astype(np.int32)
+        # A stored 0 would be lost as no edge.
+        return sparse.csr_array(
+            (np.fmax(length, 1e-12), ends[1].astype(np.int32), offsets), (self.num_nodes,) * 2
+        )
+
+    def travel_arguments(self) -> dict[str, Any]:
+        """The constructor's arguments that give these edges again, with their directions and lengths."""
+        ends = self.edge_index.cpu().numpy() if self._listed is None else np.stack(self.arcs.tocoo().coords)
+        kept = slice(None) if self.directed else ends[0] < ends[1]
+        keys, ends = self.edge_index.cpu().numpy().T @ [self.num_nodes, 1], ends[:, kept].astype(np.int64)
+        weight = self.edge_weight.detach().cpu().numpy()[np.searchsorted(keys, ends.T @ [self.num_nodes, 1])]
+        length = self.arcs.data[kept] if self.has_lengths else None
+        return {"edge_index": ends, "edge_weight": weight, "directed": self.directed, "edge_length": length}
+
     @property
     def laplacian(self) -> sparse.csr_array:
         """L = D − W, in float64."""
@@ -183,10 +227,15 @@ class Graph:
     def subgraph(self, nodes: Any) -> Graph:
         """The graph on these node indices, in this order."""
         kept = node_indices("nodes", nodes, self.num_nodes).cpu().numpy()
-        edges = self.adjacency[kept][:, kept].tocoo()
+        number, edges = np.full(self.num_nodes, -1), self.travel_arguments()
+        number[kept] = np.arange(len(kept))
+        edges["edge_index"] = number[edges["edge_index"]]
+        inside = (edges["edge_index"] >= 0).all(0)
         return Graph(
-            np.stack(edges.coords),
-            edges.data,
+            **{
+                name: value[..., inside] if isinstance(value, np.ndarray) else value
+                for name, value in edges.items()
+            },
             pos=None if self.pos is None else self.pos[kept],
             node_id=self.node_id[kept],
             geographic=self.geographic,
@@ -204,19 +253,19 @@ class Graph:
     def __repr__(self) -> str:
         return f"Graph(num_nodes={self.num_nodes}, num_edges={self.num_edges})"
 
-    def _checked_weights(self, edge_weight: Any, ends: Tensor) -> Tensor:
+    def _checked_weights(self, edge_weight: Any, ends: Tensor, kind: str = "weight") -> Tensor:
         if edge_weight is None:
             return torch.ones(ends.shape[1], dtype=torch.float64, device=ends.device)
         weight = as_tensor(edge_weight).to(ends.device, torch.float64)
         if weight.shape != ends.shape[1:]:
-            raise ValueError(f"edge_weight must have shape [{ends.shape[1]}], got {list(weight.shape)}")
+            raise ValueError(f"edge_{kind} must have shape [{ends.shape[1]}], got {list(weight.shape)}")
         bad = (~weight.isfinite() | (weight < 0)).nonzero()
         if len(bad):
             edge = int(bad[0])
             source, target = self.node_id[ends[:, edge].tolist()].tolist()
             raise ValueError(
-                f"edge ({source!r}, {target!r}) has weight {weight[edge].item()}; "
-                "weights must be finite and not negative"
+                f"edge ({source!r}, {target!r}) has {kind} {weight[edge].item()}; "
+                f"{kind}s must be finite and not negative"
             )
         return weight
 

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
+EARTH_RADIUS = 6_371_000.0
 _LEAST_WEIGHT = 1e-12  # An outlier's weights would underflow to 0, which means no edge.
 
 
@@ -26,6 +27,13 @@ def nearest_neighbour_edges(
     if geographic:
         distance = 2 * np.arcsin(np.minimum(distance / 2, 1))
     return np.stack([others.nonzero()[0], found[others]]), gaussian_weights(distance)
+
+
+def distances_between(points: np.ndarray, ends: np.ndarray, geographic: bool) -> np.ndarray:
+    """Between the points at `ends` `[2, ...]`: along great circles in metres, if `geographic`."""
+    space = on_unit_sphere(points) if geographic else points
+    chords = np.linalg.norm(space[ends[0]] - space[ends[1]], axis=-1)
+    return 2 * EARTH_RADIUS * np.arcsin(np.minimum(chords / 2, 1)) if geographic else chords
 
 
 def gaussian_weights(distance: np.ndarray) -> np.ndarray:

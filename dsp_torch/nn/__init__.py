@@ -13,9 +13,10 @@ from dsp_torch.nn.node_features import NODE_FEATURES, node_features
 from dsp_torch.nn.online_dictionary import OnlineDictionary
 from dsp_torch.nn.recurrent_estimator import RecurrentEstimator
 from dsp_torch.nn.rollout import Rollout
+from dsp_torch.nn.route_placement import RoutePlacement
 from dsp_torch.nn.schur_scorer import SchurScorer
 from dsp_torch.nn.spread_selection import SpreadSelection
-from dsp_torch.nn.state import Result, State
+from dsp_torch.nn.state import Plan, Result, State
 from dsp_torch.nn.subspace_estimator import SubspaceEstimator
 from dsp_torch.nn.svd_dictionary import SVDDictionary
 from dsp_torch.nn.uncertainty_scorer import UncertaintyScorer
@@ -37,10 +38,12 @@ __all__ = [
     "KalmanEstimator",
     "NetworkScorer",
     "OnlineDictionary",
+    "Plan",
     "Reconstruction",
     "RecurrentEstimator",
     "Result",
     "Rollout",
+    "RoutePlacement",
     "SVDDictionary",
     "SchurScorer",
     "SpreadSelection",

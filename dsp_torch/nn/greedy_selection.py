@@ -28,7 +28,7 @@ class GreedySelection(nn.Module):
     @torch.no_grad()
     def forward(self, belief: Belief, placement: VoronoiPlacement, sensors: int) -> Tensor:
         """Start positions in the order chosen, `[..., sensors]`."""
-        runs, nodes = belief.estimate.shape[:-1], placement.allowed.nonzero()[:, 0]
+        runs, nodes = belief.estimate.shape[:-1], placement.startable.nonzero()[:, 0]
         sample = np.sort(np.random.default_rng(0).permutation(len(nodes))[: max(self.pool, 2 * sensors)])
         nodes = nodes[as_tensor(sample).to(nodes.device)]
         free = (~torch.isin(nodes, placement.fixed)).repeat(*runs, 1)

@@ -129,6 +129,10 @@ class Estimator(nn.Module, ABC, Generic[BeliefT]):
         """The field at each of the next steps, with no further readings."""
         raise ValueError(f"{type(self).__name__} cannot forecast; presets.tracker can")
 
+    def anticipate(self, belief: BeliefT, nodes: Tensor, heard: Tensor) -> BeliefT:
+        """The belief one step on, if the `nodes` that are `heard` read just what is expected."""
+        raise ValueError(f"{type(self).__name__} cannot plan ahead; presets.tracker can")
+
     def reconstruct(self, x: Tensor, graph: Graph) -> Reconstruction:
         """The field at every step of a log `[..., T, N]`, from past and future readings."""
         raise ValueError(f"{type(self).__name__} cannot reconstruct a log; presets.tracker can")
@@ -148,6 +152,20 @@ class Candidates(NamedTuple):
     sensor: Tensor
     hops: Tensor
     valid: Tensor
+
+
+class Move(NamedTuple):
+    """What a placement decided.
+
+    Attributes:
+        positions: Where the sensors go, `[..., K]`.
+        routes: The nodes on the way there, without the start and padded with −1, `[..., K, L]`.
+        log_probability: Of these moves if they were drawn at random, and otherwise 0, `[...]`.
+    """
+
+    positions: Tensor
+    routes: Tensor
+    log_probability: Tensor
 
 
 TurnScores = Callable[[Tensor, Tensor], Tensor]

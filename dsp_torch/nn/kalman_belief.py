@@ -30,6 +30,24 @@ class Sensed:
 
 
 @dataclass(frozen=True)
+class Priority:
+    """How much the error at each node matters.
+
+    Attributes:
+        weights: w, with a mean of 1, `[..., N]`.
+        metric: W = Bᵀ diag(w) B for the basis B, `[..., R, R]`.
+    """
+
+    weights: Tensor
+    metric: Tensor
+
+    @classmethod
+    def of(cls, weights: Tensor, basis: Tensor) -> "Priority":
+        weights, basis = (weights / weights.mean()).to(basis), basis.detach()
+        return cls(weights, precise(basis.T * weights @ basis))
+
+
+@dataclass(frozen=True)
 class KalmanBelief(Belief):
     """What `KalmanEstimator` knows.
 
@@ -46,6 +64,7 @@ class KalmanBelief(Belief):
         width: The factor on standard deviations that calibration found, `[...]`.
         watch: Judges readings.
         logbook: Readings to learn from, unless the history was rich enough.
+        priority: What moves should favour, unless all nodes count alike.
         warp: If there is one, all but `estimate`, `std`, `watch` and `logbook` are on its scale.
     """
 
@@ -61,6 +80,7 @@ class KalmanBelief(Belief):
     watch: Watch
     logbook: Logbook | None
     warp: Warp | None = None
+    priority: Priority | None = None
 
     @property
     @full_precision

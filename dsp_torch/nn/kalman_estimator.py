@@ -2,19 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from dsp_torch._checks import interval, real_number, whole_number
+from dsp_torch._checks import interval, node_weights, real_number, whole_number
 from dsp_torch._linalg import at_least_single, full_precision, times
 from dsp_torch._memo import Memo, fingerprint
 from dsp_torch._tree import map_tensors, split_runs, stack_runs
 from dsp_torch.graph import Graph
 from dsp_torch.nn.cheb_filter import ChebFilter
 from dsp_torch.nn.interfaces import Estimator, Forecast, Reconstruction
-from dsp_torch.nn.kalman_belief import KalmanBelief
+from dsp_torch.nn.kalman_belief import KalmanBelief, Priority
 from dsp_torch.nn.kalman_start import first_belief
 from dsp_torch.statespace import FieldProcess, Fit, Log, Prior, fit, kalman
 from dsp_torch.statespace.calibration import USUAL_INNOVATION
@@ -50,6 +51,7 @@ class KalmanEstimator(Estimator[KalmanBelief]):
         bounds: The least and the greatest value that the field can take; `None` for no limit on that side.
         learnable: Whether to train `offsets`: a `FieldProcess` whose parameters start at 0, and are added to
             the calibrated ones. They suit any field and graph.
+        priority: How much the error at each node matters to the moves, `[N]`. All alike by default.
     """
 
     needs_snapshots = False
@@ -62,6 +64,7 @@ class KalmanEstimator(Estimator[KalmanBelief]):
         calibration_steps: int = 100,
         bounds: Sequence[float | None] | None = None,
         learnable: bool = False,
+        priority: Any = None,
     ) -> None:
         super().__init__()
         self.sensors = whole_number("sensors", sensors, 1)
@@ -70,6 +73,7 @@ class KalmanEstimator(Estimator[KalmanBelief]):
         self.calibration_steps = whole_number("calibration_steps", calibration_steps, 0)
         self.bounds = None if bounds is None else interval("bounds", bounds)
         self.learnable = learnable
+        self.priority = None if priority is None else node_weights("priority", priority)
         self.offsets = FieldProcess() if learnable else None
         for offset in self.parameters():
             torch.nn.init.zeros_(offset)
@@ -81,8 +85,7 @@ class KalmanEstimator(Estimator[KalmanBelief]):
             raise ValueError("sensors that read through a filter need a history of the field itself")
         shape, history = history.shape[:-2], at_least_single(history)
         runs = [self._start_run(run, sensing) for run in history.reshape(shape.numel(), *history.shape[-2:])]
-        belief = _stacked(runs, shape)
-        return replace(belief, estimate=self.bounded(belief.estimate))
+        return self._gathered(runs, shape)
 
     @full_precision
     def forward(
@@ -138,8 +141,20 @@ class KalmanEstimator(Estimator[KalmanBelief]):
         if belief.logbook is None or not belief.logbook.is_due:
             return belief
         shape = belief.scale.shape
-        belief = _stacked([self._refitted(run, sensing) for run in split_runs(belief, shape)], shape)
-        return replace(belief, estimate=self.bounded(belief.estimate))
+        return self._gathered([self._refitted(run, sensing) for run in split_runs(belief, shape)], shape)
+
+    @full_precision
+    def anticipate(self, belief: KalmanBelief, nodes: Tensor, heard: Tensor) -> KalmanBelief:
+        posterior, covariance = belief.predicted()
+        blank = torch.full_like(nodes, torch.nan, dtype=belief.estimate.dtype)
+        noise = belief.reading_noise(nodes, belief.prior.noise_variance[..., None])
+        expected, _ = _expected(
+            replace(belief, warp=None), posterior, covariance, Log(nodes, nodes, blank, blank), noise
+        )
+        posterior, _ = posterior.condition(belief.as_read, nodes, expected.where(heard, blank), noise)
+        return self._holding(
+            belief, posterior, kalman.field_covariance(posterior.coarse, belief.prior, belief.time + 1)
+        )
 
     @full_precision
     def forecast(self, belief: KalmanBelief, steps: int) -> Forecast:
@@ -172,6 +187,14 @@ class KalmanEstimator(Estimator[KalmanBelief]):
     def bounded(self, estimate: Tensor) -> Tensor:
         """The nearest values within the bounds, which are never further from the truth."""
         return estimate if self.bounds is None else estimate.clamp(*self.bounds)
+
+    def _gathered(self, runs: list[KalmanBelief], shape: torch.Size) -> KalmanBelief:
+        if self.priority is not None:
+            if len(self.priority) != (nodes := len(runs[0].estimate)):
+                raise ValueError(f"priority has {len(self.priority)} weights for {nodes} nodes")
+            runs = [replace(run, priority=Priority.of(self.priority, run.prior.basis)) for run in runs]
+        belief = _stacked(runs, shape)
+        return replace(belief, estimate=self.bounded(belief.estimate))
 
     def _holding(self, belief: KalmanBelief, posterior: Posterior, uncertainty: Tensor) -> KalmanBelief:
         belief = belief.holding(posterior, uncertainty)

@@ -14,9 +14,9 @@ from dsp_torch.graph.gaps import fill_from_neighbours
 from dsp_torch.nn._inputs import Readings, checked_readings, checked_snapshots, on_even_steps
 from dsp_torch.nn.cheb_filter import ChebFilter
 from dsp_torch.nn.clock import Clock, as_interval, as_time, step_numbers, time_between
-from dsp_torch.nn.interfaces import Estimator, Forecast, Reconstruction, turn_scores
+from dsp_torch.nn.interfaces import Belief, Estimator, Forecast, Reconstruction
 from dsp_torch.nn.spread_selection import SpreadSelection
-from dsp_torch.nn.state import Result, State
+from dsp_torch.nn.state import Plan, Result, State
 from dsp_torch.nn.voronoi_placement import VoronoiPlacement
 
 _SNAPSHOTS_PER_BLOCK = 32  # Filtering snapshots together is faster; filtering all of them needs the memory.
@@ -151,12 +151,14 @@ class Rollout(nn.Module):
         the scorer. They are as legal and as hard as ever.
         """
         field = self._snapshots("field", field, runs=state.positions.shape[:-1])
-        estimates, stds, chances, positions = [], [], [], [state.positions]
+        estimates, stds, chances, routes, positions = [], [], [], [], [state.positions]
         for sensed in tqdm(self._sensed(field), "Steps", field.shape[-2], leave=False, disable=not progress):
-            taken = Readings(state.positions, sensed.gather(-1, state.positions))
+            nodes, heard, sensor = self._stops(state)
+            taken = Readings(nodes, sensed.gather(-1, nodes).masked_fill(~heard, torch.nan), sensor=sensor)
             state, log_probability = self._advance(state, taken, explore)
             estimates.append(state.belief.estimate)
             positions.append(state.positions)
+            routes.append(state.routes)
             chances.append(log_probability)
             if (std := state.std) is not None:
                 stds.append(std)
@@ -166,30 +168,51 @@ class Rollout(nn.Module):
             positions=torch.stack(positions, -2),
             state=state,
             log_probability=torch.stack(chances, -1) if explore else None,
+            routes=_stacked(routes),
+        )
+
+    def plan(self, state: State, steps: int) -> Plan:
+        """The next `steps` moves after the one in `state`, chosen before any of their readings."""
+        states = [state]
+        for _ in range(whole_number("steps", steps, 1)):
+            nodes, heard, _ = self._stops(state)
+            with torch.no_grad():
+                state, _ = self._move(
+                    state, self.estimator.anticipate(state.belief, nodes, heard), explore=False
+                )
+            states.append(replace(state, belief=states[0].belief))
+        return Plan(
+            torch.stack([each.positions for each in states], -2),
+            _stacked([each.routes for each in states[1:]]),
         )
 
     def _advance(self, state: State, readings: Readings, explore: bool) -> tuple[State, Tensor]:
         """The next state, and the log-probability of its moves."""
-        positions, log_probability = state.positions, self._like.new_zeros(state.positions.shape[:-1])
         belief = self.estimator.learn(self.estimator.read(state.belief, *readings), self.sensing)
-        candidates = self.placement.candidates(positions)
-        turns = min(self.turns, self.sensors) if candidates.nodes.shape[-1] > self.sensors else 0
-        turn_of = torch.arange(self.sensors, device=positions.device) % self.turns
-        learning = torch.enable_grad if explore and torch.is_grad_enabled() else torch.no_grad
-        with learning():
-            score = turn_scores(self.scorer, belief, candidates)
-        for turn in range(turns):
-            with learning():
-                scores = score(positions, candidates.sensor % self.turns == turn)
-            if explore:
-                chosen, chance = self.placement.sample(positions, candidates, scores)
-                log_probability = log_probability + (chance * (turn_of == turn)).sum(-1)
-            else:
-                chosen = self.placement(positions, candidates, scores)
-            positions = torch.where(turn_of == turn, chosen, positions)
-        return replace(state, positions=positions, belief=belief, steps=state.steps + 1), log_probability
+        return self._move(state, belief, explore)
+
+    def _move(self, state: State, belief: Belief, explore: bool) -> tuple[State, Tensor]:
+        move = self.placement.plan(belief, state.positions, self.scorer, state.steps, self.turns, explore)
+        after = replace(
+            state, positions=move.positions, routes=move.routes, belief=belief, steps=state.steps + 1
+        )
+        return after, move.log_probability
+
+    def _stops(self, state: State) -> tuple[Tensor, Tensor, Tensor | None]:
+        """The nodes to read next `[..., M]`, which of them count, and whose they are if not one each."""
+        if not self.placement.read_en_route:
+            return state.positions, torch.ones_like(state.positions, dtype=torch.bool), None
+        nodes = state.waypoints.flatten(-2)
+        slots = torch.arange(nodes.shape[-1], device=nodes.device)
+        # A recorded field has one value at a node, so reading it again would only look like a stuck sensor.
+        ordered, order = nodes.sort(dim=-1, stable=True)
+        first = torch.cat([ordered[..., :1] >= 0, ordered.diff() > 0], -1)
+        heard, sensor = first.scatter(-1, order, first), slots // (len(slots) // self.sensors)
+        used = heard.reshape(-1, len(slots)).any(0)
+        return nodes.clamp_min(0)[..., used], heard[..., used], sensor[used].expand(*nodes.shape[:-1], -1)
 
     def _start(self, history: Tensor, positions: Any) -> State:
+        positions = self.placement.bases if positions is None else positions
         if positions is not None:
             positions = self._positions(positions, history.shape[:-2], at_start=True)
         belief = self.estimator.start(history, self.sensing)
@@ -240,3 +263,11 @@ class Rollout(nn.Module):
             )
         self.placement.check_positions(positions, at_start=at_start)
         return positions.expand(*runs, -1).clone()
+
+
+def _stacked(routes: list[Any]) -> Tensor:
+    """Each step's routes `[..., K, L]`, as `[..., T, K, L]` with the longest L."""
+    longest = max(each.shape[-1] for each in routes)
+    return torch.stack(
+        [nn.functional.pad(each, (0, longest - each.shape[-1]), value=-1) for each in routes], -3
+    )

@@ -12,7 +12,7 @@ class SpreadSelection(nn.Module):
 
     def forward(self, belief: Belief, placement: VoronoiPlacement, sensors: int) -> Tensor:
         """Start positions, `[..., sensors]`."""
-        forbidden = (~placement.allowed).nonzero()[:, 0].tolist()
+        forbidden = (~placement.startable.index_fill(0, placement.fixed, True)).nonzero()[:, 0].tolist()
         nodes = spread_positions(
             placement.graph, sensors, forbidden=forbidden, fixed=placement.fixed.tolist()
         )

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from dsp_torch._tree import map_tensors
@@ -19,6 +20,7 @@ class State:
         steps: How many steps have been taken.
         time: Of the last readings that came with one: a number, or an ISO 8601 date.
         clock: Turns times into steps. Without one, each call is one step.
+        routes: The way to `positions`, as in `Result`, `[..., K, L]`; `None` before the first move.
     """
 
     positions: Tensor
@@ -26,6 +28,15 @@ class State:
     steps: int = 0
     time: float | str | None = None
     clock: Clock | None = None
+    routes: Tensor | None = None
+
+    @property
+    def waypoints(self) -> Tensor:
+        """Where sensors that read on the way read next: each one's route, or its node if it stays, `[..., K, L]`."""
+        if self.routes is None:
+            return self.positions[..., None]
+        first = self.routes[..., 0].where(self.routes[..., 0] >= 0, self.positions)
+        return torch.cat([first[..., None], self.routes[..., 1:]], -1)
 
     @property
     def interval(self) -> float | None:
@@ -61,6 +72,7 @@ class Result:
         positions: Node indices, `[..., T + 1, K]`; row t is where step t was read.
         state: The state after the last step, from which the run can go on.
         log_probability: Of the moves made after each step, `[..., T]`, if they were drawn at random.
+        routes: The nodes from row t of `positions`, left out, to row t + 1, padded with −1, `[..., T, K, L]`.
     """
 
     estimate: Tensor
@@ -68,3 +80,12 @@ class Result:
     positions: Tensor
     state: State
     log_probability: Tensor | None = None
+    routes: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The moves to come. Row 0 of `positions` `[..., T + 1, K]` is the state's; `routes` is as in `Result`."""
+
+    positions: Tensor
+    routes: Tensor

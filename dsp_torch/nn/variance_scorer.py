@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from dsp_torch._linalg import rows_at
 from dsp_torch.nn.interfaces import Candidates, TurnScores
-from dsp_torch.nn.kalman_belief import KalmanBelief
+from dsp_torch.nn.kalman_belief import KalmanBelief, Priority
 
 
 class Prospects(NamedTuple):
@@ -35,7 +35,11 @@ class Prospects(NamedTuple):
         local, worth = torch.zeros_like(noise), belief.scale[..., None].expand_as(noise)
         prior, detail = belief.as_read.detail, belief.posterior.detail
         if prior is not None and detail is not None:
-            local = local + detail.covariances(prior, nodes, belief.steps_to_next)[1].sum(-3).square().sum(-1)
+            near, parts = detail.covariances(prior, nodes, belief.steps_to_next)
+            squares = parts.sum(-3).square()
+            if belief.priority is not None:
+                squares = squares * belief.priority.weights.gather(-1, near.flatten(-2)).view_as(near)
+            local = local + squares.sum(-1)
         if belief.warp is not None:  # Doubt on the warped scale costs more where values are high.
             worth = worth / belief.warp.slope(belief.estimate.gather(-1, nodes))
         return cls(rows, rows @ belief.prospect, noise, local, worth)
@@ -46,7 +50,7 @@ class Prospects(NamedTuple):
             rows_at(rows, slots), rows_at(effects, slots), *(x.gather(-1, slots) for x in numbers)
         )
 
-    def gains(self, sensors: "Prospects", own: Tensor) -> Tensor:
+    def gains(self, sensors: "Prospects", own: Tensor, priority: Priority | None) -> Tensor:
         """‖Cov(z, y)‖² / Var(y) for each reading y, given those of all `sensors` but its `own`."""
         # The noise keeps this invertible, and `inv` would make a GPU wait to check that.
         precision = torch.linalg.inv_ex(sensors.effects @ sensors.rows.mT + torch.diag_embed(sensors.noise))[
@@ -58,7 +62,8 @@ class Prospects(NamedTuple):
         weights = weights - column * (weights.gather(-1, own) / column.gather(-1, own))
         effects = self.effects - weights @ sensors.effects
         spread = (effects * self.rows).sum(-1).clamp_min(0)
-        return (effects.square().sum(-1) + self.local) / (spread + self.noise) * self.worth
+        weighted = effects if priority is None else effects @ priority.metric
+        return ((weighted * effects).sum(-1) + self.local) / (spread + self.noise) * self.worth
 
 
 class VarianceScorer(nn.Module):
@@ -70,7 +75,7 @@ class VarianceScorer(nn.Module):
     def forward(self, belief: KalmanBelief, positions: Tensor, candidates: Candidates) -> Tensor:
         """The score of each candidate, `[..., M]`."""
         sensors, readings = Prospects.of(belief, positions), Prospects.of(belief, candidates.nodes)
-        return readings.gains(sensors, candidates.sensor).to(belief.estimate.dtype)
+        return readings.gains(sensors, candidates.sensor, belief.priority).to(belief.estimate.dtype)
 
     def for_turns(self, belief: KalmanBelief, candidates: Candidates) -> TurnScores:
         """The same, with the work that the turns of a step share done once."""
@@ -79,7 +84,7 @@ class VarianceScorer(nn.Module):
         def scores(positions: Tensor, due: Tensor) -> Tensor:
             sensors = readings.at(order.gather(-1, torch.searchsorted(nodes, positions)))
             slots = due.reshape(-1, due.shape[-1]).any(0).nonzero()[:, 0].expand(*due.shape[:-1], -1)
-            gains = readings.at(slots).gains(sensors, candidates.sensor.gather(-1, slots))
+            gains = readings.at(slots).gains(sensors, candidates.sensor.gather(-1, slots), belief.priority)
             return torch.zeros_like(readings.noise).scatter(-1, slots, gains).to(belief.estimate.dtype)
 
         return scores

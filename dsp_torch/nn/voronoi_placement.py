@@ -10,7 +10,8 @@ from torch import Tensor, nn
 from dsp_torch._checks import node_indices, real_number, whole_number
 from dsp_torch.graph import Graph
 from dsp_torch.graph.cells import grow_cells
-from dsp_torch.nn.interfaces import Candidates
+from dsp_torch.graph.travel import legal_roads
+from dsp_torch.nn.interfaces import Belief, Candidates, Move, turn_scores
 
 Hops = int | Sequence[int | None] | None
 
@@ -22,18 +23,22 @@ class VoronoiPlacement(nn.Module):
     collide. Staying is always allowed. Of equal scores the lowest node index wins.
 
     Args:
-        graph: Its edges are the possible steps; weights play no part.
+        graph: Its edges are the possible steps; weights play no part. No sensor goes against a one-way
+            edge, or where it could not come back from.
         hops: P, how far a sensor may go in one step; `None` for no limit. A list has one for each sensor.
-        forbidden: Nodes that no sensor enters or crosses.
+        forbidden: Nodes that no sensor enters or crosses. One that strays there takes the shortest way out.
         fixed: Nodes whose sensors stay.
         move_cost: The price of a hop, as a share of the best score open to that sensor. At 0 travel is
             free; at 1 no sensor moves.
     """
 
+    read_en_route = False
+    bases: list[int] | None = None
     offsets: Tensor
     neighbours: Tensor
     reach: Tensor
     allowed: Tensor
+    startable: Tensor
     fixed: Tensor
 
     def __init__(
@@ -50,12 +55,16 @@ class VoronoiPlacement(nn.Module):
 
         allowed = torch.ones(graph.num_nodes, dtype=torch.bool)
         allowed[self._nodes("forbidden", forbidden)] = False
-        source, target = graph.edge_index.cpu()
-        # Edges out of a forbidden node stay, so that a sensor that has strayed there can leave.
-        source, target = source[allowed[target]], target[allowed[target]]
+        one_way = self._one_way = graph.directed or not allowed.all()
+        if one_way:
+            arcs, core = legal_roads(graph.arcs, allowed.numpy(), graph.directed, graph.has_lengths)
+        else:
+            arcs, core = graph.adjacency, allowed.numpy()
+        self._allowed_on_host = allowed.numpy().copy()
         buffers = {
-            "offsets": torch.searchsorted(source, torch.arange(graph.num_nodes + 1)),
-            "neighbours": target,
+            "offsets": torch.from_numpy(arcs.indptr).long(),
+            "neighbours": torch.from_numpy(arcs.indices).long(),
+            "startable": torch.from_numpy(core.copy()),
             "reach": reach,
             "allowed": allowed,
             "fixed": self._nodes("fixed", fixed),
@@ -65,11 +74,47 @@ class VoronoiPlacement(nn.Module):
         self._check_distinct("fixed", self.fixed)
         self._check_allowed("fixed", self.fixed)
 
+    def plan(
+        self, belief: Belief, positions: Tensor, scorer: nn.Module, step: int, turns: int, explore: bool
+    ) -> Move:
+        """Score the legal moves and take the best, or with `explore` draw them, in that many `turns`."""
+        candidates, start, sensors = self.candidates(positions), positions, positions.shape[-1]
+        turn_of = torch.arange(sensors, device=positions.device) % turns
+        log_probability = belief.estimate.new_zeros(positions.shape[:-1])
+        with torch.set_grad_enabled(explore and torch.is_grad_enabled()):
+            score = turn_scores(scorer, belief, candidates)
+            for turn in range(min(turns, sensors) if candidates.nodes.shape[-1] > sensors else 0):
+                scores = score(positions, candidates.sensor % turns == turn)
+                if explore:
+                    chosen, chance = self.sample(positions, candidates, scores)
+                    log_probability = log_probability + (chance * (turn_of == turn)).sum(-1)
+                else:
+                    chosen = self(positions, candidates, scores)
+                positions = torch.where(turn_of == turn, chosen, positions)
+        return Move(positions, self._shortest_ways(start, positions), log_probability)
+
+    def _shortest_ways(self, start: Tensor, end: Tensor) -> Tensor:
+        if self._longest_reach <= 1:
+            return end.masked_fill(end == start, -1)[..., None]
+        flat, count = start.reshape(-1, start.shape[-1]), self.graph.num_nodes
+        run, node, _, hops, before = grow_cells(
+            self.offsets, self.neighbours, flat, self._longest_reach, self._one_way
+        )
+        keys, offsets = run * count + node, count * torch.arange(len(flat), device=flat.device)[:, None]
+        slot = torch.searchsorted(keys, end.reshape(flat.shape) + offsets).clamp_max(len(keys) - 1)
+        routes = flat.new_full((*flat.shape, 1 + max(1, int(hops[slot].max()))), -1)
+        for _ in range(routes.shape[-1] - 1):  # Back from the end; the spare first column takes the start.
+            routes.scatter_(-1, hops[slot][..., None], node[slot][..., None])
+            slot = torch.searchsorted(keys, before[slot] + offsets).clamp_max(len(keys) - 1)
+        return routes[..., 1:].reshape(*start.shape, -1)
+
     def candidates(self, positions: Tensor) -> Candidates:
         """The legal moves from `positions` `[..., K]`, in node order."""
         flat = positions.reshape(-1, positions.shape[-1])
         reach = torch.where(torch.isin(flat, self.fixed), 0, self.reach)
-        run, node, sensor, hops = grow_cells(self.offsets, self.neighbours, flat, self._longest_reach)
+        run, node, sensor, hops, _ = grow_cells(
+            self.offsets, self.neighbours, flat, self._longest_reach, self._one_way
+        )
         legal = (hops <= reach[run, sensor]).nonzero()[:, 0]
 
         count = torch.bincount(run[legal])[:, None]
@@ -105,7 +150,9 @@ class VoronoiPlacement(nn.Module):
         if self.move_cost:
             unit = _per_sensor("amax", scores.detach(), positions, candidates).abs()
             scores = scores - self.move_cost * unit.gather(-1, candidates.sensor) * candidates.hops
-        return scores.masked_fill(~(candidates.valid & self.allowed[candidates.nodes]), 2 * worst)
+        # Forbidden ground is only ever crossed on the way out, so there the further the better.
+        escape = worst * (1.5 + 0.4 / (1 + candidates.hops)).to(scores)
+        return scores.where(self.allowed[candidates.nodes], escape).masked_fill(~candidates.valid, 2 * worst)
 
     def _winners(self, positions: Tensor, candidates: Candidates, scores: Tensor) -> Tensor:
         losing = scores < _per_sensor("amax", scores, positions, candidates).gather(-1, candidates.sensor)
@@ -120,6 +167,10 @@ class VoronoiPlacement(nn.Module):
         if sensors > room:
             limit = "nodes of the graph" if room == self.graph.num_nodes else "nodes that are not forbidden"
             raise ValueError(f"sensors={sensors} is more than the {room} {limit}")
+        if sensors > (room := int(self.startable.sum())) + len(self.fixed):
+            raise ValueError(
+                f"sensors={sensors} is more than the {room} nodes that a sensor can come back to"
+            )
         if len(self.fixed) > sensors:
             raise ValueError(f"fixed names {len(self.fixed)} nodes, but sensors={sensors}")
         if self.reach.ndim and len(self.reach) != sensors:
@@ -130,6 +181,9 @@ class VoronoiPlacement(nn.Module):
         self._check_distinct("positions", positions)
         if at_start:
             self._check_allowed("positions", positions)
+        self._check_manned(positions)
+
+    def _check_manned(self, positions: Tensor) -> None:
         manned = (positions.reshape(-1, positions.shape[-1], 1) == self.fixed).any(1).all(0)
         if not manned.all():
             raise ValueError(f"positions has no sensor at the fixed node {self._name(self.fixed[~manned])}")

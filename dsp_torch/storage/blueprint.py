@@ -16,7 +16,7 @@ from dsp_torch import nn
 from dsp_torch.graph import Graph
 from dsp_torch.nn.clock import Clock
 from dsp_torch.nn.graph_network import GraphNetwork
-from dsp_torch.nn.kalman_belief import Sensed
+from dsp_torch.nn.kalman_belief import Priority, Sensed
 from dsp_torch.nn.node_statistics import NodeStatistics
 from dsp_torch.statespace import Log, Prior
 from dsp_torch.statespace.detail import Detail, DetailPrior
@@ -41,6 +41,11 @@ def _network(wrapper: GraphNetwork) -> dict[str, Any]:
     return {"graph": {_CLASS: _GRAPH}, "network": None if wrapper.is_default else wrapper.network}
 
 
+def _placement(placement: nn.VoronoiPlacement) -> dict[str, Any]:
+    rules = {"hops": placement.reach, "forbidden": (~placement.allowed).nonzero()[:, 0]}
+    return _attributes("graph", "fixed", "move_cost")(placement) | rules
+
+
 _MODULES: dict[type, Callable[[Any], dict[str, Any]]] = {
     nn.Rollout: _attributes("sensors", "sensing", "estimator", "scorer", "placement", "selection", "turns"),
     nn.ChebFilter: lambda m: {"graph": m.graph, "response": m.design, "learnable": m.learnable},
@@ -59,9 +64,9 @@ _MODULES: dict[type, Callable[[Any], dict[str, Any]]] = {
     nn.NetworkScorer: lambda m: _network(m.network),
     nn.SpreadSelection: _attributes(),
     nn.GreedySelection: _attributes("scorer", "pool"),
-    nn.VoronoiPlacement: lambda m: (
-        _attributes("graph", "fixed", "move_cost")(m)
-        | {"hops": m.reach, "forbidden": (~m.allowed).nonzero()[:, 0]}
+    nn.VoronoiPlacement: _placement,
+    nn.RoutePlacement: lambda m: (
+        _placement(m) | _attributes("budget", "read_en_route", "bases", "return_every")(m)
     ),
 }
 _VALUES = (
@@ -77,6 +82,7 @@ _VALUES = (
     Logbook,
     Log,
     Warp,
+    Priority,
     NodeStatistics,
 )
 
@@ -132,10 +138,8 @@ def _full_name(value: Any) -> str:
 
 
 def graph_arguments(graph: Graph) -> dict[str, Any]:
-    one_way, ids = graph.edge_index[0] < graph.edge_index[1], graph.node_id
-    return {
-        "edge_index": graph.edge_index[:, one_way],
-        "edge_weight": graph.edge_weight.detach()[one_way],
+    edges, ids = graph.travel_arguments(), graph.node_id
+    return {name: torch.tensor(x) if isinstance(x, np.ndarray) else x for name, x in edges.items()} | {
         "pos": None if graph.pos is None else torch.tensor(graph.pos),
         "node_id": torch.tensor(ids) if ids.dtype.kind == "i" else [_plain(name) for name in ids.tolist()],
         "geographic": graph.geographic,

@@ -70,5 +70,5 @@ def in_windows(walker: Rollout, start: State, first_step: Tensor) -> State:
 
 class _Anywhere(nn.Module):
     def forward(self, belief: Belief, placement: VoronoiPlacement, sensors: int) -> Tensor:
-        luck = torch.rand_like(belief.estimate) + placement.allowed
+        luck = torch.rand_like(belief.estimate) + placement.startable
         return luck.index_fill(-1, placement.fixed, 3).topk(sensors).indices

@@ -1,0 +1,112 @@
+"""Searches for one vehicle's routes. They touch only the nodes within its reach."""
+
+import heapq
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+Route = tuple[int, ...]
+"""The nodes passed, without the start. Staying is the empty route."""
+
+_BEAM = 6
+_SLACK = 1 + 1e-9  # Sums of lengths must not miss a budget by rounding.
+
+
+class Range(NamedTuple):
+    """How far a vehicle goes in one step."""
+
+    hops: float
+    budget: float
+
+    def allows(self, hops: int, length: float) -> bool:
+        return hops <= self.hops and length <= self.budget * _SLACK
+
+
+class WayHome(NamedTuple):
+    """From one node: the steps needed, the length and the hops of the first, and the next node."""
+
+    steps: int
+    length: float
+    hops: int
+    via: int
+
+
+def leaving(arcs: sparse.csr_array, node: int) -> Iterator[tuple[int, float]]:
+    span = slice(*arcs.indptr[node : node + 2].tolist())
+    return zip(arcs.indices[span].tolist(), arcs.data[span].tolist(), strict=True)
+
+
+def shortest_routes(arcs: sparse.csr_array, start: int, limit: Range) -> dict[int, Route]:
+    """A route to every node in range, nearest first: by length under a budget, and otherwise by hops."""
+    routes: dict[int, Route] = {}
+    queue: list[tuple[float, float, int, Route]] = [(0, 0.0, start, ())]
+    while queue:
+        _, length, node, route = heapq.heappop(queue)
+        if routes.setdefault(node, route) is not route or len(route) >= limit.hops:
+            continue
+        for target, more in leaving(arcs, node):
+            if target not in routes and limit.allows(len(route) + 1, length + more):
+                cost = length + more if limit.budget < math.inf else len(route) + 1
+                heapq.heappush(queue, (cost, length + more, target, (*route, target)))
+    return routes
+
+
+def ways_home(
+    reversed_arcs: sparse.csr_array, base: int, limit: Range, most_steps: float
+) -> dict[int, WayHome]:
+    """Dijkstra's search back from the base, in which an edge that overruns a step's range begins another."""
+    ways: dict[int, WayHome] = {}
+    queue = [(0, 0.0, WayHome(0, 0.0, 0, base), base)]
+    while queue:
+        *_, way, node = heapq.heappop(queue)
+        if ways.setdefault(node, way) is not way:
+            continue
+        for source, length in leaving(reversed_arcs, node):
+            longer = WayHome(way.steps, way.length + length, way.hops + 1, node)
+            if not (way.steps and limit.allows(longer.hops, longer.length)):
+                longer = WayHome(way.steps + 1, length, 1, node)
+            if source not in ways and longer.steps <= most_steps and limit.allows(1, length):
+                used = longer.length if limit.budget < math.inf else longer.hops
+                heapq.heappush(queue, (longer.steps, used, longer, source))
+    return ways
+
+
+def homeward(ways: dict[int, WayHome], start: int) -> Route:
+    """The first step of the way home."""
+    route = [start]
+    for _ in range(ways[start].hops):
+        route.append(ways[route[-1]].via)
+    return tuple(route[1:])
+
+
+def promising_routes(
+    arcs: sparse.csr_array,
+    start: int,
+    limit: Range,
+    worth: Callable[[list[Route]], np.ndarray],
+    may_pass: Callable[[int, int, float], bool],
+) -> dict[Route, float]:
+    """A beam search: every route that it weighed, with its `worth`.
+
+    A route goes on to a node only if `may_pass(node, hops, length)`. It may come back on itself, as out of a
+    dead end, but ends once it has found no new node for as many hops as it has found new ones.
+    """
+    found: dict[Route, float] = {}
+    beam: list[tuple[Route, float]] = [((), 0.0)]
+    while longer := [
+        ((*route, target), length + more)
+        for route, length in beam
+        for target, more in leaving(arcs, route[-1] if route else start)
+        if limit.allows(len(route) + 1, length + more)
+        and len(route) < 2 * len({*route, target})
+        and may_pass(target, len(route) + 1, length + more)
+    ]:
+        values = worth([route for route, _ in longer])
+        found.update(zip((route for route, _ in longer), values.tolist(), strict=True))
+        # The best route to each end, so that the beam does not fill up with near copies.
+        ends = {longer[index][0][-1]: longer[index] for index in values.argsort().tolist()}
+        beam = sorted(ends.values(), key=lambda entry: -found[entry[0]])[:_BEAM]
+    return found

@@ -56,7 +56,7 @@ def to_xarray(result: Result, field: Field) -> xr.Dataset:
     run = ("run",) if estimate.ndim == 3 else ()
     units = {"units": field.units} if field.units else {}
     maps = {
-        name: _in_place(values, (*run, "time"), field).assign_attrs(units)
+        name: in_place(values, (*run, "time"), field).assign_attrs(units)
         for name, values in (("estimate", estimate), ("std", std))
         if values is not None
     }
@@ -91,7 +91,7 @@ def _nodes(field: Field) -> pd.Index:
     return pd.Index(field.graph.node_id, name="node", tupleize_cols=False)
 
 
-def _in_place(values: np.ndarray, dims: tuple[str, ...], field: Field) -> xr.DataArray:
+def in_place(values: np.ndarray, dims: tuple[str, ...], field: Field) -> xr.DataArray:
     """Values `[..., N]` on the field's grid, or else along its nodes."""
     if isinstance(field, GriddedField):
         frame = field.frame

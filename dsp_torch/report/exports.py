@@ -1,0 +1,195 @@
+"""Routes and estimates in the formats of other programs: GeoJSON, GPX and CF NetCDF."""
+
+import json
+import re
+import shutil
+import tempfile
+from collections.abc import Iterator
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
+from xml.etree import ElementTree
+
+import numpy as np
+
+from dsp_torch.data.field import Field
+from dsp_torch.data.time_order import as_moments
+from dsp_torch.graph import Graph
+from dsp_torch.storage.atomic import replacing
+
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+_AXES = {
+    "longitude": {"standard_name": "longitude", "units": "degrees_east"},
+    "latitude": {"standard_name": "latitude", "units": "degrees_north"},
+}
+
+
+class _Leg(NamedTuple):
+    """What one sensor drives after one step. Points are (longitude, latitude)."""
+
+    sensor: int
+    step: int
+    time: str | None
+    names: list[str]
+    points: list[list[float]]
+
+
+def write_geojson(path: str | PathLike, graph: Graph, routes: Any, time: Any = None) -> None:
+    """Write a feature for each sensor and step: a line, or a point if the sensor stays.
+
+    Its properties are `sensor`, `step`, `time` if given, and the ids of its `nodes` as text.
+
+    Args:
+        path: The file.
+        graph: Its `pos` must be longitude and latitude.
+        routes: `[T, K, L]`, the nodes that each sensor drives after each step, starting with the one
+            where it stands, padded with −1.
+        time: A label for each step, `[T]`.
+    """
+    features = [
+        {
+            "type": "Feature",
+            "geometry": _geometry(leg.points),
+            "properties": {"sensor": leg.sensor, "step": leg.step, "nodes": leg.names}
+            | ({} if leg.time is None else {"time": leg.time}),
+        }
+        for leg in _legs("GeoJSON", graph, routes, time)
+    ]
+    with replacing(path) as file:
+        file.write(json.dumps({"type": "FeatureCollection", "features": features}).encode())
+
+
+def write_gpx(path: str | PathLike, graph: Graph, routes: Any, time: Any = None) -> None:
+    """Write a GPX 1.1 route for each sensor, through all its steps. Arguments as for `write_geojson`.
+
+    A point's name is the node's id, and its description is the step that leads there.
+    """
+    root = ElementTree.Element(
+        "gpx", version="1.1", creator="dsp-torch", xmlns="http://www.topografix.com/GPX/1/1"
+    )
+    sensor, last = None, None
+    for leg in _legs("GPX", graph, routes, time):
+        if leg.sensor != sensor:
+            sensor, last, route = leg.sensor, None, ElementTree.SubElement(root, "rte")
+            _add_text(route, "name", f"sensor {sensor}")
+        for name, (longitude, latitude) in zip(leg.names, leg.points, strict=True):
+            if name != last:  # A step starts where the one before ended.
+                east = -180 if longitude == 180 else longitude  # GPX leaves out +180.
+                point = ElementTree.SubElement(route, "rtept", lat=f"{latitude:.7f}", lon=f"{east:.7f}")
+                _add_text(point, "name", name)
+                _add_text(point, "desc", f"step {leg.step}" + (f", {leg.time}" if leg.time else ""))
+            last = name
+    ElementTree.indent(root)
+    with replacing(path) as file:
+        file.write(ElementTree.tostring(root, "utf-8", xml_declaration=True))
+
+
+def write_netcdf(path: str | PathLike, field: Field, estimate: Any, std: Any = None) -> None:
+    """Write CF NetCDF: on the field's grid if it has one, and otherwise as a time series for each node.
+
+    Args:
+        path: The file.
+        field: It gives the times, the places and the units.
+        estimate: `[T, N]`, for the rows of `field.time`. Fewer rows are taken to be its last ones.
+        std: The standard deviation of the estimate, in the same shape.
+    """
+    import xarray as xr  # It is slow to load.
+
+    from dsp_torch.data.labelled import in_place
+
+    maps = {"estimate": _array(estimate)} | ({} if std is None else {"std": _array(std)})
+    shape, rows = maps["estimate"].shape, len(field.x)
+    if len(shape) != 2 or not 0 < shape[0] <= rows or shape[1] != field.graph.num_nodes:
+        raise ValueError(f"estimate must have shape {list(field.x.shape)}, as the field, got {list(shape)}")
+    if std is not None and maps["std"].shape != shape:
+        raise ValueError(f"std must have the estimate's shape {list(shape)}, got {list(maps['std'].shape)}")
+
+    dataset = xr.Dataset(attrs={"Conventions": "CF-1.8", "source": "dsp-torch"})
+    for name, values in maps.items():
+        title = "estimate" if name == "estimate" else "standard deviation of the estimate"
+        placed = in_place(values.astype(np.result_type(values.dtype, np.float32)), ("time",), field)
+        # A scalar time left from the source would clash with the axis.
+        dataset[name] = placed.drop_vars("time", errors="ignore").drop_encoding()
+        dataset[name].attrs = {"long_name": f"{title} of {field.name or 'the field'}"}
+        dataset[name].attrs |= {"units": field.units} if field.units else {}
+    if std is not None:
+        dataset["estimate"].attrs["ancillary_variables"] = "std"
+
+    time = (np.arange(rows) if field.time is None else field.time)[rows - shape[0] :]
+    moments = as_moments(time)
+    dates = moments is not None and moments.dtype.kind == "M"
+    about = {"standard_name": "time", "axis": "T"} if dates else {"long_name": "time"}
+    dataset.coords["time"] = "time", time.astype(str) if moments is None else moments, about
+    if "node" in dataset.dims:
+        names = np.array([str(name) for name in field.graph.node_id.tolist()])
+        dataset.coords["node"] = "node", names, {"cf_role": "timeseries_id"}
+        dataset.attrs["featureType"] = "timeSeries"
+    for axis, coordinate in dataset.coords.items():
+        coordinate.attrs.pop("bounds", None)  # The variable that it names is not copied.
+        coordinate.attrs = _AXES.get(str(axis), {}) | coordinate.attrs
+        coordinate.encoding = {"_FillValue": None}
+
+    # The NetCDF library writes only to a path of its own.
+    with replacing(path) as file, tempfile.TemporaryDirectory() as folder:
+        draft = Path(folder) / "estimate.nc"
+        dataset.to_netcdf(draft, encoding={name: {"zlib": True, "complevel": 1} for name in maps})
+        with draft.open("rb") as written:
+            shutil.copyfileobj(written, file)
+
+
+def _array(values: Any) -> np.ndarray:
+    return values.numpy(force=True) if hasattr(values, "numpy") else np.asarray(values)
+
+
+def _legs(kind: str, graph: Graph, routes: Any, time: Any) -> Iterator[_Leg]:
+    """Each sensor's steps in turn."""
+    if graph.pos is None or not graph.geographic:
+        raise ValueError(f"{kind} needs longitudes and latitudes, but the graph is not geographic")
+    routes = _array(routes)
+    if routes.ndim != 3 or routes.dtype.kind not in "iu":
+        raise ValueError(
+            f"routes must be node indices [steps, sensors, nodes], got {routes.dtype} {list(routes.shape)}"
+        )
+    if (unknown := (routes < -1) | (routes >= graph.num_nodes)).any():
+        raise ValueError(f"routes holds {routes[unknown][0]}, but the nodes are 0 to {graph.num_nodes - 1}")
+    labels = None if time is None else _array(time)
+    if labels is not None and labels.shape != routes.shape[:1]:
+        raise ValueError(f"time has shape {list(labels.shape)}, but routes has {len(routes)} steps")
+    if labels is not None and labels.dtype.kind == "M":
+        whole = (labels == labels.astype("datetime64[s]")).all()
+        labels = labels.astype("datetime64[s]" if whole else "datetime64[ms]")
+
+    pos = graph.pos[:, :2].copy()
+    pos[:, 0] -= 360 * np.round(pos[:, 0] / 360)  # Both formats want −180 to 180.
+    used = np.unique(routes[routes >= 0])
+    if len(lost := used[~np.isfinite(pos[used]).all(axis=1)]):
+        raise ValueError(f"node {graph.node_id[lost].tolist()[0]!r} is on a route, but has no coordinates")
+    for sensor, step in np.ndindex(routes.shape[1], len(routes)):
+        nodes = routes[step, sensor]
+        nodes = nodes[nodes >= 0]
+        if len(nodes):
+            nodes = nodes[np.r_[True, nodes[1:] != nodes[:-1]]]
+            names = [str(name) for name in graph.node_id[nodes].tolist()]
+            label = None if labels is None else str(labels[step])
+            yield _Leg(sensor, step, label, names, pos[nodes].round(7).tolist())
+
+
+def _geometry(points: list[list[float]]) -> dict[str, Any]:
+    """A line is cut at the antimeridian, or a map would draw it round the world."""
+    if len(points) == 1:
+        return {"type": "Point", "coordinates": points[0]}
+    lines = [points[:1]]
+    for (x0, y0), (x1, y1) in zip(points, points[1:], strict=False):
+        if abs(x1 - x0) > 180:
+            edge, span = (180.0 if x0 > 0 else -180.0), 360 - abs(x1 - x0)
+            y = y0 + (y1 - y0) * abs(edge - x0) / span if span else y0
+            lines[-1].append([edge, y])
+            lines.append([[-edge, y]])
+        lines[-1].append([x1, y1])
+    if lines[1:]:
+        return {"type": "MultiLineString", "coordinates": lines}
+    return {"type": "LineString", "coordinates": points}
+
+
+def _add_text(parent: ElementTree.Element, tag: str, text: str) -> None:
+    ElementTree.SubElement(parent, tag).text = _NOT_XML.sub("\ufffd", text)

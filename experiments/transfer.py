@@ -34,13 +34,11 @@ def main(left_out: str, *sources: str) -> None:
     trained.load_state_dict(module.rollout.state_dict())
     tracker = presets.tracker(case.graph, case.sensors, case.hops, case.noise_std)
     with torch.no_grad():
-        errors = [
+        plain, before, after = [
             case.mse(m(case.x[: case.history], case.x[case.history :]).estimate)
             for m in (tracker, untrained, trained)
         ]
-    print(
-        f"{case.name}, MSE ÷ the tracker's: untrained {errors[1] / errors[0]:.2f}, trained {errors[2] / errors[0]:.2f}"
-    )
+    print(f"{case.name}, ÷ the tracker: untrained {before / plain:.2f}, trained {after / plain:.2f}")
 
 
 if __name__ == "__main__":

@@ -218,6 +218,7 @@ class Rollout(nn.Module):
         belief = self.estimator.start(history, self.sensing)
         if positions is None:
             positions = self.selection(belief, self.placement, self.sensors)
+            self.placement.check_positions(positions, at_start=True)
         return State(positions, belief)
 
     def _just_before(self, state: State, time: Any) -> State:

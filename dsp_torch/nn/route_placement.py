@@ -66,7 +66,7 @@ class RoutePlacement(VoronoiPlacement):
         self.return_every = None if return_every is None else whole_number("return_every", return_every, 1)
         self._ways: dict[tuple[int, Range, float], dict[int, WayHome]] = {}
         self._roads = {}
-        for each in sorted(set(np.atleast_1d(self.budget).tolist())):
+        for each in sorted(set(np.atleast_1d(self.budget).tolist()), reverse=True):
             arcs = within(graph.arcs, each)
             self._roads[each] = roads = legal_roads(
                 arcs, self.allowed.numpy(), graph.directed, by_length=True
@@ -237,7 +237,8 @@ class RoutePlacement(VoronoiPlacement):
     def _stranded(self, sensor: int, node: int, limit: Range) -> str | None:
         legal, every = self._roads[limit.budget].arcs.indptr, self.offsets
         if limit.hops and limit.budget and legal[node] == legal[node + 1] and every[node] < every[node + 1]:
-            return f"sensor {sensor} cannot leave node {self.graph.node_id[node]} within its budget of {limit.budget:g}"
+            here = self.graph.node_id[node]
+            return f"sensor {sensor} cannot leave node {here} within its budget of {limit.budget:g}"
         return None
 
     def _late(self, sensor: int, node: int, limit: Range, steps: int | None) -> str | None:
@@ -245,7 +246,8 @@ class RoutePlacement(VoronoiPlacement):
         if ways is None or self.bases is None or (node in ways and ways[node].steps <= (steps or 0)):
             return None
         here, base = self.graph.node_id[[node, self.bases[sensor]]]
-        return f"sensor {sensor} cannot get from node {here} to its base {base} in time for return_every={self.return_every}"
+        rule = f"in time for return_every={self.return_every}"
+        return f"sensor {sensor} cannot get from node {here} to its base {base} {rule}"
 
     def _keep_to_the_network(self, arcs: Any, core: np.ndarray, budget: float) -> None:
         """Start no sensor where edges over the budget would shut it in."""
@@ -259,7 +261,8 @@ class RoutePlacement(VoronoiPlacement):
             warnings.warn(
                 f"edges longer than the budget of {budget:g} cut off {cut_off:,} nodes", stacklevel=3
             )
-        self.startable &= roomy
+        if (self.startable & roomy).sum() >= np.size(self.budget):
+            self.startable &= roomy
 
 
 def _scored(

@@ -32,7 +32,7 @@ class State:
 
     @property
     def waypoints(self) -> Tensor:
-        """Where sensors that read on the way read next: each one's route, or its node if it stays, `[..., K, L]`."""
+        """Where sensors that read en route read next: the route, or the node of one that stays."""
         if self.routes is None:
             return self.positions[..., None]
         first = self.routes[..., 0].where(self.routes[..., 0] >= 0, self.positions)
@@ -72,7 +72,7 @@ class Result:
         positions: Node indices, `[..., T + 1, K]`; row t is where step t was read.
         state: The state after the last step, from which the run can go on.
         log_probability: Of the moves made after each step, `[..., T]`, if they were drawn at random.
-        routes: The nodes from row t of `positions`, left out, to row t + 1, padded with −1, `[..., T, K, L]`.
+        routes: The nodes from `positions[t]`, left out, to the next row, padded with −1, `[..., T, K, L]`.
     """
 
     estimate: Tensor

@@ -53,7 +53,7 @@ _MODULES: dict[type, Callable[[Any], dict[str, Any]]] = {
     nn.OnlineDictionary: lambda m: _ista(m.ista) | {"eta": m.closed_form.eta},
     nn.SVDDictionary: _attributes(),
     nn.KalmanEstimator: _attributes(
-        "sensors", "noise_std", "rank", "calibration_steps", "bounds", "learnable"
+        "sensors", "noise_std", "rank", "calibration_steps", "bounds", "learnable", "priority"
     ),
     nn.CorrectedEstimator: lambda m: {"estimator": m.estimator} | _network(m.network),
     nn.RecurrentEstimator: _attributes("width"),

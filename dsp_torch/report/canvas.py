@@ -11,8 +11,10 @@ from scipy.spatial import KDTree
 
 from dsp_torch.graph import Graph, voronoi_cells
 from dsp_torch.report.layout import has_coordinates, layout
+from dsp_torch.report.streets import edge_ends, is_street_network, trace
 
 _PIXELS = 480  # Across a map.
+_STREET_DETAIL = 2  # Streets get that many times the pixels, each way.
 _MOST_EDGES = 20_000
 _MOST_NUMBERED_SENSORS = 30
 _SENSOR_COLOURS = colormaps["tab10"](np.arange(10))
@@ -22,18 +24,20 @@ class Canvas:
     """A graph laid out once, to be drawn on any number of axes.
 
     A field is an image in which each pixel shows the nearest node, so that the cost of drawing it
-    does not grow with the graph. Pixels far from every node stay blank.
+    does not grow with the graph. Pixels far from every node stay blank. On a street network only the
+    edges are coloured, each half with the value at its end.
 
     Args:
         graph: The nodes to draw.
         cells_only: If the nodes lie on a grid, colour only their own cells.
+        streets: Whether to colour the edges and not the area. By default, if the graph looks like streets.
 
     Attributes:
         points: Where each node is drawn, `[N, 2]`.
         shape: The height of a map over its width. Very long regions are stretched to stay legible.
     """
 
-    def __init__(self, graph: Graph, cells_only: bool = False) -> None:
+    def __init__(self, graph: Graph, cells_only: bool = False, streets: bool | None = None) -> None:
         self.graph = graph
         self.points = layout(graph)
         self._geographic = graph.geographic and has_coordinates(graph)
@@ -55,6 +59,8 @@ class Canvas:
             pixel = np.array([self._x[1] - self._x[0], self._y[1] - self._y[0]])
             half = np.maximum(0.501 * cell, 2 * pixel)
             self._blank = (np.abs(centres - self.points[self._nearest]) > half).any(axis=-1)
+        self.streets = is_street_network(graph) if streets is None else streets
+        self._traced = self._trace_streets() if self.streets else None
 
     def draw_field(self, axes: Axes, values: np.ndarray, **style: Any) -> AxesImage:
         """Draw values `[N]`; `style` goes to `imshow` (`cmap`, `vmin`, `vmax`)."""
@@ -66,22 +72,25 @@ class Canvas:
 
     def pixels(self, values: np.ndarray) -> np.ndarray:
         """Values `[N]` as an image, NaN where it is blank."""
-        return np.where(self._blank, np.nan, np.asarray(values)[self._nearest])
+        if self._traced is None:
+            return self._areas(values)
+        return np.where(self._traced < 0, np.nan, np.asarray(values)[self._traced])
 
     def draw_graph(self, axes: Axes) -> None:
         """Draw the nodes and edges in grey, or only the area they cover if there are too many."""
         if max(self.graph.num_edges, self.graph.num_nodes) > _MOST_EDGES:
             self.draw_field(axes, np.full(self.graph.num_nodes, 0.15), cmap="Greys", vmin=0, vmax=1)
             return
-        ends = self.graph.edge_index.cpu().numpy().T
-        segments = self.segments(ends[ends[:, 0] < ends[:, 1]])
-        axes.add_collection(LineCollection(list(segments), colors="0.87", linewidths=0.6, zorder=0))
-        axes.scatter(self.points[:, 0], self.points[:, 1], s=5, color="0.7", linewidths=0)
+        segments = self.segments(edge_ends(self.graph))
+        grey = "0.7" if self.streets else "0.87"
+        axes.add_collection(LineCollection(list(segments), colors=grey, linewidths=0.6, zorder=0))
+        if not self.streets:
+            axes.scatter(self.points[:, 0], self.points[:, 1], s=5, color="0.7", linewidths=0)
         self._frame(axes)
 
     def draw_cells(self, axes: Axes | list[Axes], positions: np.ndarray) -> None:
         """Outline the Voronoi cells of sensors at `positions` `[K]`, and hatch the nodes in no cell."""
-        cells = self.pixels(voronoi_cells(self.graph, positions))
+        cells = self._areas(voronoi_cells(self.graph, positions))
         x, y = self._x, self._y
         upright = [((x[j + 1], y[i]), (x[j + 1], y[i + 1])) for i, j in _changes(cells, axis=1)]
         level = [((x[j], y[i + 1]), (x[j + 1], y[i + 1])) for i, j in _changes(cells, axis=0)]
@@ -112,6 +121,17 @@ class Canvas:
         if self._geographic:
             lines[:, 1, 0] -= 360 * np.round((lines[:, 1, 0] - lines[:, 0, 0]) / 360)
         return lines
+
+    def _areas(self, values: np.ndarray) -> np.ndarray:
+        return np.where(self._blank, np.nan, np.asarray(values)[self._nearest])
+
+    def _trace_streets(self) -> np.ndarray:
+        left, right, bottom, top = self._extent
+        rows, columns = (_STREET_DETAIL * side for side in self._nearest.shape)
+        points = (self.points - [left, bottom]) / [right - left, top - bottom] * [columns, rows]
+        # As wide as the blocks allow, but never so thin that a small figure drops pixels.
+        radius = np.clip(0.1 * np.sqrt(rows * columns / len(points)), 1.5, 5)
+        return trace(points, edge_ends(self.graph), (rows, columns), radius)
 
     def _frame(self, axes: Axes) -> None:
         axes.set(xlim=self._extent[:2], ylim=self._extent[2:], aspect="auto", box_aspect=self.shape)

@@ -12,6 +12,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from dsp_torch import Graph, load_checkpoint
 from dsp_torch.cli import main
+from dsp_torch.nn import KalmanEstimator
 from dsp_torch.training import FieldDataModule, RolloutModule
 from tests.samples import point_graph, waves
 
@@ -122,3 +123,12 @@ def test_two_processes_share_the_episodes_and_end_with_equal_weights():
     (first, updates), (second, _) = (torch.load(f"rank{rank}.pt") for rank in range(2))
     torch.testing.assert_close(first, second, atol=0, rtol=0)
     assert updates == 5 and first["rollout.estimator.atom_power"] != 0
+
+
+def test_a_history_is_calibrated_once_for_all_epochs(monkeypatch):
+    starts, start = [], KalmanEstimator.start
+    monkeypatch.setattr(KalmanEstimator, "start", lambda *args: starts.append(1) or start(*args))
+    module = RolloutModule(2, options={"correction_network": True, "calibration_steps": 0})
+    trainer = Trainer(max_epochs=3, accelerator="cpu", logger=False, enable_progress_bar=False)
+    trainer.fit(module, datamodule=FieldDataModule("field.npz", history=10, train_steps=3))
+    assert len(starts) == 1

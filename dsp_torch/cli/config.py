@@ -34,7 +34,7 @@ def _as_words(config: Any, parser: argparse.ArgumentParser) -> list[str]:
             value = [f"{k}={one}" for k, v in value.items() for one in (v if isinstance(v, list) else [v])]
         parts, count = value if isinstance(value, list) else [value], actions[name].nargs
         if not all(isinstance(part, str) for part in parts) or (
-            parts[1:] and count in (None, 0, "?") and name != "hops"
+            parts[1:] and count in (None, 0, "?") and name not in ("hops", "budget")
         ):
             raise ValueError(f"{key} cannot be {value!r}")
         if value in ("", "~", "null", []) or (count == 0 and parts[0].lower() in ("false", "no")):

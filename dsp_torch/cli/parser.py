@@ -34,7 +34,8 @@ def parse(argv: list[str]) -> tuple[str, dict[str, Any]]:
         ("map", _map_flags, "turn a log into maps with error bars"),
         ("start", _start_flags, "calibrate on a history and say where to put the sensors"),
         ("step", _step_flags, "take in readings, write the estimate and say where to go next"),
-        ("forecast", _forecast_flags, "write the field for the steps ahead of a state file"),
+        ("forecast", _ahead_flags, "write the field for the steps ahead of a state file"),
+        ("plan", _ahead_flags, "write the routes for the steps ahead of a state file"),
     ):
         add_flags(commands.add_parser(name, help=summary, description=summary))
     for name, summary in TRAINING_COMMANDS.items():
@@ -95,7 +96,7 @@ def _step_flags(parser: argparse.ArgumentParser) -> None:
     add_text_flags(parser)
 
 
-def _forecast_flags(parser: argparse.ArgumentParser) -> None:
+def _ahead_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--steps", type=int, metavar="T", help="how many steps ahead (default: 1)")
     _state_flags(parser)
 
@@ -149,6 +150,18 @@ def _shared_flags(parser: argparse.ArgumentParser) -> None:
     add("--forbidden", nargs="+", metavar="NODE", help="estimated, but never entered or crossed")
     add("--fixed", nargs="+", metavar="NODE", help="where some of the K sensors stay")
     add("--positions", nargs="+", metavar="NODE", help="where the sensors start")
+
+    add = parser.add_argument_group("routes", "for the tracker").add_argument
+    add(
+        "--budget",
+        type=_budget,
+        metavar="B",
+        help="the longest route in a step, as a length; or 800,800,2000",
+    )
+    add("--read-en-route", action="store_true", default=None, help="read at every node passed")
+    add("--bases", nargs="+", metavar="NODE", help="a base for each sensor, or one for all")
+    add("--return-every", type=int, metavar="R", help="be back at the base after every R moves")
+    add("--priority", type=_path, metavar="FILE", help="a CSV of node and weight; other nodes weigh 1")
     add_data_flags(parser)
 
 
@@ -170,6 +183,18 @@ def _hops(text: str) -> float | list[float]:
         raise argparse.ArgumentTypeError(f"must be a whole number of at least 0, or inf, got {text!r}")
     hops = [math.inf if word == "inf" else int(word) for word in words]
     return hops if hops[1:] else hops[0]
+
+
+def _budget(text: str) -> float | list[float]:
+    try:
+        lengths = [float(word) for word in text.lower().replace(".inf", "inf").split(",")]
+    except ValueError:
+        lengths = [math.nan]
+    if not all(length >= 0 for length in lengths):
+        raise argparse.ArgumentTypeError(
+            f"must be a length of at least 0 without a unit, or inf, got {text!r}"
+        )
+    return lengths if lengths[1:] else lengths[0]
 
 
 def _bound(text: str) -> float | None:

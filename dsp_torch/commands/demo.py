@@ -6,7 +6,7 @@ from tqdm.auto import tqdm
 
 from dsp_torch.commands.output import check_writable, print_summary, save_files, save_pictures
 from dsp_torch.commands.prepare import resolve
-from dsp_torch.commands.settings import METHOD_NAMES, Settings
+from dsp_torch.commands.settings import UNTRAINED_METHODS, Settings
 from dsp_torch.commands.simulate import simulate
 from dsp_torch.data import read_field
 from dsp_torch.report import Canvas, mse_figure
@@ -26,7 +26,7 @@ def demo(out: Path) -> None:
     canvas, logdir = Canvas(field.graph), out / "tensorboard"
     clear_events(logdir)
     metrics = {}
-    for method in tqdm(METHOD_NAMES, "Methods", leave=False, disable=None):
+    for method in tqdm(UNTRAINED_METHODS, "Methods", leave=False, disable=None):
         window = None if method == "tracker" else _WINDOW
         settings = Settings(_DATA, method=method, window=window, add_noise=_SENSOR_NOISE, out=out / method)
         simulation = simulate(resolve(settings), field)

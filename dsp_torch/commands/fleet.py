@@ -1,6 +1,7 @@
 """Which sensor gave each reading, and where the sensors stand afterwards."""
 
 import json
+from itertools import cycle
 from pathlib import Path
 
 import numpy as np
@@ -42,7 +43,8 @@ def enrolled(
     if "vehicle" not in rows:
         return roster
     new = rows[~rows["vehicle"].isin(["", *roster])].groupby("vehicle", sort=False)["node"].last()
-    unfixed = {str(sensor): sensor for sensor, node in enumerate(planned) if node not in fixed}
+    staying = [planned.index(node) for node in fixed if node in planned]  # Others may share their node.
+    unfixed = {str(sensor): sensor for sensor in range(len(planned)) if sensor not in staying}
     roster = roster | {n: unfixed[n] for n in new.index if n in unfixed and unfixed[n] not in roster.values()}
     if (new := new[~new.index.isin(roster)]).empty:
         return roster
@@ -50,7 +52,7 @@ def enrolled(
     if free := [sensor for sensor in range(len(planned)) if sensor not in roster.values()]:
         posts = np.array(planned)[free]
         hops = np.array([dijkstra(graph.adjacency, indices=n, unweighted=True)[posts] for n in new])
-        hops = np.where(np.isin(posts, fixed) & (hops > 0), barred, np.minimum(hops, graph.num_nodes))
+        hops = np.where(np.isin(free, staying) & (hops > 0), barred, np.minimum(hops, graph.num_nodes))
         for vehicle, post in zip(*linear_sum_assignment(hops), strict=True):
             if hops[vehicle, post] < barred:
                 roster[new.index[vehicle]] = free[post]
@@ -59,8 +61,8 @@ def enrolled(
     return roster
 
 
-def sensors_of(rows: pd.DataFrame, planned: list[int], roster: Roster) -> np.ndarray:
-    """The sensor behind each row, or `UNKNOWN`."""
+def sensors_of(rows: pd.DataFrame, planned: list[int], roster: Roster, stops: np.ndarray) -> np.ndarray:
+    """The sensor behind each row, or `UNKNOWN`. `stops` `[K, L]` is where each was to read."""
     if "vehicle" in rows:
         return np.array([roster.get(name, UNKNOWN) for name in rows["vehicle"]])
     if "sensor" in rows:
@@ -68,11 +70,16 @@ def sensors_of(rows: pd.DataFrame, planned: list[int], roster: Roster) -> np.nda
             raise ValueError(f"there is no sensor {highest}; they are numbered 0 to {len(planned) - 1}")
         return rows["sensor"].to_numpy(copy=True)
     nodes = rows["node"].tolist()
-    sent = {node: sensor for sensor, node in enumerate(planned)}
-    absent = [sensor for sensor, node in enumerate(planned) if node not in nodes]
-    strays = set(nodes) - set(planned)
-    moved = absent[0] if len(strays) == len(absent) == 1 else UNKNOWN
-    return np.array([0 if len(planned) == 1 else sent.get(node, moved) for node in nodes])
+    sent: dict[int, list[int]] = {}
+    for sensor, stop in np.argwhere(stops >= 0).tolist():
+        sent.setdefault(int(stops[sensor, stop]), []).append(sensor)
+    # Sensors that share a node take its rows in turn.
+    turns = {node: cycle(sensors) for node, sensors in sent.items()}
+    found = np.array([next(turns[node]) if node in turns else UNKNOWN for node in nodes], dtype=int)
+    absent = sorted(set(range(len(planned))) - set(found.tolist()))
+    if len(set(nodes) - sent.keys()) == len(absent) == 1:
+        found[found == UNKNOWN] = absent[0]
+    return found if planned[1:] else np.zeros_like(found)
 
 
 def instruments(sensors: np.ndarray, count: int, roster: Roster) -> np.ndarray:
@@ -82,11 +89,28 @@ def instruments(sensors: np.ndarray, count: int, roster: Roster) -> np.ndarray:
     return np.where(unknown, spare, sensors)
 
 
-def whereabouts(nodes: np.ndarray, sensors: np.ndarray, planned: list[int], graph: Graph) -> list[int]:
-    """Each sensor's last node. One that is not heard from is taken to be where it was sent."""
+def whereabouts(
+    nodes: np.ndarray,
+    sensors: np.ndarray,
+    planned: list[int],
+    graph: Graph,
+    stops: np.ndarray | None = None,
+    may_share: bool = False,
+) -> list[int]:
+    """Each sensor's last node. One that is not heard from is taken to be where it was sent.
+
+    So is one that kept to its `stops` `[K, L]` and reached the last, whatever the order of its rows.
+    """
     heard = {
         s: node for s, node in zip(sensors.tolist(), nodes.tolist(), strict=True) if 0 <= s < len(planned)
     }
+    if stops is not None:
+        for sensor in heard:
+            visited = set(nodes[sensors == sensor].tolist())
+            if planned[sensor] in visited and visited <= set(stops[sensor].tolist()):
+                heard[sensor] = planned[sensor]
+    if may_share:
+        return [heard.get(sensor, node) for sensor, node in enumerate(planned)]
     positions: dict[int, int] = {}
     # Moves are planned from distinct nodes, so a latecomer is put on the nearest free one.
     for sensor in sorted(range(len(planned)), key=lambda s: heard.get(s, planned[s]) != planned[s]):

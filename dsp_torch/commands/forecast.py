@@ -32,12 +32,12 @@ def forecast(
     out.mkdir(parents=True, exist_ok=True)
     target = out / f"forecast-{now.steps:05}.csv"
     files.write_forecast(
-        target, model.graph, _times(now, steps), ahead.estimate.cpu().numpy(), ahead.std.cpu().numpy()
+        target, model.graph, times_ahead(now, steps), ahead.estimate.cpu().numpy(), ahead.std.cpu().numpy()
     )
     print(f"The forecast for {counted(steps, 'step')} after step {now.steps} is in {target}.")
 
 
-def _times(state: State, steps: int) -> np.ndarray | None:
+def times_ahead(state: State, steps: int) -> np.ndarray | None:
     if state.time is None or state.clock is None or state.clock.interval is None:
         return None
     spans = (state.steps - state.clock.timed_step + np.arange(1, steps + 1)) * state.clock.interval

@@ -6,9 +6,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from dsp_torch.commands.settings import LIVE_FOLDER
 from dsp_torch.graph import Graph
-from dsp_torch.nn import State
+from dsp_torch.nn import Rollout, State
 from dsp_torch.report import files
 
 STATE_NAME = "state.pt"
@@ -26,9 +28,14 @@ def find_state(state: Path | None, out: Path | None) -> tuple[Path, Path]:
     return path, out
 
 
-def write_form(out: Path, graph: Graph, state: State) -> Path:
+def stops(model: Rollout, state: State) -> np.ndarray:
+    """Where each sensor reads next, `[K, L]`, padded with −1."""
+    return (state.waypoints if model.placement.read_en_route else state.positions[:, None]).cpu().numpy()
+
+
+def write_form(out: Path, model: Rollout, state: State) -> Path:
     form = out / f"positions-{state.steps + 1:05}.csv"
-    files.write_readings_form(form, graph, state.positions.cpu().numpy())
+    files.write_readings_form(form, model.graph, stops(model, state))
     return form
 
 
@@ -43,7 +50,7 @@ def check_form_is_due(readings: Path, state: State) -> None:
 
 
 def print_positions(
-    graph: Graph, state: State, path: Path, form: Path, roster: Mapping[str, int] | None = None
+    graph: Graph, state: State, roster: Mapping[str, int] | None = None, routes: np.ndarray | None = None
 ) -> None:
     nodes = state.positions.cpu().numpy()
     columns: dict[str, Any] = {"sensor": range(len(nodes))}
@@ -51,9 +58,20 @@ def print_positions(
         names = {sensor: name for name, sensor in roster.items()}
         columns["vehicle"] = [names.get(sensor, "") for sensor in range(len(nodes))]
     columns["node"] = graph.node_id[nodes]
-    print_table(columns | {name: values.round(5) for name, values in files.coordinates(graph, nodes).items()})
+    columns |= {name: values.round(5) for name, values in files.coordinates(graph, nodes).items()}
+    if routes is not None and (routes[:, 2:] >= 0).any():  # A single hop needs no directions.
+        columns["route"] = [describe_route(graph, route) for route in routes]
+    print_table(columns)
+
+
+def describe_route(graph: Graph, route: np.ndarray) -> str:
+    return " > ".join(map(str, graph.node_id[route[route >= 0]]))
+
+
+def print_next_command(path: Path, form: Path, recipe: Path | None) -> None:
+    own = [] if recipe is None else ["--recipe", str(recipe)]
     print(f"\nFill in the readings in {form}, then run:")
-    print("  " + shlex.join(["dsp-torch", "step", str(form), "--state", str(path)]))
+    print("  " + shlex.join(["dsp-torch", "step", str(form), "--state", str(path), *own]))
 
 
 def print_table(columns: Mapping[str, Any]) -> None:

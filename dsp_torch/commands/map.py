@@ -16,7 +16,9 @@ from dsp_torch.data import Field
 from dsp_torch.data.wording import counted
 from dsp_torch.nn import Rollout
 from dsp_torch.report import Canvas, files, log_maps
+from dsp_torch.report.exports import write_netcdf
 from dsp_torch.report.held_out import HeldOut, hold_out, plain_estimate
+from dsp_torch.report.page import write_page
 
 _UNEVEN = 1.5  # The longest gap over the usual one. Months stay below it.
 
@@ -51,7 +53,10 @@ def map(given: Settings) -> None:
         "held_out": None if check is None else check.metrics(),
     }
     files.write_metrics(out / "metrics.json", metrics)
-    _save_pictures(out, log_maps.Mapped(field, estimate, std, suspect), check)
+    write_netcdf(out / "estimate.nc", field, estimate, std)
+    mapped = log_maps.Mapped(field, estimate, std, suspect)
+    _save_page(out / "map.html", mapped)
+    _save_pictures(out, mapped, check)
     _print_summary(metrics, out)
 
 
@@ -77,6 +82,22 @@ def _note_uneven_times(field: Field) -> None:
             )
 
 
+def _save_page(path: Path, mapped: log_maps.Mapped) -> None:
+    field = mapped.field
+    step, node = read_at = np.isfinite(field.x).nonzero()
+    readings = {"step": step, "node": node, "value": field.x[read_at], "suspect": mapped.suspect[read_at]}
+    write_page(
+        path,
+        field.graph,
+        mapped.estimate,
+        mapped.std,
+        time=field.time,
+        readings=pd.DataFrame(readings),
+        title=field.name,
+        units=field.units,
+    )
+
+
 def _save_pictures(out: Path, mapped: log_maps.Mapped, check: HeldOut | None) -> None:
     canvas = Canvas(mapped.field.graph, cells_only=True)
     log_maps.overview_figure(canvas, mapped).savefig(out / "maps.png", dpi=110)
@@ -99,4 +120,4 @@ def _print_summary(metrics: dict[str, Any], out: Path) -> None:
     print(
         f"\nThe map is made from all {metrics['readings']:,} readings; {metrics['distrusted']:,} distrusted."
     )
-    print(f"Results and pictures are in {out}.")
+    print(f"Results and pictures are in {out}; open {out / 'map.html'} in a browser.")

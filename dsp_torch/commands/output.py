@@ -7,9 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from dsp_torch import report
+from dsp_torch.commands.routes import with_origins, write_tracks
 from dsp_torch.commands.simulate import Simulation
 from dsp_torch.report import files
+from dsp_torch.report.exports import write_netcdf
 from dsp_torch.report.metrics import error_metrics, travel_metrics
+from dsp_torch.report.page import write_page
 from dsp_torch.report.tensorboard import open_writer
 
 
@@ -25,15 +28,43 @@ def save_files(run: Simulation) -> dict[str, Any]:
     """Write the result files and return the metrics."""
     out, truth = run.settings.out, run.truth
     out.mkdir(parents=True, exist_ok=True)
-    files.write_result(out / "result.npz", truth, estimate=run.estimate, std=run.std, positions=run.positions)
+    files.write_result(
+        out / "result.npz",
+        truth,
+        estimate=run.estimate,
+        std=run.std,
+        positions=run.positions,
+        routes=run.routes,
+    )
     files.write_positions(out / "positions.csv", truth, run.positions)
+    files.write_routes(
+        out / "routes.csv", truth.graph, with_origins(run.positions[:-1], run.routes), truth.time
+    )
     run.settings.write(out / "resolved-config.yaml")
-    metrics = {"method": run.settings.method, "units": truth.units, "seconds": run.seconds}
-    metrics |= travel_metrics(truth.graph, run.positions, run.forbidden) | error_metrics(
+    metrics = {"method": run.label, "units": truth.units, "seconds": run.seconds}
+    metrics |= travel_metrics(truth.graph, run.positions, run.forbidden, run.routes) | error_metrics(
         truth.x, run.estimate, run.std
     )
     files.write_metrics(out / "metrics.json", metrics)
     return metrics
+
+
+def save_exports(run: Simulation) -> None:
+    """Write the map page, and the files that other programs open."""
+    out, truth, routes = run.settings.out, run.truth, with_origins(run.positions[:-1], run.routes)
+    write_tracks(out / "routes", truth.graph, routes, truth.time)
+    write_netcdf(out / "estimate.nc", truth, run.estimate, run.std)
+    write_page(
+        out / "map.html",
+        truth.graph,
+        run.estimate,
+        run.std,
+        time=truth.time,
+        readings=run.readings,
+        routes=routes,
+        title=f"{run.label} on {truth.name}",
+        units=truth.units,
+    )
 
 
 def save_pictures(run: Simulation, metrics: dict[str, Any], canvas: report.Canvas, logdir: Path) -> None:

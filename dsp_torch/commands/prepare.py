@@ -12,6 +12,7 @@ import torch
 
 from dsp_torch import presets
 from dsp_torch._checks import real_number, whole_number
+from dsp_torch.commands.priority import read_priority
 from dsp_torch.commands.settings import METHOD_NAMES, Settings
 from dsp_torch.data import Field, read_field
 from dsp_torch.data.bundled import BUNDLED
@@ -23,7 +24,8 @@ from dsp_torch.nn import Rollout
 from dsp_torch.storage.checkpoint import load_checkpoint, read_checkpoint
 
 _METHOD_OPTIONS = ("hops", "window", "noise_std", "bounds", "move_cost")
-_GRAPH_OPTIONS = ("nodes", "edges", "distances", "neighbours", "encoding", "decimal")
+_ROUTE_OPTIONS = ("budget", "read_en_route", "bases", "return_every", "priority")
+_GRAPH_OPTIONS = ("nodes", "edges", "directed", "distances", "neighbours", "encoding", "decimal")
 
 
 def note(message: str) -> None:
@@ -40,6 +42,8 @@ def read(settings: Settings) -> Field:
 
 def resolve(settings: Settings) -> Settings:
     """Check the settings, fill in those left open, and drop those that the method lacks."""
+    if settings.budget is not None and settings.hops is None:
+        settings = replace(settings, hops=math.inf)
     settings = _with_method(settings)
     sensors, history = (_given_or_bundled(settings, name) for name in ("sensors", "history"))
     if history == 0 and settings.method != "tracker":
@@ -49,8 +53,18 @@ def resolve(settings: Settings) -> Settings:
     check_device(settings.device)
 
     accepted = dict(inspect.signature(presets.METHODS[str(settings.method)]).parameters)
-    if "factory" in own_parts(settings.recipe):
+    if factory := "factory" in own_parts(settings.recipe):
         accepted = {}
+    for name in _ROUTE_OPTIONS:
+        if getattr(settings, name) is not None and name not in accepted:
+            lacking = "a factory builds the whole model" if factory else f"{settings.method} plans no routes"
+            raise ValueError(f"--{name.replace('_', '-')} is for the tracker only; {lacking}")
+    if (settings.bases is None) != (settings.return_every is None):
+        raise ValueError("--bases and --return-every go together; give both")
+    if settings.return_every is not None:
+        whole_number("--return-every", settings.return_every, 1)
+    if isinstance(settings.budget, list) and len(settings.budget) != sensors:
+        raise ValueError(f"--budget has {len(settings.budget)} lengths, but --sensors is {sensors}")
     options: dict[str, Any] = dict.fromkeys(_METHOD_OPTIONS)
     for name in _METHOD_OPTIONS:
         given = getattr(settings, name)
@@ -77,7 +91,14 @@ def build_model(settings: Settings, field: Field) -> tuple[Rollout, list[int] | 
     if settings.noise_std is not None:
         options["noise_std"] = math.hypot(settings.noise_std, settings.add_noise)
     options |= {name: _nodes(settings, name, graph) for name in ("forbidden", "fixed")}
-    options |= own_parts(settings.recipe)
+    fixed, positions = options["fixed"] or [], _nodes(settings, "positions", graph)
+    if positions is not None:
+        positions = [node for node in fixed if node not in positions] + positions
+        if len(positions) != sensors:
+            raise ValueError(
+                f"--positions and --fixed name {len(positions)} nodes, but --sensors is {sensors}"
+            )
+    options |= _route_options(settings, graph, fixed, positions) | own_parts(settings.recipe)
     if settings.checkpoint is None:
         model = presets.build(str(settings.method), graph, sensors, **options)
     else:
@@ -85,14 +106,6 @@ def build_model(settings: Settings, field: Field) -> tuple[Rollout, list[int] | 
     if model.sensors != sensors:
         raise ValueError(f"the factory builds a model of {model.sensors} sensors, but --sensors is {sensors}")
     model.to(settings.device, dtype_of(field))
-
-    positions = _nodes(settings, "positions", graph)
-    if positions is not None:
-        positions = [node for node in options["fixed"] or [] if node not in positions] + positions
-        if len(positions) != sensors:
-            raise ValueError(
-                f"--positions and --fixed name {len(positions)} nodes, but --sensors is {sensors}"
-            )
     return model, positions
 
 
@@ -126,6 +139,26 @@ def _bare(settings: Settings) -> Field:
     return Field(np.empty((0, graph.num_nodes)), graph, name="graph", every=every)
 
 
+def _route_options(
+    settings: Settings, graph: Graph, fixed: list[int], positions: list[int] | None
+) -> dict[str, Any]:
+    options = {name: value for name in _ROUTE_OPTIONS if (value := getattr(settings, name)) is not None}
+    if settings.priority is not None:
+        text = {name: settings.reading[name] for name in ("encoding", "decimal") if name in settings.reading}
+        options["priority"] = read_priority(settings.priority, graph, **text)
+    if (bases := _nodes(settings, "bases", graph)) is not None:
+        sensors = int(settings.sensors or 0)
+        if len(bases) == 1:  # A fixed sensor is its own base.
+            starts = positions or (fixed + bases * sensors)[:sensors]
+            bases = [node if node in fixed else bases[0] for node in starts]
+        if len(bases) != sensors:
+            raise ValueError(
+                f"--bases names {len(bases)} nodes; give one, or one for each of {sensors} sensors"
+            )
+        options["bases"] = bases
+    return options
+
+
 def _in_full(source: str) -> str:
     return source if source in BUNDLED else str(Path(source).expanduser().resolve())
 
@@ -148,6 +181,8 @@ def _nodes(settings: Settings, flag: str, graph: Graph) -> list[int] | None:
 def _with_method(settings: Settings) -> Settings:
     """Name the method, and let a checkpoint supply what the flags leave open."""
     if settings.checkpoint is None:
+        if settings.method == "neural":
+            raise ValueError("neural must be trained first; run dsp-torch fit, and give its --checkpoint")
         return replace(settings, method=settings.method or METHOD_NAMES[0])
     trained = read_checkpoint(settings.checkpoint)["hyper_parameters"]
     if settings.method not in (None, trained["method"]):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dsp_torch.commands.output import check_writable, print_summary, save_files, save_pictures
+from dsp_torch.commands.output import check_writable, print_summary, save_exports, save_files, save_pictures
 from dsp_torch.commands.prepare import note, read, resolve
 from dsp_torch.commands.settings import Settings
 from dsp_torch.commands.simulate import simulate
@@ -22,7 +22,9 @@ def run(given: Settings) -> None:
         )
     simulation = simulate(settings, field)
     metrics = save_files(simulation)
+    save_exports(simulation)
     logdir = settings.out / "tensorboard"
     clear_events(logdir)
     save_pictures(simulation, metrics, Canvas(field.graph), logdir)
     print_summary(simulation, [metrics], settings.out)
+    print(f"Or open {settings.out / 'map.html'} in a browser.")

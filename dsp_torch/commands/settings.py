@@ -7,8 +7,10 @@ from typing import Any
 
 import yaml
 
-METHOD_NAMES = ("tracker", "paper", "static1", "static2")
-"""The first is the default of `run`, and `demo` compares all in this order."""
+UNTRAINED_METHODS = ("tracker", "paper", "static1", "static2")
+"""Those that need no checkpoint. The first is the default of `run`, and `demo` keeps this order."""
+
+METHOD_NAMES = (*UNTRAINED_METHODS, "neural")
 
 RUN_FOLDER, LIVE_FOLDER, MAP_FOLDER = Path("runs/run"), Path("runs/live"), Path("runs/map")
 
@@ -36,6 +38,11 @@ class Settings:
     forbidden: list[str] | None = None
     fixed: list[str] | None = None
     positions: list[str] | None = None
+    budget: float | list[float] | None = None
+    read_en_route: bool | None = None
+    bases: list[str] | None = None
+    return_every: int | None = None
+    priority: Path | None = None
     add_noise: float = 0.0
     seed: int = 0
     device: str = "cpu"

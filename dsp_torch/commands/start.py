@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from dsp_torch.commands import routes
 from dsp_torch.commands.fleet import roster_path
-from dsp_torch.commands.forms import STATE_NAME, print_positions, write_form
+from dsp_torch.commands.forecast import times_ahead
+from dsp_torch.commands.forms import STATE_NAME, print_next_command, print_positions, write_form
 from dsp_torch.commands.output import check_writable
 from dsp_torch.commands.prepare import build_model, read, resolve
 from dsp_torch.commands.settings import Settings
@@ -34,12 +36,17 @@ def start(given: Settings, state: Path | None = None, overwrite: bool = False) -
 
     model, positions = build_model(settings, field)
     first = model.start(field.x[:count] if count else None, positions, **_clock(field, count))
-    form = write_form(settings.out, model.graph, first)
+    form = write_form(settings.out, model, first)
+    routes.write_tracks(
+        settings.out / "routes", model.graph, routes.pending(first)[None], times_ahead(first, 1)
+    )
+    routes.origins_path(path).unlink(missing_ok=True)
     roster_path(path).unlink(missing_ok=True)
     save(path, model, first)
     learnt = f"Calibrated on {counted(count, 'snapshot')}" if count else "Starting with no history"
     print(f"\n{learnt}. Put the sensors here:")
-    print_positions(model.graph, first, path, form)
+    print_positions(model.graph, first)
+    print_next_command(path, form, settings.recipe)
 
 
 def _clock(field: Field, count: int) -> dict[str, Any]:

@@ -1,15 +1,24 @@
 """`dsp-torch step`: take new readings into a state file, and say where to go next."""
 
+from collections import deque
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
 
-from dsp_torch.commands import fleet
-from dsp_torch.commands.forms import check_form_is_due, find_state, print_positions, print_table, write_form
+from dsp_torch.commands import fleet, routes
+from dsp_torch.commands.forecast import times_ahead
+from dsp_torch.commands.forms import (
+    check_form_is_due,
+    find_state,
+    print_next_command,
+    print_positions,
+    print_table,
+    stops,
+    write_form,
+)
 from dsp_torch.commands.prepare import check_device, note, own_parts
 from dsp_torch.data.stage.batches import Batch, in_steps
 from dsp_torch.data.stage.observations import Observations
@@ -17,21 +26,25 @@ from dsp_torch.data.stage.steps import as_calendar, from_unix
 from dsp_torch.data.tables.readings import read_readings
 from dsp_torch.data.wording import counted
 from dsp_torch.graph import Graph
-from dsp_torch.nn import Rollout, State
+from dsp_torch.nn import Rollout, RoutePlacement, State
 from dsp_torch.nn.clock import as_time, time_between
 from dsp_torch.report import files, travel_metrics
+from dsp_torch.report.page import write_page
 from dsp_torch.storage import load, save
 
 _MOST_SHOWN = 10
+_MOST_STEPS_ON_PAGE = 168
 
 
 class _Taken(NamedTuple):
-    """After one step: `positions` is where the sensors stood, and `suspects` the distrusted rows."""
+    """One step: where the sensors stood, their routes from there, and the rows that they read."""
 
-    estimate: Tensor
-    state: State
+    estimate: np.ndarray
+    std: np.ndarray | None
+    time: float | str | None
     positions: list[int]
-    suspects: pd.DataFrame
+    routes: np.ndarray
+    rows: pd.DataFrame
 
 
 @torch.no_grad()
@@ -48,6 +61,7 @@ def step(
     model, before = load(path, device=device, **own_parts(recipe))
     now, backup = before, path.with_suffix(f".before-gap{path.suffix}")
     graph, roster, suspects = model.graph, fleet.read_roster(path), []
+    latest: deque[_Taken] = deque(maxlen=_MOST_STEPS_ON_PAGE)
     table = read_readings(readings, graph, **reading)
     if table.dropped:
         note(f"dropped {', '.join(table.dropped)}.")
@@ -58,20 +72,23 @@ def step(
         for batch in batches:
             planned = now.positions.tolist()
             roster = fleet.enrolled(roster, batch.rows, planned, model.placement.fixed.tolist(), graph)
-            taken = _take_in(model, now, batch, roster)
-            now = taken.state
-            suspects.append(taken.suspects)
+            taken, now = _take_in(model, now, batch, roster)
+            latest.append(taken)
+            suspects.append(taken.rows[taken.rows["suspect"]])
     except ValueError as error:
         raise ValueError(f"{readings}: {error}. The state is unchanged") from None
 
     # The state goes last: until it is replaced, the same step can simply be run again.
     out.mkdir(parents=True, exist_ok=True)
-    target, std = out / f"estimate-{now.steps:05}.csv", None if now.std is None else now.std.cpu().numpy()
-    files.write_estimate(target, graph, taken.estimate.cpu().numpy(), std)
+    target = out / f"estimate-{now.steps:05}.csv"
+    files.write_estimate(target, graph, taken.estimate, taken.std)
     distrusted, listing = _described(pd.concat(suspects), graph), out / f"distrusted-{now.steps:05}.csv"
     if len(distrusted):
         files.write_table(listing, distrusted)
-    form = write_form(out, graph, now)
+    form = write_form(out, model, now)
+    routes.write_tracks(out / "routes", graph, taken.routes[None], times_ahead(now, 1))
+    _save_page(out / "map.html", graph, list(latest), now.steps)
+    routes.write_origins(path, now, taken.positions)
     fleet.write_roster(path, roster)
     if missed:  # Time cannot go back, so a mistyped year would otherwise shut out all later readings.
         save(backup, model, before)
@@ -90,10 +107,26 @@ def step(
     if len(distrusted):
         print(f"\nDistrusted {counted(len(distrusted), 'reading')}, listed in {listing}:")
         print_table(distrusted[:_MOST_SHOWN].to_dict("list"))
-    forbidden = (~model.placement.allowed).nonzero()[:, 0].tolist()
-    trip = travel_metrics(graph, [taken.positions, now.positions.tolist()], forbidden)
+    trip = travel_metrics(graph, [taken.positions, now.positions.tolist()], routes=taken.routes[None, :, 1:])
     print(f"\nNext positions (hops to travel, in all: {trip['hops_travelled']}):")
-    print_positions(graph, now, path, form, roster)
+    print_positions(graph, now, roster, taken.routes)
+    print_next_command(path, form, recipe)
+
+
+def _save_page(path: Path, graph: Graph, latest: list[_Taken], steps: int) -> None:
+    estimates, stds, times, _, moves, rows = zip(*latest, strict=True)
+    readings = pd.concat([each.assign(step=t) for t, each in enumerate(rows)], ignore_index=True)
+    time = np.array(times, "datetime64[s]" if isinstance(times[-1], str) else float)
+    write_page(
+        path,
+        graph,
+        np.stack(estimates),
+        None if stds[0] is None else np.stack(stds),
+        time=np.arange(steps - len(times), steps) + 1 if None in times else time,
+        readings=readings[["step", "node", "value", "suspect"]].dropna(),
+        routes=routes.stacked(list(moves)),
+        title=f"After step {steps}",
+    )
 
 
 def _batches(table: Observations, state: State) -> list[Batch]:
@@ -115,14 +148,16 @@ def _missed(batches: list[Batch], state: State) -> int:
     return max(0, round(span / state.interval) + (state.time is None) - len(batches))
 
 
-def _take_in(model: Rollout, state: State, batch: Batch, roster: fleet.Roster) -> _Taken:
-    planned = state.positions.tolist()
-    sensors = fleet.sensors_of(batch.rows, planned, roster)
+def _take_in(model: Rollout, state: State, batch: Batch, roster: fleet.Roster) -> tuple[_Taken, State]:
+    planned, due = state.positions.tolist(), stops(model, state)
+    sensors = fleet.sensors_of(batch.rows, planned, roster, due)
     # The filter adapts as it reads, so the result would depend on how the file interleaves its sensors.
     order = sensors.argsort(kind="stable")
     rows, sensors = batch.rows.iloc[order], sensors[order]
     nodes = rows["node"].to_numpy()
-    positions = fleet.whereabouts(nodes, sensors, planned, model.graph)
+    in_order = "step" in rows  # A log's times say where each vehicle ended; a form may have been sorted.
+    may_share = isinstance(model.placement, RoutePlacement)
+    positions = fleet.whereabouts(nodes, sensors, planned, model.graph, None if in_order else due, may_share)
     estimate, after = model.step(
         state,
         rows["value"].to_numpy(),
@@ -133,7 +168,12 @@ def _take_in(model: Rollout, state: State, batch: Batch, roster: fleet.Roster) -
         sensor=fleet.instruments(sensors, len(planned), roster),
     )
     suspect = np.zeros(len(rows), bool) if after.suspect is None else after.suspect.cpu().numpy()
-    return _Taken(estimate, after, positions, rows.assign(time=batch.time)[suspect])
+    std, time = (
+        None if after.std is None else after.std.cpu().numpy(),
+        None if batch.time is None else after.time,
+    )
+    rows = rows.assign(time=batch.time, suspect=suspect)
+    return _Taken(estimate.cpu().numpy(), std, time, positions, routes.pending(after, positions), rows), after
 
 
 def _described(rows: pd.DataFrame, graph: Graph) -> pd.DataFrame:

@@ -44,6 +44,19 @@ def write_positions(path: Path, truth: Field, positions: np.ndarray) -> None:
     _write_csv(path, columns | coordinates(graph, node))
 
 
+def write_routes(
+    path: Path, graph: Graph, routes: np.ndarray, time: np.ndarray | None = None, first_step: int = 0
+) -> None:
+    """Write a row for each node of the routes `[T, K, L]`. Stop 0 is where the sensor sets out."""
+    step, sensor, stop = (routes >= 0).nonzero()
+    node = routes[step, sensor, stop]
+    columns = {"step": step + first_step, "sensor": sensor, "stop": stop, "node": node}
+    columns["node_id"] = _cells(graph.node_id[node])
+    if time is not None:
+        columns["time"] = _cells(time)[step]
+    _write_csv(path, columns | coordinates(graph, node))
+
+
 def write_estimate(path: Path, graph: Graph, estimate: np.ndarray, std: np.ndarray | None) -> None:
     """Write a row for each node."""
     columns = {"node_id": _cells(graph.node_id), **coordinates(graph, slice(None)), "estimate": estimate}
@@ -60,10 +73,12 @@ def write_forecast(
     _write_csv(path, columns | {"estimate": estimate.ravel(), "std": std.ravel()})
 
 
-def write_readings_form(path: Path, graph: Graph, positions: np.ndarray) -> None:
-    """Write a row for each sensor, with a blank for its reading."""
-    columns = {"sensor": range(len(positions)), "node_id": _cells(graph.node_id[positions])}
-    _write_csv(path, columns | coordinates(graph, positions) | {"reading": [""] * len(positions)})
+def write_readings_form(path: Path, graph: Graph, stops: np.ndarray) -> None:
+    """Write a row with a blank reading for each of the sensors' nodes, `[K]` or `[K, L]` padded with −1."""
+    stops = stops.reshape(len(stops), -1)
+    nodes = stops[stops >= 0]
+    columns = {"sensor": (stops >= 0).nonzero()[0], "node_id": _cells(graph.node_id[nodes])}
+    _write_csv(path, columns | coordinates(graph, nodes) | {"reading": [""] * len(nodes)})
 
 
 def coordinates(graph: Graph, nodes: np.ndarray | slice) -> dict[str, np.ndarray]:

@@ -28,19 +28,28 @@ def error_metrics(truth: np.ndarray, estimate: np.ndarray, std: np.ndarray | Non
     return metrics | {"mse_by_step": by_step.tolist()}
 
 
-def travel_metrics(graph: Graph, positions: Any, forbidden: Any = ()) -> dict[str, Any]:
+def travel_metrics(graph: Graph, positions: Any, forbidden: Any = (), routes: Any = None) -> dict[str, Any]:
     """The length of the paths `[T + 1, K]` in hops and, if there are coordinates, in straight lines.
 
-    Hops are counted along the shortest way around the `forbidden` nodes.
+    Given a result's `routes` `[T, K, L]`, hops are counted along them, and the edges' lengths are summed.
+    Otherwise they follow the shortest way that keeps to one-way edges and avoids `forbidden` nodes.
     """
     positions, barred = as_tensor(positions).cpu().numpy(), np.asarray(forbidden, dtype=int)
     if positions.ndim != 2:
         raise ValueError(f"positions must be those of one run, [T + 1, K], got shape {list(positions.shape)}")
-    moves = np.stack([positions[:-1], positions[1:]], axis=-1)
-    distinct, slot = np.unique(moves.reshape(-1, 2), axis=0, return_inverse=True)
-    lengths = np.array([_hops_between(graph.adjacency, barred, *move) for move in distinct])
-    hops = lengths[slot].reshape(moves.shape[:2]).sum(axis=0)
-    metrics = {"hops_travelled": int(hops.sum()), "hops_travelled_by_sensor": hops.tolist()}
+    if routes is None:
+        moves = np.stack([positions[:-1], positions[1:]], axis=-1)
+        distinct, slot = np.unique(moves.reshape(-1, 2), axis=0, return_inverse=True)
+        lengths = np.array([_hops_between(graph.arcs, graph.directed, barred, *move) for move in distinct])
+        hops, driven = lengths[slot].reshape(moves.shape[:2]).sum(axis=0), {}
+    else:
+        routes = as_tensor(routes).cpu().numpy()
+        if routes.shape[:-1] != positions[1:].shape:
+            raise ValueError(
+                f"routes must have shape [T, K, L] for positions [T + 1, K], got {list(routes.shape)}"
+            )
+        hops, driven = (routes >= 0).sum(axis=(0, 2)), _length_driven(graph, positions, routes)
+    metrics = {"hops_travelled": int(hops.sum()), "hops_travelled_by_sensor": hops.tolist()} | driven
     if graph.pos is None:
         return metrics
     points = graph.pos[positions]
@@ -56,12 +65,30 @@ def travel_metrics(graph: Graph, positions: Any, forbidden: Any = ()) -> dict[st
     }
 
 
-def _hops_between(adjacency: sparse.csr_array, barred: np.ndarray, source: int, target: int) -> int:
+def _length_driven(graph: Graph, positions: np.ndarray, routes: np.ndarray) -> dict[str, Any]:
+    before, moved = np.concatenate([positions[:-1, :, None], routes[..., :-1]], -1), routes >= 0
+    lengths = np.zeros(routes.shape)
+    if moved.any():
+        lengths[moved] = graph.arcs[before[moved], routes[moved]]
+    implied = "hops" if graph.pos is None else "m" if graph.geographic else "units of pos"
+    return {
+        "length_driven": float(lengths.sum()),
+        "length_driven_by_sensor": lengths.sum(axis=(0, 2)).tolist(),
+        "length_units": "units of edge_length" if graph.has_lengths else implied,
+    }
+
+
+def _hops_between(arcs: sparse.csr_array, one_way: bool, barred: np.ndarray, source: int, target: int) -> int:
     # SciPy's searches cost O(N) each, however short the move.
     inner, ring, hops = np.array([source]), np.array([source]), 0
     while target not in ring:
         if not len(ring):
             raise ValueError(f"no path leads from node {source} to node {target}")
-        inner, ring = ring, np.setdiff1d(adjacency[ring].indices, np.concatenate([inner, ring, barred]))
+        # A forbidden node is entered only from another, by a sensor on its way out.
+        onward = np.setdiff1d(arcs[ring].indices, barred)
+        onward = np.union1d(onward, arcs[np.intersect1d(ring, barred)].indices)
+        seen = np.concatenate([inner, ring])
+        # Only a one-way edge can lead back past the ring before.
+        inner, ring = seen if one_way else ring, np.setdiff1d(onward, seen)
         hops += 1
     return hops

@@ -48,7 +48,8 @@ def test_demo_runs_every_method(tmp_path, capsys, monkeypatch):
     assert main(["demo", "--out", str(tmp_path)]) == 0
     assert "--host 127.0.0.1" in capsys.readouterr().out
     metrics = json.loads((tmp_path / "metrics.json").read_text())
-    assert set(metrics) - {"no-history"} == set(METHOD_NAMES) == set(presets.METHODS)
+    assert set(metrics) - {"no-history"} == set(METHOD_NAMES) - {"neural"}
+    assert set(METHOD_NAMES) == set(presets.METHODS)
     assert min(metrics, key=lambda method: metrics[method]["mse"]) == next(iter(metrics)) == "tracker"
     assert len(metrics["no-history"]["mse_by_step"]) == len(metrics["tracker"]["mse_by_step"])
     assert metrics["paper"]["hops_travelled"] > metrics["static1"]["hops_travelled"] == 0
@@ -69,6 +70,13 @@ def test_demo_runs_every_method(tmp_path, capsys, monkeypatch):
         ("field.npz --sensors 2 --history 0 --method paper", "only the tracker"),
         ("field.npz --columns time", "ROLE=NAME"),
         ("field.npz --hops 1.5", "'1.5'"),
+        ("field.npz --sensors 2 --history 4 --method neural", "--checkpoint"),
+        ("field.npz --sensors 2 --history 4 --method paper --budget 1", "--budget is for the tracker"),
+        ("field.npz --budget 800m", "'800m'"),
+        ("field.npz --sensors 2 --history 4 --budget 1,2,3", "--budget has 3"),
+        ("field.npz --sensors 2 --history 4 --bases 0", "--return-every"),
+        ("field.npz --sensors 3 --history 4 --bases 0 1 --return-every 2", "--bases names 2"),
+        ("field.npz --sensors 2 --history 4 --priority absent.csv", "absent.csv"),
         ("--config absent.yaml", "absent.yaml"),
     ],
 )

@@ -27,3 +27,12 @@ def test_a_degree_of_the_equator_is_111_km_across_the_date_line():
     assert travel_metrics(graph, np.array([[0], [1], [1]]))["distance_travelled"] == pytest.approx(
         111.2, 1e-3
     )
+
+
+def test_travel_keeps_to_one_way_edges_and_to_the_routes_driven():
+    ring = Graph([[0, 1, 2, 3], [1, 2, 3, 0]], directed=True, edge_length=[1, 2, 4, 8])
+    assert travel_metrics(ring, [[1], [0]])["hops_travelled"] == 3
+    lap = travel_metrics(ring, [[0], [0], [1]], routes=[[[1, 2, 3, 0]], [[1, -1, -1, -1]]])
+    assert (lap["hops_travelled"], lap["length_driven"]) == (5, 16)
+    with pytest.raises(ValueError, match="no path"):
+        travel_metrics(Graph([[0, 1, 2, 3], [1, 2, 0, 0]], directed=True), [[0], [3]])

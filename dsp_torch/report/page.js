@@ -267,7 +267,11 @@ function connectControls() {
 async function start() {
   connectControls();
   showFrame();
-  for (const map of maps) map.view = await Bokeh.Plotting.show(map.plot, map.element);
+  // The maps share ranges and marks, so they must belong to one document.
+  const sheet = new Bokeh.Document();
+  for (const { plot } of maps) sheet.add_root(plot);
+  const views = await Bokeh.embed.add_document_standalone(sheet, document.body, maps.map((map) => map.element));
+  for (const map of maps) map.view = views.get_one(map.plot);
   await Promise.all(maps.map(({ view }) => view.ready));
   fit(true);
   showDetail();

@@ -25,6 +25,7 @@ def add_data_flags(parser: argparse.ArgumentParser) -> None:
     add("--nodes", type=Path, metavar="FILE", help="table of id with longitude and latitude, or x and y")
     add("--edges", type=Path, metavar="FILE", help="edge list, adjacency matrix or GraphML")
     add("--distances", action="store_true", default=None, help="the weights in --edges are distances")
+    add("--directed", action=argparse.BooleanOptionalAction, help="travel edges only from source to target")
     add("--neighbours", type=int, metavar="K", help="nearest nodes to join without --edges (default: 6)")
     add("--every", metavar="STEP", help="the length of a step, such as 15min, 1h or 1D; repeats are averaged")
     add("--cell", type=float, metavar="METRES", help="the side of a log's grid cells")

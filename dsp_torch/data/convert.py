@@ -27,6 +27,7 @@ def as_field(
     data: Any,
     graph: Graph | nx.Graph | None = None,
     *,
+    directed: bool | None = None,
     variable: str | None = None,
     region: Sequence[float] | None = None,
     period: Sequence[str | int] | None = None,
@@ -41,9 +42,12 @@ def as_field(
             `[T, N]`, which has no ids, so that its columns must be in the graph's order.
         graph: The field's nodes take its order, and are matched to it by id. Without one, the data
             need coordinates to build it from.
+        directed: Whether to keep the one-way edges of a NetworkX graph.
     """
     if isinstance(graph, nx.Graph):
-        graph = Graph.from_networkx(graph)
+        graph = Graph.from_networkx(graph, directed=directed)
+    elif directed is not None:
+        raise ValueError("directed is for a NetworkX graph; a dsp_torch Graph takes it when it is built")
     if graph is not None and not isinstance(graph, Graph):
         raise ValueError(f"graph must be a dsp_torch or NetworkX Graph, got {type(graph).__name__}")
 

@@ -46,10 +46,11 @@ class Field:
         """One line on what was read: snapshots, nodes, edges, gaps, choices made and anything dropped."""
         graph = self.graph
         isolated = graph.num_nodes - len(graph.edge_index[0].unique())
+        one_way = 2 * graph.num_edges - graph.arcs.nnz if graph.directed else 0
         parts = [
             counted(len(self.x), "snapshot"),
             counted(graph.num_nodes, "node") + (f" ({isolated:,} isolated)" if isolated else ""),
-            counted(graph.num_edges, "edge"),
+            counted(graph.num_edges, "edge") + (f" ({one_way:,} one-way)" if graph.directed else ""),
             counted(int(np.isnan(self.x).sum()), "gap"),
         ]
         dropped = f"; dropped {', '.join(self.dropped)}" if self.dropped else ""

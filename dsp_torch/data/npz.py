@@ -12,17 +12,23 @@ from dsp_torch.data.limits import MAX_VALUES, check_values
 from dsp_torch.data.time_order import in_time_order
 from dsp_torch.data.wording import naming
 from dsp_torch.graph import Graph
+from dsp_torch.graph.directions import count_one_way, warn_two_way
 
-_NUMBERS = ("x", "edge_index", "edge_weight", "pos", "geographic")
+_NUMBERS = ("x", "edge_index", "edge_weight", "edge_length", "directed", "pos", "geographic")
 _LABELS = ("node_id", "time", "units")
 
 
-def read_npz(path: Path) -> Field:
+def read_npz(path: Path, directed: bool | None = None) -> Field:
     """Read `x` `[T, N]` and whatever the file has of a graph. Without `edge_index` it has no edges yet."""
     with naming(path):
         arrays = _load(path)
         x = checked_values(arrays["x"])
-        graph = _graph(arrays, x.shape[1])
+        if directed is None and "directed" in arrays:
+            directed = bool(_single(arrays, "directed", False))
+        graph = _graph(arrays, x.shape[1], bool(directed))
+        if directed is None and graph.num_edges:
+            one_way = count_one_way(arrays["edge_index"], arrays.get("edge_weight"), arrows=False)
+            warn_two_way(one_way, path.name, flags=True)
         return in_time_order(
             Field(x, graph, arrays.get("time"), path.stem, str(_single(arrays, "units", "")))
         )
@@ -82,7 +88,7 @@ def _single(arrays: dict[str, np.ndarray], name: str, default: object) -> object
     return value.item()
 
 
-def _graph(arrays: dict[str, np.ndarray], nodes: int) -> Graph:
+def _graph(arrays: dict[str, np.ndarray], nodes: int, directed: bool) -> Graph:
     pos, node_id = arrays.get("pos"), arrays.get("node_id")
     for name, array, axes in (("pos", pos, 2), ("node_id", node_id, 1)):
         if array is not None and (array.ndim != axes or len(array) != nodes):
@@ -94,4 +100,13 @@ def _graph(arrays: dict[str, np.ndarray], nodes: int) -> Graph:
     ends = arrays.get("edge_index", np.zeros((2, 0)))
     if np.isfinite(ends).all() and (ends % 1 == 0).all():  # numpy.loadtxt gives indices as floats.
         ends = ends.astype(np.int64)
-    return Graph(ends, arrays.get("edge_weight"), nodes, pos=pos, node_id=node_id, geographic=geographic)
+    return Graph(
+        ends,
+        arrays.get("edge_weight"),
+        nodes,
+        pos=pos,
+        node_id=node_id,
+        geographic=geographic,
+        directed=directed,
+        edge_length=arrays.get("edge_length"),
+    )

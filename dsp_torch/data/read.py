@@ -26,6 +26,7 @@ from dsp_torch.graph import Graph
 
 _NETCDF_SUFFIXES = (".nc", ".nc3", ".nc4", ".cdf", ".netcdf")
 _NETCDF_STARTS = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+_NOTHING_TO_DIRECT = "directed describes the edges of an edges file or an .npz, but none are given"
 
 
 def read_field(
@@ -34,6 +35,7 @@ def read_field(
     nodes: str | Path | None = None,
     edges: str | Path | None = None,
     distances: bool = False,
+    directed: bool | None = None,
     variable: str | None = None,
     columns: Mapping[str, str | Sequence[str]] | None = None,
     select: Mapping[str, Any] | None = None,
@@ -62,6 +64,8 @@ def read_field(
         nodes: A table of id with longitude and latitude, or x and y.
         edges: An edge list, an adjacency matrix or GraphML.
         distances: Whether the weights in `edges` are distances rather than affinities.
+        directed: Whether sensors travel an edge only from its source to its target. By default one-way
+            edges are made two-way, with a warning.
         variable: The NetCDF variable, or the value column of a long table, if there are several.
         columns: The heading of any of `time`, `node`, `value`, `vehicle`, `longitude`, `latitude`, `x`, `y`.
         select: Keep a table's rows that have these entries, such as `{"parameter": "pm25"}`.
@@ -94,9 +98,11 @@ def read_field(
         raise ValueError("distances describes the weights of an edges file, but none is given")
     if num_nodes is not None and edges is not None:
         raise ValueError("num_nodes joins its sample by nearness, which would ignore edges; give only one")
-    files = GraphFiles(nodes, edges, distances, options)
+    files = GraphFiles(nodes, edges, distances, directed, options)
 
     kind, ordered, snapped = _kind(path), True, False
+    if directed and edges is None and kind != "npz":
+        raise ValueError(_NOTHING_TO_DIRECT)
     if paths[1:] and (other := next((one for one in paths if _kind(one) != "text"), None)):
         raise ValueError(f"only logs and long tables can be read together, and {other.name} is neither")
     if kind != "text":
@@ -121,7 +127,9 @@ def read_field(
         field = Field(field.x, field.graph, field.time, field.name, field.units, field.dropped)
     elif kind == "npz":
         _refuse(path, "NetCDF or a long table", variable=variable)
-        field = read_npz(path)
+        field = read_npz(path, directed if edges is None else False)
+        if directed and edges is None and not field.graph.num_edges:
+            raise ValueError(_NOTHING_TO_DIRECT)
     else:
         named = named_columns(columns, variable)
         hints = TableHints(files.known_ids(), files.given, cell is not None, layout, header, select, named)
@@ -165,10 +173,14 @@ def read_graph(
     edges: str | Path | None = None,
     distances: bool = False,
     neighbours: int = 6,
+    *,
+    directed: bool | None = None,
     **text_options: Any,
 ) -> Graph:
     """The graph alone, for a fleet that has no readings yet. Arguments as for `read_field`."""
-    return GraphFiles(nodes, edges, distances, TextOptions(**text_options)).graph(neighbours)
+    if directed and edges is None:
+        raise ValueError(_NOTHING_TO_DIRECT)
+    return GraphFiles(nodes, edges, distances, directed, TextOptions(**text_options)).graph(neighbours)
 
 
 def _path(source: Any) -> Path:

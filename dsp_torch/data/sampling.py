@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.sparse.csgraph import dijkstra
 
 from dsp_torch._checks import whole_number
 from dsp_torch.data.field import Field
@@ -10,11 +11,14 @@ from dsp_torch.data.grids.gridded_field import GriddedField
 from dsp_torch.data.wording import counted
 from dsp_torch.graph import Graph
 
+_DISTANCES_AT_ONCE = 2**22
+
 
 def sample_nodes(field: Field, num_nodes: int, neighbours: int = 6, seed: int = 0) -> Field:
     """Keep that many nodes, in their order, and join each to its nearest `neighbours` among them.
 
-    On a grid, the edges keep off land.
+    On a grid, the edges keep off land. Where edges have directions or lengths, each new edge stands for
+    the shortest way along the old ones, and is left out if there is none.
     """
     graph = field.graph
     if whole_number("num_nodes", num_nodes, 1) > graph.num_nodes:
@@ -39,4 +43,33 @@ def join_nodes(field: Field, kept: np.ndarray, neighbours: int) -> Field:
     else:
         assert old.pos is not None
         graph = Graph.from_points(old.pos[kept], neighbours, geographic=old.geographic, node_id=ids)
+    if old.num_edges and (old.directed or old.has_lengths):
+        graph = _along_old_edges(graph, old, kept)
     return replace(field, x=field.x if len(kept) == old.num_nodes else field.x[:, kept], graph=graph)
+
+
+def _along_old_edges(graph: Graph, old: Graph, kept: np.ndarray) -> Graph:
+    """`graph`, whose nodes are `kept` of `old`, with each edge as long as the shortest way in `old`."""
+    ends = graph.edge_index.numpy()
+    source, target = kept[ends]
+    length = np.full(len(source), np.inf)
+    batch = max(1, _DISTANCES_AT_ONCE // old.num_nodes)
+    # Most neighbours are near, so few searches have to cover the whole graph.
+    near = 10 * old.arcs.data.mean() * np.sqrt(old.num_nodes / len(kept))
+    for limit in (near, np.inf):
+        pending = np.unique(source[np.isinf(length)])
+        for first in range(0, len(pending), batch):
+            starts = pending[first : first + batch]
+            rows = np.isin(source, starts)
+            found = dijkstra(old.arcs, indices=starts, limit=limit)
+            length[rows] = found[starts.searchsorted(source[rows]), target[rows]]
+    reached = np.isfinite(length)
+    return Graph(
+        ends[:, reached],
+        graph.edge_weight.numpy()[reached],
+        pos=graph.pos,
+        node_id=graph.node_id,
+        geographic=graph.geographic,
+        directed=old.directed,
+        edge_length=length[reached],
+    )

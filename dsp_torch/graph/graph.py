@@ -1,9 +1,8 @@
-"""An undirected weighted graph with named nodes."""
+"""A weighted graph with named nodes, whose edges may have a direction and a length."""
 
 from __future__ import annotations
 
 import copy
-import warnings
 from collections import Counter
 from collections.abc import Hashable, Iterable
 from functools import cached_property
@@ -15,7 +14,8 @@ from scipy import sparse
 from torch import Tensor
 
 from dsp_torch._checks import as_tensor, node_indices, whole_number
-from dsp_torch.graph.points import distances_between, gaussian_weights, nearest_neighbour_edges
+from dsp_torch.graph import conversions
+from dsp_torch.graph.points import distances_between, nearest_neighbour_edges
 from dsp_torch.graph.spectrum import largest_eigenvalue
 
 if TYPE_CHECKING:
@@ -30,11 +30,14 @@ class Graph:
     weight given. Self-loops and edges of weight 0 are dropped. Its edges never change once built;
     weights that require a gradient follow the tensor given.
 
+    Directions and lengths govern travel only, and are found in `arcs`. `edge_index`, `adjacency` and
+    `laplacian` are always symmetric.
+
     Args:
         edge_index: Node indices of the edges' ends, `[2, E]`.
         edge_weight: How alike the two ends are, `[E]`. All 1 by default.
         num_nodes: N. Needed if the last nodes have no edges and neither `pos` nor `node_id` is given.
-        pos: Coordinates for pictures, `[N, 2]`.
+        pos: Coordinates, `[N, 2]`.
         node_id: A distinct name for each node. The indices by default.
         geographic: Whether `pos` holds longitude and latitude in degrees.
         directed: Whether sensors travel an edge only the way it is listed. Affinities stay symmetric.
@@ -95,49 +98,64 @@ class Graph:
         return cls(*edges, pos=points, node_id=node_id, geographic=geographic)
 
     @classmethod
-    def from_networkx(cls, graph: nx.Graph, weight: str = "weight") -> Graph:
-        """Convert a NetworkX graph, keeping its labels as `node_id` and any `pos` attribute.
+    def from_networkx(
+        cls,
+        graph: nx.Graph,
+        weight: str = "weight",
+        *,
+        directed: bool | None = None,
+        length: str | None = None,
+    ) -> Graph:
+        """Convert any NetworkX graph, OSMnx's included, keeping its labels as `node_id`.
 
-        Nodes labelled 0 to N − 1 keep their number as their index; other labels keep the graph's
-        order. An edge without the `weight` attribute weighs 1.
+        Nodes labelled 0 to N − 1 keep their number as their index; other labels keep the graph's order.
+
+        Args:
+            graph: Coordinates come from its nodes' `pos`, `lon` and `lat`, or `x` and `y`. The last are
+                geographic if the graph's `crs` is EPSG:4326.
+            weight: The edge attribute of affinities. An edge without it weighs 1.
+            directed: Whether to keep one-way edges. By default they are made two-way, with a warning.
+            length: The edge attribute of lengths or travel times. By default `length`, if every edge has it.
         """
-        labels = list(graph)
-        if set(labels) == set(range(len(labels))):
-            labels.sort()
-        index = {label: i for i, label in enumerate(labels)}
-        edges = list(graph.edges(data=weight, default=1.0))
-        pos = [graph.nodes[label].get("pos") for label in labels]
-        return cls(
-            np.array([(index[u], index[v]) for u, v, _ in edges], dtype=np.int64).reshape(-1, 2).T,
-            np.array([value for _, _, value in edges], dtype=float),
-            pos=np.array(pos, dtype=float) if all(p is not None and np.ndim(p) == 1 for p in pos) else None,
-            node_id=labels,
-        )
+        return cls(**conversions.networkx_arguments(graph, weight, directed, length))
 
     @classmethod
-    def from_pyg(cls, data: Data, weight: str | None = None, *, distances: bool | None = None) -> Graph:
+    def from_pyg(
+        cls,
+        data: Data,
+        weight: str | None = None,
+        *,
+        distances: bool | None = None,
+        directed: bool | None = None,
+        length: str | None = None,
+    ) -> Graph:
         """Convert PyG data.
 
         Args:
-            data: With `edge_index`, and perhaps `pos`.
+            data: With `edge_index`, and perhaps `pos` and whatever else `to_pyg` writes.
             weight: The edge attribute to use. By default `edge_weight`, `weight` or a one-column `edge_attr`.
             distances: Whether it holds distances, as after PyG's `Distance()`, and not affinities.
+            directed: Whether to keep one-way edges. By default `data.directed`; without that they are
+                made two-way, with a warning unless every edge is listed just one way.
+            length: The edge attribute of lengths or travel times. By default any `edge_length`.
         """
-        if data.edge_index is None:
-            raise ValueError("the PyG data has no edge_index; Graph.from_points builds edges from pos")
-        keys = ("edge_weight", "weight", "edge_attr") if weight is None else (weight,)
-        key = next((key for key in keys if key in data and data[key].numel() == data.num_edges), None)
-        if key is None and (weight or distances):
-            raise ValueError(f"the PyG data has no {' or '.join(keys)} with one number for each edge")
-        if key == "edge_attr" and weight is None and distances is None:
-            warnings.warn(
-                "edge_attr is taken as affinity, larger being more alike; say distances=True or False",
-                stacklevel=2,
-            )
-        values = None if key is None else data[key].reshape(-1)
-        if distances and values is not None:
-            values = gaussian_weights(values.detach().cpu().double().numpy())
-        return cls(data.edge_index, values, data.num_nodes, pos=data.pos)
+        return cls(**conversions.pyg_arguments(data, weight, distances, directed, length))
+
+    def to_networkx(self) -> nx.Graph:
+        """A NetworkX graph labelled by `node_id`: a `DiGraph` if this one is directed.
+
+        Edges have `weight`, and `length` if lengths were given. Nodes have `x` and `y`, and a geographic
+        graph has the `crs` EPSG:4326.
+        """
+        return conversions.to_networkx(self)
+
+    def to_pyg(self) -> Data:
+        """PyG data with an edge for each way that can be travelled.
+
+        It has `edge_index`, `edge_weight`, `node_id`, `geographic` and `directed`, and `pos` and
+        `edge_length` if they were given.
+        """
+        return conversions.to_pyg(self)
 
     @property
     def edge_weight(self) -> Tensor:
@@ -225,7 +243,7 @@ class Graph:
             raise ValueError(f"the graph has no node {error.args[0]!r}") from None
 
     def subgraph(self, nodes: Any) -> Graph:
-        """The graph on these node indices, in this order."""
+        """The graph on these node indices, in this order. Edges keep their directions and lengths."""
         kept = node_indices("nodes", nodes, self.num_nodes).cpu().numpy()
         number, edges = np.full(self.num_nodes, -1), self.travel_arguments()
         number[kept] = np.arange(len(kept))
@@ -251,7 +269,8 @@ class Graph:
         return moved
 
     def __repr__(self) -> str:
-        return f"Graph(num_nodes={self.num_nodes}, num_edges={self.num_edges})"
+        directed = ", directed=True" if self.directed else ""
+        return f"Graph(num_nodes={self.num_nodes}, num_edges={self.num_edges}{directed})"
 
     def _checked_weights(self, edge_weight: Any, ends: Tensor, kind: str = "weight") -> Tensor:
         if edge_weight is None:

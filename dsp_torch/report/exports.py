@@ -5,6 +5,7 @@ import re
 import shutil
 import tempfile
 from collections.abc import Iterator
+from itertools import pairwise
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -179,7 +180,7 @@ def _geometry(points: list[list[float]]) -> dict[str, Any]:
     if len(points) == 1:
         return {"type": "Point", "coordinates": points[0]}
     lines = [points[:1]]
-    for (x0, y0), (x1, y1) in zip(points, points[1:], strict=False):
+    for (x0, y0), (x1, y1) in pairwise(points):
         if abs(x1 - x0) > 180:
             edge, span = (180.0 if x0 > 0 else -180.0), 360 - abs(x1 - x0)
             y = y0 + (y1 - y0) * abs(edge - x0) / span if span else y0

@@ -29,13 +29,11 @@ def attach_nodes(field: Field, nodes: Nodes, source: str | Path) -> Field:
         pos[node[rows]] = nodes.pos[rows]
         if (lost := ~np.isfinite(pos).all(axis=1) & _measured(field)).any():
             raise ValueError(f"no coordinates for {listed(graph.node_id[lost])}")
-    placed = Graph(
-        graph.edge_index, graph.edge_weight, pos=pos, node_id=graph.node_id, geographic=nodes.geographic
-    )
+    placed = Graph(**graph.travel_arguments(), pos=pos, node_id=graph.node_id, geographic=nodes.geographic)
     return _with_graph(field, placed, ids[node < 0], source)
 
 
-def attach_edges(field: Field, edges: Edges, source: str | Path) -> Field:
+def attach_edges(field: Field, edges: Edges, source: str | Path, directed: bool) -> Field:
     """Replace the edges, and keep any coordinates."""
     graph = field.graph
     with naming(source):
@@ -52,9 +50,19 @@ def attach_edges(field: Field, edges: Edges, source: str | Path) -> Field:
     if weight is not None and edges.distances:
         # Each edge counts once towards the mean distance, however often it is listed.
         order = weight.argsort(kind="stable")
-        ends, shortest = np.unique(np.sort(ends[:, order], axis=0), axis=1, return_index=True)
-        weight = gaussian_weights(weight[order][shortest])
-    joined = Graph(ends, weight, pos=graph.pos, node_id=graph.node_id, geographic=graph.geographic)
+        pairs = np.sort(ends, axis=0)
+        _, pair = np.unique(pairs[0] * graph.num_nodes + pairs[1], return_inverse=True)
+        _, shortest = np.unique(pair[order], return_index=True)
+        weight = gaussian_weights(weight[order][shortest])[pair]
+    joined = Graph(
+        ends,
+        weight,
+        pos=graph.pos,
+        node_id=graph.node_id,
+        geographic=graph.geographic,
+        directed=directed,
+        edge_length=None if edges.length is None else edges.length[kept],
+    )
     return _with_graph(field, joined, ids[node < 0], source)
 
 

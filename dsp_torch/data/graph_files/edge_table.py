@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from dsp_torch.data.graph_files.edges import Edges, weight_column
+from dsp_torch.data.graph_files.edges import Edges, length_column, weight_column
 from dsp_torch.data.ids import match_ids
 from dsp_torch.data.text import headings
 from dsp_torch.data.text.cells import is_number, is_words
@@ -16,18 +16,23 @@ from dsp_torch.data.text.table import Table, read_table
 from dsp_torch.data.wording import listed
 
 _WIDEST_BARE_LIST = 3
+_FORWARDS, _BACKWARDS, _BOTH_WAYS = (
+    ("yes", "true", "t", "1"),
+    ("-1", "reverse"),
+    ("no", "false", "f", "0", ""),
+)
 
 
-def read_edge_table(path: Path, options: TextOptions, distances: bool) -> Edges:
+def read_edge_table(path: Path, options: TextOptions, distances: bool, directed: bool) -> Edges:
     table = read_table(path, options, lambda keys: _end_columns(keys) is not None)
-    return _matrix(table, distances) or _edge_list(table, distances)
+    return _matrix(table, distances) or _edge_list(table, distances, directed)
 
 
 def _end_columns(keys: list[str]) -> list[int] | None:
     return next(([keys.index(u), keys.index(v)] for u, v in headings.ENDS if u in keys and v in keys), None)
 
 
-def _edge_list(table: Table, distances: bool) -> Edges:
+def _edge_list(table: Table, distances: bool, directed: bool) -> Edges:
     first = table.first_row
     ends = _end_columns([headings.key(cell) for cell in first])
     if ends is None and not 2 <= table.width <= _WIDEST_BARE_LIST:
@@ -43,7 +48,7 @@ def _edge_list(table: Table, distances: bool) -> Edges:
     ends, keys = ends or [0, 1], table.keys
     column = weight_column(keys, distances)
     if column is None:
-        unwanted = headings.COUNTER + headings.NODE + ("edgeid", "key")
+        unwanted = headings.COUNTER + headings.NODE + ("edgeid", "key") + (("oneway",) if directed else ())
         others = [c for c in range(table.width) if c not in ends and not (keys and keys[c] in unwanted)]
         others = [c for c in others if any(map(is_number, table.cells[:, c]))]
         if len(others) > 1:
@@ -53,7 +58,33 @@ def _edge_list(table: Table, distances: bool) -> Edges:
         distances = True
     codes, ids = pd.factorize(np.concatenate([table.names(end) for end in ends]))
     weight = None if column is None else parse_numbers(table, [column])[:, 0]
-    return Edges([ids], codes.reshape(2, -1), weight, distances, "list")
+    column = length_column(keys, column, distances)
+    length = weight if distances else None if column is None else _lengths(table, column)
+    pairs, two_way = codes.reshape(2, -1), None
+    if "oneway" in keys:
+        backwards, two_way = _ways(table, keys.index("oneway"), directed)
+        pairs = np.where(backwards, pairs[::-1], pairs)
+    return Edges([ids], pairs, weight, distances, "list", None, length, two_way)
+
+
+def _lengths(table: Table, column: int) -> np.ndarray:
+    """Unreadable lengths do not stop the file from being used for its weights."""
+    try:
+        return parse_numbers(table, [column])[:, 0]
+    except ValueError:
+        return np.full(len(table.cells), np.nan)
+
+
+def _ways(table: Table, column: int, strict: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Which rows run backwards and which both ways, by OpenStreetMap's words for `oneway`."""
+    words = np.array([str(cell).casefold().removesuffix(".0") for cell in table.cells[:, column]])
+    if strict and (unknown := ~np.isin(words, _FORWARDS + _BACKWARDS + _BOTH_WAYS)).any():
+        row = int(unknown.argmax())
+        raise ValueError(
+            f"{table.place(row, column)} holds {str(table.cells[row, column])!r}; write yes, no, "
+            "or -1 for an edge that runs from its target to its source"
+        )
+    return np.isin(words, _BACKWARDS), np.isin(words, _BOTH_WAYS)
 
 
 def _matrix(table: Table, distances: bool) -> Edges | None:
@@ -87,7 +118,8 @@ def _matrix(table: Table, distances: bool) -> Edges | None:
     row, column = np.nonzero(~absent)
     ids = top[1:] if labelled else top if height > width else side if width > height else order
     kind = "bare matrix" if ids is order else "matrix"
-    return Edges([ids], np.stack([order[row], column]), weight[row, column], distances, kind)
+    ends, weight = np.stack([order[row], column]), weight[row, column]
+    return Edges([ids], ends, weight, distances, kind, length=weight if distances else None)
 
 
 def _is_small_matrix(body: Table, columns: range) -> bool:

@@ -18,6 +18,8 @@ class Edges(NamedTuple):
         distances: Whether the weights are distances.
         kind: `"list"`, which cannot mention an isolated node, `"bare matrix"`, `"matrix"` or `"graphml"`.
         nodes: Coordinates, if the file has them.
+        length: `[E]`, if the file has lengths beside its weights or as its weights.
+        two_way: `[E]`, if the file says which edges may also be travelled backwards.
     """
 
     ids: list[np.ndarray]
@@ -26,6 +28,25 @@ class Edges(NamedTuple):
     distances: bool
     kind: str
     nodes: Nodes | None = None
+    length: np.ndarray | None = None
+    two_way: np.ndarray | None = None
+
+    def as_arrows(self) -> "Edges":
+        """The same edges, with those that the file calls two-way listed both ways."""
+        if self.two_way is None:
+            return self
+        rows = np.r_[np.arange(len(self.two_way)), np.flatnonzero(self.two_way)]
+        return self._replace(
+            ends=np.concatenate([self.ends, self.ends[::-1, self.two_way]], axis=1),
+            weight=None if self.weight is None else self.weight[rows],
+            length=None if self.length is None else self.length[rows],
+            two_way=None,
+        )
+
+
+def length_column(keys: list[str], weight: int | None, distances: bool) -> int | None:
+    """The weights, if they are distances; or else a column named as lengths are."""
+    return weight if distances else next((keys.index(key) for key in headings.DISTANCE if key in keys), None)
 
 
 def weight_column(keys: list[str], distances: bool) -> int | None:

@@ -16,20 +16,27 @@ from dsp_torch.data.ids import match_ids
 from dsp_torch.data.text.options import TextOptions
 from dsp_torch.data.wording import naming
 from dsp_torch.graph import Graph
+from dsp_torch.graph.directions import count_one_way, warn_two_way
 
 
 class GraphFiles:
     """The nodes file and the edges file, either of which may be absent."""
 
     def __init__(
-        self, nodes: str | Path | None, edges: str | Path | None, distances: bool, options: TextOptions
+        self,
+        nodes: str | Path | None,
+        edges: str | Path | None,
+        distances: bool,
+        directed: bool | None,
+        options: TextOptions,
     ) -> None:
         self._nodes_path, self._edges_path = nodes or "", edges or ""
+        self._directed = bool(directed)
         self._nodes: Nodes | None = None
         self._edges: Edges | None = None
         if edges is not None:
             with naming(edges):
-                self._edges = _read_edges(Path(edges).expanduser(), options, distances)
+                self._edges = _read_edges(Path(edges).expanduser(), options, distances, directed)
         if nodes is not None:
             with naming(nodes):
                 self._nodes = read_nodes(Path(nodes).expanduser(), options)
@@ -68,15 +75,15 @@ class GraphFiles:
         if edges and edges.kind == "bare matrix":
             with naming(self._edges_path):
                 edges = label_matrix(edges, node_id, ordered, nodes)
-        return attach_edges(field, edges, self._edges_path) if edges else field
+        return attach_edges(field, edges, self._edges_path, self._directed) if edges else field
 
 
-def _read_edges(path: Path, options: TextOptions, distances: bool) -> Edges:
-    """Read any of the three formats, and check the weights."""
+def _read_edges(path: Path, options: TextOptions, distances: bool, directed: bool | None) -> Edges:
+    """Read any of the three formats, and check the weights, lengths and directions."""
     if path.suffix.lower() in (".graphml", ".xml"):
         edges = read_graphml(path, distances)
     else:
-        edges = read_edge_table(path, options, distances)
+        edges = read_edge_table(path, options, distances, bool(directed))
     if edges.weight is None:
         if distances:
             raise ValueError("--distances is given, but the edges have no weight, distance or length")
@@ -88,4 +95,18 @@ def _read_edges(path: Path, options: TextOptions, distances: bool) -> Edges:
         )
     if edges.distances and not distances:
         warnings.warn(f"{path.name}: going by their name, the weights are read as --distances", stacklevel=2)
-    return edges
+    if edges.length is not None and (bad := ~np.isfinite(edges.length) | (edges.length < 0)).any():
+        source, target = map(str, edges.ids[0][edges.ends[:, bad.argmax()]])
+        warnings.warn(
+            f"{path.name}: edge ({source!r}, {target!r}) has no length that is a number, 0 or more, "
+            "so no edge's length is used",
+            stacklevel=2,
+        )
+        edges = edges._replace(length=None)
+    ways = edges.as_arrows()
+    if directed is None:
+        one_way = count_one_way(
+            ways.ends, ways.weight if not ways.distances else None, arrows=ways is not edges
+        )
+        warn_two_way(one_way, path.name, flags=True)
+    return ways if directed else edges

@@ -9,7 +9,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
-from dsp_torch.data.graph_files.edges import Edges, weight_column
+from dsp_torch.data.graph_files.edges import Edges, length_column, weight_column
 from dsp_torch.data.graph_files.nodes import Nodes
 from dsp_torch.data.limits import MAX_GRAPHML_BYTES, check_file
 from dsp_torch.data.text import headings
@@ -36,6 +36,8 @@ def read_graphml(path: Path, distances: bool) -> Edges:
         if not distances:  # As in NetworkX, an edge without a weight weighs 1.
             absent = np.array([of_edges.columns[column] not in data for *_, data in pairs])
             weight = np.where(absent & np.isnan(weight), 1.0, weight)
+    column = length_column(keys, column, distances)
+    length = None if column is None else _floats(of_edges.iloc[:, column])
 
     of_nodes, keys = _attributes(list(graph.nodes.values()), graph.graph.get("node_default", {}))
     ids = [
@@ -46,7 +48,8 @@ def read_graphml(path: Path, distances: bool) -> Edges:
     if found := headings.coordinates(keys):
         pos = np.stack([_floats(of_nodes.iloc[:, axis]) for axis in found[0]], axis=1)
         nodes = Nodes(ids, pos, found[1] or "4326" in str(graph.graph.get("crs")))
-    return Edges(ids, ends, weight, distances, "graphml", nodes)
+    two_way = np.full(len(pairs), not graph.is_directed())
+    return Edges(ids, ends, weight, distances, "graphml", nodes, length, two_way)
 
 
 def _attributes(items: list[dict[str, Any]], defaults: dict[str, Any]) -> tuple[pd.DataFrame, list[str]]:

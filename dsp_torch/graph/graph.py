@@ -249,11 +249,9 @@ class Graph:
         number[kept] = np.arange(len(kept))
         edges["edge_index"] = number[edges["edge_index"]]
         inside = (edges["edge_index"] >= 0).all(0)
+        edges |= {name: value[..., inside] for name, value in edges.items() if isinstance(value, np.ndarray)}
         return Graph(
-            **{
-                name: value[..., inside] if isinstance(value, np.ndarray) else value
-                for name, value in edges.items()
-            },
+            **edges,
             pos=None if self.pos is None else self.pos[kept],
             node_id=self.node_id[kept],
             geographic=self.geographic,

@@ -94,8 +94,12 @@ class Canvas:
         x, y = self._x, self._y
         upright = [((x[j + 1], y[i]), (x[j + 1], y[i + 1])) for i, j in _changes(cells, axis=1)]
         level = [((x[j], y[i + 1]), (x[j + 1], y[i + 1])) for i, j in _changes(cells, axis=0)]
+        # Dark outlines would pass for streets.
+        style: dict[str, Any] = {"colors": "0.1", "linewidths": 0.7}
+        if self.streets:
+            style = {"colors": "0.6", "linewidths": 0.5, "zorder": -1}
         for each in axes if isinstance(axes, list) else [axes]:
-            each.add_collection(LineCollection(upright + level, colors="0.1", linewidths=0.7))
+            each.add_collection(LineCollection(upright + level, **style))
             hatched = each.contourf(
                 cells < 0, [0.5, 1.5], colors="none", hatches=["///"], extent=self._extent
             )

@@ -1,10 +1,13 @@
 // Draws the data that page.py embeds. The user's text reaches the page only through textContent.
 "use strict";
 
-const MOST_STREETS_IN_VIEW = 15000; // Each is a stroke of its own; beyond that the junctions stand in.
+// With more dots and half streets in view, the field is painted into an image. That is quick even without
+// a graphics card, where WebGL takes seconds for each frame of 100,000 nodes.
+const MOST_SHAPES = 6000;
 const MOST_READINGS_IN_TIP = 8;
 const SENSOR_COLOURS = ["#e6198c", "#1f5fe0", "#ff7f0e", "#111111", "#9440ed", "#00a5c4", "#8c564b"];
 
+const { ndarray } = Bokeh.require("core/util/ndarray");
 const byId = (id) => document.getElementById(id);
 const data = JSON.parse(byId("data").textContent);
 
@@ -52,7 +55,7 @@ const marks = {
 };
 
 let frame = data.shown.length - 1;
-let halves = { node: [], x0: [], y0: [], x1: [], y1: [] }; // Of the streets in view: one for each end.
+let detail = { dots: [], halves: [], raster: null }; // What is in view.
 let pointer = null;
 const maps = data.layers.map(makeMap);
 
@@ -65,10 +68,10 @@ function makeMap(layer, index) {
 
   const zoom = new Bokeh.WheelZoomTool({ zoom_on_axis: false });
   const plot = Bokeh.Plotting.figure({
-    x_range: xRange, y_range: yRange, sizing_mode: "stretch_both", output_backend: "webgl",
+    x_range: xRange, y_range: yRange, sizing_mode: "stretch_both",
     tools: [new Bokeh.PanTool(), zoom], toolbar_location: null, lod_threshold: null,
     // Fixed borders give both maps the same frame, so that one pair of ranges suits both.
-    min_border_left: 70, min_border_right: 24,
+    min_border_left: 90, min_border_right: 24,
   });
   plot.toolbar.active_scroll = zoom;
   for (const grid of plot.center) grid.visible = false;
@@ -84,14 +87,19 @@ function makeMap(layer, index) {
   const colour = { field: "value", transform: mapper };
   const at = { x: field("x"), y: field("y") };
   const nodes = source("x", "y", "value"), streets = source("x0", "y0", "x1", "y1", "value");
+  const picture = source("image", "x", "y", "dw", "dh");
+  plot.image({
+    ...at, image: field("image"), dw: field("dw"), dh: field("dh"), source: picture,
+    color_mapper: new Bokeh.LinearColorMapper({ palette, low, high, nan_color: "rgba(0, 0, 0, 0)" }),
+  });
   const lines = plot.segment({
     x0: field("x0"), y0: field("y0"), x1: field("x1"), y1: field("y1"),
     source: streets, line_color: colour, line_cap: "round",
   });
   const dots = plot.scatter({ ...at, source: nodes, fill_color: colour, line_color: null });
   const paths = { xs: field("xs"), ys: field("ys"), source: marks.routes, line_join: "round" };
-  plot.multi_line({ ...paths, line_color: "white", line_width: 6 });
-  plot.multi_line({ ...paths, line_color: field("colour"), line_width: 3 });
+  plot.multi_line({ ...paths, line_color: "white", line_width: 9 });
+  plot.multi_line({ ...paths, line_color: field("colour"), line_width: 4.5 });
   plot.scatter({
     ...at, source: marks.stops, marker: field("marker"), size: 14, fill_color: field("colour"),
     line_color: "white",
@@ -102,7 +110,8 @@ function makeMap(layer, index) {
   for (const [line_color, line_width] of [["white", 6], ["#e00", 3]])
     plot.scatter({ ...at, source: marks.suspects, marker: "x", size: 18, line_color, line_width });
 
-  const map = { layer, element, plot, nodes, streets, lines, dots, values: unpack(layer.values, Float32Array) };
+  const values = unpack(layer.values, Float32Array);
+  const map = { layer, element, plot, nodes, streets, picture, lines, dots, values };
   for (const event of ["pointermove", "pointerdown"])
     element.addEventListener(event, ({ clientX, clientY }) => {
       pointer = { map, clientX, clientY };
@@ -131,18 +140,28 @@ function routesNow() {
   }).filter(({ nodes }) => nodes.length);
 }
 
-const valuesNow = (map) => map.values.slice(frame * N, (frame + 1) * N);
-
-function showStreets() {
-  const { node, ...ends } = halves;
-  for (const map of maps) map.streets.data = { ...ends, value: pick(valuesNow(map), node) };
+function showField() {
+  const { dots, halves, raster } = detail;
+  const middle = (axis) => Float64Array.from(halves, (end, i) => (axis[end] + axis[halves[i ^ 1]]) / 2);
+  const ends = { x0: pick(x, halves), y0: pick(y, halves), x1: middle(x), y1: middle(y) };
+  for (const map of maps) {
+    const values = map.values.subarray(frame * N, (frame + 1) * N);
+    map.nodes.data = { ...placesOf(dots), value: pick(values, dots) };
+    map.streets.data = { ...ends, value: pick(values, halves) };
+    if (!raster) {
+      map.picture.clear();
+      continue;
+    }
+    const { owner, shape, place } = raster, pixels = new Float32Array(owner.length);
+    for (let i = 0; i < owner.length; i++) pixels[i] = owner[i] < 0 ? NaN : values[owner[i]];
+    map.picture.data = { image: [ndarray(pixels, { dtype: "float32", shape })], ...place };
+  }
 }
 
 function showFrame() {
   byId("slider").value = frame;
   byId("when").textContent = data.labels[data.shown[frame]];
-  for (const map of maps) map.nodes.data = { x, y, value: valuesNow(map) };
-  showStreets();
+  showField();
 
   const taken = readingsNow(), nodesOf = (rows) => rows.map((i) => readings.node[i]);
   marks.readings.data = { ...placesOf(nodesOf(taken)), value: pick(readings?.value, taken) };
@@ -162,26 +181,53 @@ function showFrame() {
   showTip();
 }
 
-// Sizes the dots to the zoom, and picks the streets in view.
-function showDetail() {
-  const inView = [];
-  const overlaps = (a, b, range) => Math.max(a, b) >= range.start && Math.min(a, b) <= range.end;
-  for (let i = 0; i < edges.length; i += 2) {
-    const a = edges[i], b = edges[i + 1];
-    if (overlaps(x[a], x[b], xRange) && overlaps(y[a], y[b], yRange)) inView.push(a, b);
+// The node that each pixel of the view shows, or -1. Dots reach `radius` pixels.
+function rasterise(dots, halves, radius) {
+  const box = maps[0].view.frame.bbox, columns = Math.ceil(box.width), rows = Math.ceil(box.height);
+  const x0 = xRange.start, y0 = yRange.start, dw = xRange.end - x0, dh = yRange.end - y0;
+  const column = (node) => ((x[node] - x0) / dw) * columns, row = (node) => ((y[node] - y0) / dh) * rows;
+  const owner = new Int32Array(rows * columns).fill(-1), least = new Float32Array(owner.length).fill(Infinity);
+  const paint = (u, v, node, distance) => {
+    const pixel = Math.floor(v) * columns + Math.floor(u);
+    if (u < 0 || v < 0 || u >= columns || v >= rows || distance >= least[pixel]) return;
+    owner[pixel] = node;
+    least[pixel] = distance;
+  };
+  for (const node of dots) {
+    const u = column(node), v = row(node);
+    for (let i = -radius; i <= radius; i++)
+      for (let j = -radius; j <= radius; j++) paint(u + i, v + j, node, i * i + j * j);
   }
-  const asStreets = edges.length > 0 && inView.length <= 2 * MOST_STREETS_IN_VIEW;
-  const node = asStreets ? inView : [];
-  const middle = (axis) => Float64Array.from(node, (end, i) => (axis[end] + axis[node[i ^ 1]]) / 2);
-  halves = { node, x0: pick(x, node), y0: pick(y, node), x1: middle(x), y1: middle(y) };
+  for (let i = 0; i < halves.length; i += 2) {
+    const a = halves[i], b = halves[i + 1], u = column(a), v = row(a), du = column(b) - u, dv = row(b) - v;
+    const steps = Math.min(Math.ceil(Math.hypot(du, dv)) || 1, 4 * columns);
+    for (let k = 0; k <= steps; k++) paint(u + (du * k) / steps, v + (dv * k) / steps, 2 * k < steps ? a : b, 1);
+  }
+  return { owner, shape: [rows, columns], place: { x: [x0], y: [y0], dw: [dw], dh: [dh] } };
+}
 
-  const gap = (spacing * maps[0].view.frame.bbox.height) / (yRange.end - yRange.start);
-  const stroke = Math.min(6, Math.max(1.5, gap / 5));
-  for (const { lines, dots } of maps) {
-    lines.glyph.line_width = stroke;
-    dots.glyph.size = asStreets ? stroke : Math.min(30, Math.max(2.5, gap * (N > 1000 ? 1.4 : 0.7)));
+// Picks what is in view, and sizes it to the zoom.
+function showDetail() {
+  const dots = [], halves = []; // Each street has two halves, named by the node at their end.
+  const [x0, x1, y0, y1] = [xRange.start, xRange.end, yRange.start, yRange.end];
+  const inView = (a, b) =>
+    Math.max(x[a], x[b]) >= x0 && Math.min(x[a], x[b]) <= x1 &&
+    Math.max(y[a], y[b]) >= y0 && Math.min(y[a], y[b]) <= y1;
+  for (let node = 0; node < N; node++) if (inView(node, node)) dots.push(node);
+  for (let i = 0; i < edges.length; i += 2) if (inView(edges[i], edges[i + 1])) halves.push(edges[i], edges[i + 1]);
+
+  const gap = (spacing * maps[0].view.frame.bbox.height) / (y1 - y0); // Between nodes, in pixels.
+  const stroke = Math.min(4, Math.max(2, gap / 10));
+  for (const map of maps) {
+    map.lines.glyph.line_width = stroke;
+    map.dots.glyph.size = edges.length ? stroke : Math.min(30, Math.max(4, gap * (N > 1000 ? 1.4 : 0.7)));
   }
-  showStreets();
+  const radius = edges.length ? +(gap < 3) : Math.min(8, Math.ceil(0.8 * gap));
+  detail = dots.length + halves.length > MOST_SHAPES
+    ? { dots: [], halves: [], raster: rasterise(dots, halves, radius) }
+    : { dots, halves, raster: null };
+  showField();
+  showTip();
 }
 
 // Gives a pixel the same length both ways, for the whole map or for the present view.

@@ -180,4 +180,4 @@ def _bokeh() -> str:
     if package is None or package.origin is None:
         raise ModuleNotFoundError("the map page needs Bokeh: pip install bokeh", name="bokeh")
     folder = Path(package.origin).parent / "server" / "static" / "js"
-    return "\n".join((folder / f"bokeh{part}.min.js").read_text("utf-8") for part in ("", "-gl", "-api"))
+    return "\n".join((folder / f"bokeh{part}.min.js").read_text("utf-8") for part in ("", "-api"))

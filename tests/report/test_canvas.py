@@ -43,3 +43,26 @@ def test_without_coordinates_neighbours_are_drawn_close(side):
     points = layout(graph)
     start, end = points[graph.edge_index.numpy()]
     assert np.linalg.norm(end - start, axis=1).mean() < 2 * np.ptp(points, axis=0).min() / side
+
+
+def test_streets_are_coloured_along_their_edges_and_blocks_stay_blank():
+    corners = [[0, 0], [10, 0], [10, 10], [0, 10]]
+    canvas = Canvas(Graph([[0, 1, 2], [1, 2, 3]], pos=corners, directed=True))
+    image = canvas.draw_field(Figure().subplots(), np.arange(4))
+    left, right, bottom, top = image.get_extent()
+    pixels = image.get_array().filled(-1)
+    places = np.array([[3, 0], [7, 0], [10, 7], [3, 10], [0, 5], [3, 3]])
+    column, row = (
+        ((places - [left, bottom]) / [right - left, top - bottom] * pixels.shape[::-1]).astype(int).T
+    )
+    assert pixels[row, column].tolist() == [0, 1, 2, 3, -1, -1]
+
+
+def test_only_sparse_graphs_with_coordinates_are_taken_for_streets():
+    points = np.random.default_rng(0).random((300, 2))
+    stations = Graph.from_points(points)
+    chain = [np.arange(299), np.arange(1, 300)]
+    assert Canvas(Graph(np.array(chain), pos=points)).streets
+    assert not Canvas(Graph(np.array(chain), directed=True)).streets
+    assert not Canvas(Graph(stations.edge_index, pos=points, directed=True)).streets
+    assert Canvas(stations, streets=True).streets

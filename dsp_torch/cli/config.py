@@ -37,10 +37,12 @@ def _as_words(config: Any, parser: argparse.ArgumentParser) -> list[str]:
             parts[1:] and count in (None, 0, "?") and name not in ("hops", "budget")
         ):
             raise ValueError(f"{key} cannot be {value!r}")
-        if value in ("", "~", "null", []) or (count == 0 and parts[0].lower() in ("false", "no")):
+        if value in ("", "~", "null", []):
             continue
         if name == "data":
             data = ["--", *parts]
+        elif count == 0 and parts[0].lower() in ("false", "no"):
+            words += [flag for flag in actions[name].option_strings if flag == f"--no-{name}"]
         elif count == 0 and parts[0].lower() in ("true", "yes"):
             words.append(f"--{name}")
         elif count in (None, 0):

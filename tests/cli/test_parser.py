@@ -32,7 +32,7 @@ def test_a_bad_config_is_named(tmp_path, text, message):
 
 def test_written_settings_read_back(tmp_path):
     words = "run a.csv b.csv --columns time=day time=clock x=E --select k=007 --every 1h"
-    words += " --budget 800,inf --read-en-route --bases 007 --return-every 4"
+    words += " --budget 800,inf --read-en-route --bases 007 --return-every 4 --no-directed"
     words += " --hops 1,inf --forbidden 007 no --region 30 52 -144 -110 --distances --edges"
     given = parse([*words.split(), str(tmp_path / "e.csv"), f"--out={tmp_path}"])[1]["given"]
     given.write(tmp_path / "run.yaml")

@@ -8,7 +8,7 @@ from dsp_torch._checks import whole_number
 from dsp_torch.commands import routes
 from dsp_torch.commands.forecast import times_ahead
 from dsp_torch.commands.forms import describe_route, find_state, print_table
-from dsp_torch.commands.prepare import check_device, note, own_parts
+from dsp_torch.commands.prepare import check_device, own_parts
 from dsp_torch.data.wording import counted
 from dsp_torch.report import files
 from dsp_torch.storage import load
@@ -28,10 +28,8 @@ def plan(
     check_device(device)
     whole_number("--steps", steps, 1)
     model, now = load(path, device=device, **own_parts(recipe))
-    graph, origins = model.graph, routes.read_origins(path, now)
-    if origins is None and now.routes is not None:
-        note(f"{routes.origins_path(path)} is absent or stale, so the first routes lack their origin.")
-    moves = [routes.pending(now, origins)]
+    graph = model.graph
+    moves = [routes.pending(now)]
     if steps > 1:
         ahead = model.plan(now, steps - 1)
         moves += list(routes.with_origins(ahead.positions[:-1].cpu(), ahead.routes.cpu().numpy()))

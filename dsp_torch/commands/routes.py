@@ -1,6 +1,5 @@
 """Whole routes, each from the node where its sensor stands, and the files that hold them."""
 
-import json
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +8,6 @@ import numpy as np
 from dsp_torch.graph import Graph
 from dsp_torch.nn import State
 from dsp_torch.report.exports import write_geojson, write_gpx
-from dsp_torch.storage.atomic import replacing
 
 
 def with_origins(origins: Any, routes: np.ndarray) -> np.ndarray:
@@ -17,11 +15,11 @@ def with_origins(origins: Any, routes: np.ndarray) -> np.ndarray:
     return np.concatenate([np.asarray(origins)[..., None], routes], -1)
 
 
-def pending(state: State, origins: Any = None) -> np.ndarray:
-    """The routes to `state.positions`, `[K, L]`. Without origins they begin at their first waypoint."""
-    if origins is None or state.routes is None:
+def pending(state: State) -> np.ndarray:
+    """The routes to `state.positions`, each with its origin, `[K, L]`."""
+    if state.origins is None or state.routes is None:
         return state.waypoints.cpu().numpy()
-    return with_origins(origins, state.routes.cpu().numpy())
+    return with_origins(state.origins.cpu(), state.routes.cpu().numpy())
 
 
 def stacked(routes: list[np.ndarray]) -> np.ndarray:
@@ -38,26 +36,3 @@ def write_tracks(stem: Path, graph: Graph, routes: np.ndarray, time: np.ndarray 
     write_geojson(paths[0], graph, routes, time)
     write_gpx(paths[1], graph, routes, time)
     return paths
-
-
-def origins_path(state: Path) -> Path:
-    return state.with_suffix(".origins.json")
-
-
-def write_origins(path: Path, state: State, origins: list[int]) -> None:
-    """A state knows where its routes lead but not where they begin, which `plan` needs."""
-    with replacing(origins_path(path)) as file:
-        file.write(json.dumps({"of": _fingerprint(state), "origins": origins}).encode())
-
-
-def read_origins(path: Path, state: State) -> list[int] | None:
-    """`None` if they were not kept, or belong to another state."""
-    try:
-        kept = json.loads(origins_path(path).read_bytes())
-        return kept["origins"] if kept["of"] == _fingerprint(state) else None
-    except (OSError, ValueError, KeyError, TypeError):
-        return None
-
-
-def _fingerprint(state: State) -> list[Any]:
-    return [state.steps, state.waypoints.tolist()]

@@ -40,7 +40,6 @@ def start(given: Settings, state: Path | None = None, overwrite: bool = False) -
     routes.write_tracks(
         settings.out / "routes", model.graph, routes.pending(first)[None], times_ahead(first, 1)
     )
-    routes.origins_path(path).unlink(missing_ok=True)
     roster_path(path).unlink(missing_ok=True)
     save(path, model, first)
     learnt = f"Calibrated on {counted(count, 'snapshot')}" if count else "Starting with no history"

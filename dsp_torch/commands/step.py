@@ -88,7 +88,6 @@ def step(
     form = write_form(out, model, now)
     routes.write_tracks(out / "routes", graph, taken.routes[None], times_ahead(now, 1))
     _save_page(out / "map.html", graph, list(latest), now.steps)
-    routes.write_origins(path, now, taken.positions)
     fleet.write_roster(path, roster)
     if missed:  # Time cannot go back, so a mistyped year would otherwise shut out all later readings.
         save(backup, model, before)
@@ -173,7 +172,7 @@ def _take_in(model: Rollout, state: State, batch: Batch, roster: fleet.Roster) -
         None if batch.time is None else after.time,
     )
     rows = rows.assign(time=batch.time, suspect=suspect)
-    return _Taken(estimate.cpu().numpy(), std, time, positions, routes.pending(after, positions), rows), after
+    return _Taken(estimate.cpu().numpy(), std, time, positions, routes.pending(after), rows), after
 
 
 def _described(rows: pd.DataFrame, graph: Graph) -> pd.DataFrame:

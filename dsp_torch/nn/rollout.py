@@ -194,7 +194,12 @@ class Rollout(nn.Module):
     def _move(self, state: State, belief: Belief, explore: bool) -> tuple[State, Tensor]:
         move = self.placement.plan(belief, state.positions, self.scorer, state.steps, self.turns, explore)
         after = replace(
-            state, positions=move.positions, routes=move.routes, belief=belief, steps=state.steps + 1
+            state,
+            positions=move.positions,
+            routes=move.routes,
+            origins=state.positions,
+            belief=belief,
+            steps=state.steps + 1,
         )
         return after, move.log_probability
 

@@ -138,7 +138,8 @@ class RoutePlacement(VoronoiPlacement):
         near = [list(routes)[:_MOST_IN_REACH] for routes in reach] if self.read_en_route else []
         worth = RouteWorth(belief, sorted({node for nodes in near for node in nodes})) if near else None
 
-        chosen, ends = [()] * len(here), list(here)
+        chosen: list[Route] = [()] * len(here)
+        ends = list(here)
         for turn in range(min(turns, len(here))):
             due = range(turn, len(here), turns)
             scores = (
@@ -259,7 +260,7 @@ class RoutePlacement(VoronoiPlacement):
         roomy = torch.from_numpy(size == largest[whole])
         if cut_off := int((self.startable & ~roomy).sum()):
             warnings.warn(
-                f"edges longer than the budget of {budget:g} cut off {cut_off:,} nodes", stacklevel=3
+                f"edges longer than the budget of {budget:g} cut off {cut_off:,} of the nodes", stacklevel=3
             )
         if (self.startable & roomy).sum() >= np.size(self.budget):
             self.startable &= roomy

@@ -21,6 +21,7 @@ class State:
         time: Of the last readings that came with one: a number, or an ISO 8601 date.
         clock: Turns times into steps. Without one, each call is one step.
         routes: The way to `positions`, as in `Result`, `[..., K, L]`; `None` before the first move.
+        origins: Where those routes begin, `[..., K]`.
     """
 
     positions: Tensor
@@ -29,6 +30,7 @@ class State:
     time: float | str | None = None
     clock: Clock | None = None
     routes: Tensor | None = None
+    origins: Tensor | None = None
 
     @property
     def waypoints(self) -> Tensor:

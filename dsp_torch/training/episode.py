@@ -47,8 +47,12 @@ def as_episodes(batch: Any) -> list[Episode]:
         raise ValueError(
             "PyG data needs the history in x, [nodes, H], and the steps to track in y, [nodes, T]"
         )
-    keys = ("edge_index", "edge_weight", "weight", "edge_attr", "pos")
-    key = batch.num_nodes, fingerprint(*(batch.get(key) for key in keys))
+    keys = ("edge_index", "edge_weight", "weight", "edge_attr", "edge_length", "pos")
+    key = (
+        batch.num_nodes,
+        str([batch.get(name) for name in ("directed", "geographic", "node_id")]),
+        fingerprint(*(batch.get(key) for key in keys)),
+    )
     with torch.inference_mode(False):
         graph = _GRAPHS.get(key) or _GRAPHS.put(key, Graph.from_pyg(batch.clone().cpu()))
     return [Episode(batch.x.T[None], batch.y.T[None], batch.get("truth", batch.y).T[None], graph=graph)]

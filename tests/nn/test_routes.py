@@ -158,5 +158,5 @@ def test_impossible_rules_are_named(options, positions, message):
 
 
 def test_an_edge_over_the_budget_is_reported():
-    with pytest.warns(UserWarning, match="budget of 2 cut off 1 node"):
+    with pytest.warns(UserWarning, match="budget of 2 cut off 1 of"):
         tracker(LINE, 2, budget=2)

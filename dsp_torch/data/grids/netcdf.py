@@ -12,7 +12,7 @@ from dsp_torch.data.grids.variable import from_dataset
 from dsp_torch.data.wording import naming
 
 
-def read_netcdf(path: str | Path, **options: Any) -> Field:
+def read_netcdf(path: str | Path, *, select: Any = None, columns: Any = None, **options: Any) -> Field:
     """Read one variable of a local file. The options are those of `from_dataset`."""
     path = Path(path).expanduser()
     with naming(path):

@@ -10,7 +10,7 @@ import torch
 from dsp_torch import presets
 from dsp_torch._checks import real_number
 from dsp_torch.commands.output import check_writable
-from dsp_torch.commands.prepare import check_device, dtype_of, note, read
+from dsp_torch.commands.prepare import check_device, dtype_of, read
 from dsp_torch.commands.settings import Settings
 from dsp_torch.data import Field
 from dsp_torch.data.wording import counted
@@ -20,8 +20,6 @@ from dsp_torch.report.exports import write_netcdf
 from dsp_torch.report.held_out import HeldOut, hold_out, plain_estimate
 from dsp_torch.report.page import write_page
 
-_UNEVEN = 1.5  # The longest gap over the usual one. Months stay below it.
-
 
 @torch.no_grad()
 def map(given: Settings) -> None:
@@ -29,7 +27,6 @@ def map(given: Settings) -> None:
     real_number("--noise-std", given.noise_std or 0)
     check_device(given.device)
     check_writable(out)
-    _note_uneven_times(field)
     model = presets.tracker(field.graph, 1, noise_std=given.noise_std, bounds=given.bounds)
     model.to(given.device, dtype_of(field))
 
@@ -71,15 +68,6 @@ def _check(model: Rollout, x: np.ndarray, suspect: np.ndarray, seed: int) -> Hel
     spread = np.hypot(trial.std.cpu().numpy()[hidden], float(trial.noise_std))
     rest[suspect] = np.nan
     return HeldOut(x[hidden], trial.estimate.cpu().numpy()[hidden], spread, plain_estimate(rest, hidden))
-
-
-def _note_uneven_times(field: Field) -> None:
-    if field.time is not None and field.time.dtype.kind in "Miuf" and len(field.time) > 2:
-        gaps = np.diff(field.time)
-        if gaps.max() > _UNEVEN * np.median(gaps):
-            note(
-                "the times are uneven, yet each counts as one step; give --every to make absent steps count."
-            )
 
 
 def _save_page(path: Path, mapped: log_maps.Mapped) -> None:

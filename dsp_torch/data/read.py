@@ -15,8 +15,9 @@ from dsp_torch.data.graph_files.files import GraphFiles
 from dsp_torch.data.npz import read_npz
 from dsp_torch.data.sampling import join_nodes, sample_nodes
 from dsp_torch.data.selection import drop_empty_nodes, select_period, select_region
+from dsp_torch.data.stage.finish import finished
 from dsp_torch.data.stage.observations import Observations, joined
-from dsp_torch.data.stage.spread import resample, to_field
+from dsp_torch.data.stage.spread import to_field
 from dsp_torch.data.stage.steps import parse_every
 from dsp_torch.data.tables.columns import named_columns
 from dsp_torch.data.tables.field_file import TableHints, read_field_table
@@ -106,7 +107,7 @@ def read_field(
     if paths[1:] and (other := next((one for one in paths if _kind(one) != "text"), None)):
         raise ValueError(f"only logs and long tables can be read together, and {other.name} is neither")
     if kind != "text":
-        _refuse(path, "a text table", layout=layout, header=header, missing=options.markers or None)
+        _refuse(path, "a text table", layout=layout, header=header)
         _refuse(path, "a text table", columns=columns, select=select, cell=cell)
     if kind == "netcdf":
         from dsp_torch.data.grids.netcdf import read_netcdf  # xarray is slow to load.
@@ -121,7 +122,8 @@ def read_field(
                 neighbours=neighbours,
                 seed=seed,
             )
-            return field if step is None else resample(field, step)
+            with naming(path):
+                return drop_empty_nodes(finished(field, every=step, missing=missing))
         field = read_netcdf(path, variable=variable, period=period, build_graph=False)
         # The files' graph takes the place of the grid.
         field = Field(field.x, field.graph, field.time, field.name, field.units, field.dropped)
@@ -147,8 +149,8 @@ def read_field(
 
     if period is not None and kind != "netcdf":
         field = select_period(field, period)
-    if step is not None and field.every is None:
-        field = resample(field, step)
+    with naming(path):
+        field = finished(field, every=step, missing=() if kind == "text" else missing)
     if not snapped:
         field = files.attach(field, ordered)
     has_edges = edges is not None or field.graph.num_edges > 0

@@ -8,6 +8,7 @@ import pandas as pd
 
 from dsp_torch.data.field import NO_EDGES, Field
 from dsp_torch.data.limits import check_values
+from dsp_torch.data.stage.fills import Missing, without_fills
 from dsp_torch.data.stage.fixes import drop_bad_fixes
 from dsp_torch.data.stage.merge import averages, cut_off
 from dsp_torch.data.stage.observations import POSITION, Observations
@@ -26,6 +27,7 @@ def to_field(
     every: Every | None = None,
     cell: float | None = None,
     graph: Graph | None = None,
+    missing: Missing = (),
 ) -> Field:
     """The readings as snapshots. Unless a log is snapped to a `graph`, the field has no edges yet.
 
@@ -33,6 +35,9 @@ def to_field(
     each distinct time is a step, and a reading may be repeated but not contradicted.
     """
     hint, is_log = "", readings.is_log
+    # Before any average can hide them.
+    value = without_fills(readings.rows["value"].to_numpy(), missing, name)
+    readings = replace(readings, rows=readings.rows.assign(value=value))
     if is_log:
         readings = drop_bad_fixes(readings)
         readings = readings.without(readings.rows["value"].isna(), "with no value")
@@ -85,6 +90,24 @@ def resample(field: Field, every: Every) -> Field:
     step, times = _even_steps(time, every, field.graph.num_nodes)
     x = pd.DataFrame(field.x).groupby(step).mean().reindex(range(len(times))).to_numpy(copy=True)
     return replace(field, x=x, time=times, notes=(*field.notes, f"steps of {spelled(every)}"), every=every)
+
+
+def merge_repeats(field: Field) -> Field:
+    """The snapshots in time order, one for each time. A value may be repeated, but not contradicted."""
+    assert field.time is not None
+    moments = as_moments(field.time)
+    step, times = distinct_steps(field.time if moments is None else moments)
+    first = np.unique(step, return_index=True)[1]
+    x = field.x[first]
+    for row in np.setdiff1d(np.arange(len(step)), first):
+        kept, again = x[step[row]], field.x[row]
+        if (np.abs(kept - again) > 0).any():
+            raise ValueError(
+                f"the time {times[step[row]]} comes twice with different values; keep one, "
+                "average them with --every, or add the UTC offset if clocks went back"
+            )
+        np.copyto(kept, again, where=np.isnan(kept))
+    return replace(field, x=x, time=field.time[first], dropped=field.dropped + repeats(len(step) - len(x)))
 
 
 def distinct_steps(time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -46,6 +46,8 @@ def spelled(every: Every) -> str:
         return f"{every:g}"
     if _is_months(every):
         return f"{every.astype(int)}month"
+    if np.datetime_data(every.dtype)[0] == "Y":
+        return f"{12 * every.astype(int)}month"
     counts = ((every / np.timedelta64(1, unit), name) for unit, name in _UNITS.items())  # type: ignore[call-overload]
     return next((f"{count:.0f}{name}" for count, name in counts if count % 1 == 0), str(every))
 

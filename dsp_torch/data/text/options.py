@@ -1,7 +1,8 @@
 """The options that settle what a text file leaves open."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
+
+from dsp_torch.data.stage.fills import Missing, markers
 
 
 @dataclass(frozen=True)
@@ -18,7 +19,7 @@ class TextOptions:
     encoding: str | None = None
     decimal: str | None = None
     date_order: str | None = None
-    missing: Sequence[str | float] | str | float | None = None
+    missing: Missing = None
 
     def __post_init__(self) -> None:
         check_choice("decimal", self.decimal, "point", "comma")
@@ -31,8 +32,7 @@ class TextOptions:
     @property
     def markers(self) -> list[str]:
         """`missing`, as lower-case text."""
-        given = [self.missing] if isinstance(self.missing, str | float | int) else self.missing or []
-        return [str(marker).strip().casefold() for marker in given]
+        return markers(self.missing)
 
 
 def check_choice(name: str, value: str | None, *choices: str) -> None:

@@ -1,0 +1,59 @@
+"""Numbers that stand for a gap: those that the user names, and the usual fill values."""
+
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from dsp_torch.data.wording import counted
+
+Missing = Sequence[str | float] | str | float | None
+
+_NINES = [float("9" * digits + end) for digits in range(2, 9) for end in ("", ".9", ".99", ".999")]
+_CODES = np.array([*_NINES, 32767, 32768, 65535, 2**31], np.float32)
+_LEAST_HUGE = 1e29
+# How many times further from zero than any measurement a code must be. 99 is the likeliest to be real.
+_FAR, _FAR_FOR_99 = 2, 3
+
+
+def markers(missing: Missing) -> list[str]:
+    """One marker or several, as lower-case text."""
+    given = [] if missing is None else np.atleast_1d(np.asarray(missing, object))
+    return [str(marker).strip().casefold() for marker in given]
+
+
+def without_fills(values: np.ndarray, missing: Missing = (), name: str = "") -> np.ndarray:
+    """`values` with NaN for the numbers in `missing` and, with a warning, for fill values."""
+    for marker in markers(missing):
+        with suppress(ValueError), np.errstate(over="ignore"):
+            number = float(marker.replace(",", "."))
+            # A file may have held the marker in single precision.
+            values = np.where((values == number) | (values == np.float32(number)), np.nan, values)
+    fills = _fills(values)
+    if fills is None or not fills.any():
+        return values
+    found = f"{counted(int(fills.sum()), 'fill value')} such as {values.flat[fills.argmax()]:g}"
+    warnings.warn(f"{name}{': ' if name else ''}read {found} as missing", stacklevel=3)
+    return np.where(fills, np.nan, values)
+
+
+def _fills(values: np.ndarray) -> np.ndarray | None:
+    """Codes far outside the other values: −999 among depths of −980 and −1020 is a measurement."""
+    ends = [end.reduce(values, axis=None, initial=0) for end in (np.fmin, np.fmax)]
+    if not _is_code(np.array(ends)).any():  # Spares most fields the passes below.
+        return None
+    code = _is_code(values)
+    rest = ~code & ~np.isnan(values)
+    low = values.min(where=rest, initial=0)
+    high = np.abs(values).max(where=rest, initial=0) if rest.any() else _LEAST_HUGE / _FAR_FOR_99
+    found = values[code]
+    above = found > np.where(found < 100, _FAR_FOR_99, _FAR) * high
+    code[code] = above | (found < _FAR * low) | (np.abs(found) >= _LEAST_HUGE)
+    return code
+
+
+def _is_code(values: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        size = np.abs(values, dtype=np.float32)
+    return np.isin(size, _CODES) | (size >= _LEAST_HUGE)

@@ -1,6 +1,7 @@
 """The `dsp-torch` command. Heavy libraries load only once the arguments are understood."""
 
 import io
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -12,6 +13,10 @@ __all__ = ["main"]
 
 _BAD_INPUT = 2
 _INTERRUPTED = 130
+_OUT_OF_MEMORY = re.compile(r"allocate memory|out of memory|not enough memory|bad_alloc")
+_TOO_LARGE = (
+    "out of memory; use less data, with --period, --region, --num-nodes, or a larger --every or --cell"
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -23,6 +28,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _dispatch(list(sys.argv[1:] if argv is None else argv))
     except (ValueError, OSError) as error:
         print(f"dsp-torch: error: {error}", file=sys.stderr)
+        return _BAD_INPUT
+    except (MemoryError, RuntimeError) as error:
+        # PyTorch has no error of its own for this on the CPU.
+        if isinstance(error, RuntimeError) and not _OUT_OF_MEMORY.search(str(error)):
+            raise
+        print(f"dsp-torch: error: {_TOO_LARGE}", file=sys.stderr)
         return _BAD_INPUT
     except KeyboardInterrupt:
         print("dsp-torch: interrupted", file=sys.stderr)

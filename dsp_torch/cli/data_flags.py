@@ -44,7 +44,7 @@ def add_column_flags(parser: argparse.ArgumentParser) -> None:
     add("--variable", metavar="NAME", help="the column of values, or the NetCDF variable")
     roles = "time, node, value, vehicle, longitude, latitude, x, y or noise_std"
     add("--columns", nargs="+", action=_Pairs, metavar="ROLE=NAME", help=f"which column is the {roles}")
-    add("--select", nargs="+", action=_Pairs, metavar="NAME=ENTRY", help="keep the rows with this entry")
+    add("--select", nargs="+", action=_Pairs, metavar="NAME=ENTRY", help="keep these rows, level or sheet")
 
 
 def add_text_flags(parser: argparse.ArgumentParser) -> None:

@@ -12,7 +12,6 @@ from dsp_torch._checks import real_number
 from dsp_torch.commands.output import check_writable
 from dsp_torch.commands.prepare import check_device, dtype_of, read
 from dsp_torch.commands.settings import Settings
-from dsp_torch.data import Field
 from dsp_torch.data.wording import counted
 from dsp_torch.nn import Rollout
 from dsp_torch.report import Canvas, files, log_maps

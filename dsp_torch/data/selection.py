@@ -8,6 +8,7 @@ import numpy as np
 from dsp_torch.data.field import Field
 from dsp_torch.data.region import check_region, inside
 from dsp_torch.data.text.cells import is_date
+from dsp_torch.data.time_order import as_moments
 from dsp_torch.data.wording import counted, listed
 
 
@@ -20,6 +21,8 @@ def select_period(field: Field, period: Sequence[str | int]) -> Field:
         first, last = map(str, period)
         if time.dtype.kind in "iuf":
             kept = (float(first) <= time) & (time <= float(last))
+        elif as_moments(time) is None:  # A model's calendar, whose ISO dates sort as text.
+            kept = np.array([first <= label and label[: len(last)] <= last for label in map(str, time)])
         else:
             dates = time.astype("datetime64[us]")
             kept = (np.datetime64(first) <= dates) & (dates < np.datetime64(last) + 1)
@@ -52,6 +55,16 @@ def drop_empty_nodes(field: Field) -> Field:
     if not kept.any():
         raise ValueError(f"{field.name} has no values, only gaps")
     return _keep(field, kept, f"without values ({listed(field.graph.node_id[~kept])})")
+
+
+def drop_unplaced_nodes(field: Field) -> Field:
+    """Leave out the nodes that lack coordinates, if others have them."""
+    if field.graph.pos is None:
+        return field
+    kept = np.isfinite(field.graph.pos).all(axis=1)
+    if not kept.any():
+        raise ValueError(f"no node of {field.name} has coordinates; give them with --nodes")
+    return _keep(field, kept, f"without coordinates ({listed(field.graph.node_id[~kept])})")
 
 
 def _keep(field: Field, kept: np.ndarray, reason: str) -> Field:

@@ -23,11 +23,19 @@ def markers(missing: Missing) -> list[str]:
     return [str(marker).strip().casefold() for marker in given]
 
 
+def marked_numbers(missing: Missing) -> list[float]:
+    """Those of the markers that are numbers."""
+    numbers = []
+    for marker in markers(missing):
+        with suppress(ValueError):
+            numbers.append(float(marker.replace(",", ".")))
+    return numbers
+
+
 def without_fills(values: np.ndarray, missing: Missing = (), name: str = "") -> np.ndarray:
     """`values` with NaN for the numbers in `missing` and, with a warning, for fill values."""
-    for marker in markers(missing):
-        with suppress(ValueError), np.errstate(over="ignore"):
-            number = float(marker.replace(",", "."))
+    for number in marked_numbers(missing):
+        with np.errstate(over="ignore"):
             # A file may have held the marker in single precision.
             values = np.where((values == number) | (values == np.float32(number)), np.nan, values)
     fills = _fills(values)

@@ -1,8 +1,9 @@
 """NumPy, pandas and xarray objects as fields."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from datetime import timedelta
 from typing import Any
 
 import networkx as nx
@@ -11,6 +12,7 @@ import pandas as pd
 import torch
 import xarray as xr
 
+from dsp_torch._checks import real_number
 from dsp_torch.data.field import Field, checked_values
 from dsp_torch.data.grids.gridded_field import GriddedField
 from dsp_torch.data.grids.variable import from_dataset
@@ -18,6 +20,9 @@ from dsp_torch.data.ids import match_ids
 from dsp_torch.data.limits import check_values
 from dsp_torch.data.sampling import sample_nodes
 from dsp_torch.data.selection import drop_empty_nodes, select_period, select_region
+from dsp_torch.data.stage.fills import Missing
+from dsp_torch.data.stage.finish import finished
+from dsp_torch.data.stage.steps import parse_every
 from dsp_torch.data.tables.dataframe import from_dataframe
 from dsp_torch.data.wording import listed
 from dsp_torch.graph import Graph
@@ -29,6 +34,11 @@ def as_field(
     *,
     directed: bool | None = None,
     variable: str | None = None,
+    columns: Mapping[str, str | Sequence[str]] | None = None,
+    select: Mapping[str, Any] | None = None,
+    every: str | float | timedelta | np.timedelta64 | None = None,
+    cell: float | None = None,
+    missing: Missing = (),
     region: Sequence[float] | None = None,
     period: Sequence[str | int] | None = None,
     num_nodes: int | None = None,
@@ -51,23 +61,34 @@ def as_field(
     if graph is not None and not isinstance(graph, Graph):
         raise ValueError(f"graph must be a dsp_torch or NetworkX Graph, got {type(graph).__name__}")
 
+    if cell is not None:
+        real_number("cell", cell, positive=True)
+    step = None if every is None else parse_every(every)
+
     if isinstance(data, xr.DataArray):
         data = data.to_dataset(name="field" if data.name is None else data.name)
     if isinstance(data, xr.Dataset):
-        options: dict[str, Any] = {"variable": variable, "period": period, "neighbours": neighbours}
+        options: dict[str, Any] = {"variable": variable, "columns": columns, "select": select, "cell": cell}
+        options |= {"every": step, "missing": missing, "period": period, "neighbours": neighbours}
         if graph is None:
-            return from_dataset(data, region=region, num_nodes=num_nodes, seed=seed, **options)
+            field = from_dataset(data, region=region, num_nodes=num_nodes, seed=seed, **options)
+            return finished(field, every=step)
+        field, period = from_dataset(data, build_graph=False, snap_to=graph, **options), None
+        if field.graph is graph:  # A track keeps the nodes that it never passed.
+            field = field if region is None else select_region(field, region)
+            return field if num_nodes is None else sample_nodes(field, num_nodes, neighbours, seed)
         # Its empty places come back as the graph's nodes without values, and are reported then.
-        field, period = replace(from_dataset(data, build_graph=False, **options), dropped=()), None
+        field = replace(field, dropped=())
     elif isinstance(data, pd.DataFrame | pd.Series):
         field = from_dataframe(pd.DataFrame(data), variable, graph, neighbours)
     else:
-        field = _from_array(data, graph, variable)
+        field = _from_array(data, graph, variable=variable, columns=columns, select=select, cell=cell)
 
     if graph is not None and field.graph is not graph:
         field = _on_graph(field, graph)
     if period is not None:
         field = select_period(field, period)
+    field = finished(field, every=step, missing=missing)
     if region is not None:
         field = select_region(field, region)
     measured = drop_empty_nodes(field)
@@ -76,7 +97,7 @@ def as_field(
     return measured if num_nodes is None else sample_nodes(measured, num_nodes, neighbours, seed)
 
 
-def _from_array(data: Any, graph: Graph | None, variable: str | None) -> Field:
+def _from_array(data: Any, graph: Graph | None, **labelled: object) -> Field:
     if isinstance(data, torch.Tensor):
         data = data.detach().cpu().numpy()
     array = np.ma.asarray(data)
@@ -84,8 +105,9 @@ def _from_array(data: Any, graph: Graph | None, variable: str | None) -> Field:
         raise ValueError(
             f"data must hold numbers, got {type(data).__name__} of {array.dtype}; read_field reads files"
         )
-    if variable is not None:
-        raise ValueError(f"an array has no variables, got variable={variable!r}")
+    for option, value in labelled.items():
+        if value is not None:
+            raise ValueError(f"an array has no variables or labels, got {option}={value!r}")
     if graph is None:
         raise ValueError("an array needs a graph; Graph.from_points builds one from coordinates")
     floats = array.astype(np.result_type(array.dtype, np.float32))

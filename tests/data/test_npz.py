@@ -69,9 +69,9 @@ def test_a_damaged_file_is_refused(tmp_path):
 @pytest.mark.parametrize(
     "time",
     [
-        [30, 4, 100, 2.5],
+        [10, 7.5, 12.5, 5],
         np.array([3, 2, 4, 1], "datetime64[D]"),
-        ["2024-03", "2024-02", "2025-01", "2023-12"],
+        ["2024-02", "2024-01", "2024-03", "2023-12"],
     ],
 )
 def test_rows_are_put_in_time_order(tmp_path, time):

@@ -7,6 +7,8 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
+from dsp_torch.data.grids.decoding import invalid
+
 _TEMPERATURE = re.compile(r"\bsst\b|temperature|celsius|kelvin|\bdeg(rees?)?_?[ck]\b")
 _OF_THE_SEA = re.compile(r"\b(sst|tos|sea|ocean)\b(?! level pressure)")
 _OF_AIR_OR_LAND = re.compile(r"\b(air|t2m|2 ?m(etre)?|wind|pressure|precip\w*|rain\w*|soil|snow|land|skin)\b")
@@ -19,19 +21,7 @@ _LEAST_FILL_VALUE = 1e29
 
 def blank_markers(values: np.ndarray, data: xr.DataArray, name: str) -> None:
     """Put NaN wherever `values`, read from `data`, are a marker rather than a measurement."""
-    for key in ("missing_value", "_FillValue"):  # Still attributes only if xarray has not applied them.
-        if np.asarray(data.attrs.get(key)).dtype.kind in "fiu":
-            values[np.isin(values, np.asarray(data.attrs[key], dtype=values.dtype))] = np.nan
-
-    low, high = data.attrs.get("valid_range", (data.attrs.get("valid_min"), data.attrs.get("valid_max")))
-    for limit, beyond in ((low, np.less), (high, np.greater)):
-        if isinstance(limit, np.integer):  # An integer limit is in the packed values' own units.
-            scale = data.encoding.get("scale_factor", 1)
-            slack = (0.5 if beyond is np.greater else -0.5) * ("scale_factor" in data.encoding)
-            limit = (float(limit) + slack) * scale + data.encoding.get("add_offset", 0)
-        if isinstance(limit, float | np.floating):
-            values[beyond(values, limit)] = np.nan
-
+    values[invalid(values, data)] = np.nan
     markers = (values >= _LEAST_FILL_VALUE) | (values <= -_LEAST_FILL_VALUE)
     if _TEMPERATURE.search(" ".join([*_labels(data), str(data.attrs.get("units", "")).lower()])):
         markers |= values < _BELOW_ANY_TEMPERATURE  # HadISST writes −1000 for sea ice and does not say so.

@@ -1,9 +1,10 @@
-"""Gridded and station data in NetCDF files, such as HadISST and ERSST."""
+"""Grids, stations and tracks in NetCDF files."""
 
 from pathlib import Path
 from typing import Any
 
 import netCDF4
+import numpy as np
 import xarray as xr
 
 from dsp_torch.data.field import Field
@@ -12,7 +13,7 @@ from dsp_torch.data.grids.variable import from_dataset
 from dsp_torch.data.wording import naming
 
 
-def read_netcdf(path: str | Path, *, select: Any = None, columns: Any = None, **options: Any) -> Field:
+def read_netcdf(path: str | Path, **options: Any) -> Field:
     """Read one variable of a local file. The options are those of `from_dataset`."""
     path = Path(path).expanduser()
     with naming(path):
@@ -20,9 +21,7 @@ def read_netcdf(path: str | Path, *, select: Any = None, columns: Any = None, **
             raise ValueError("no such file")
         try:
             _check_header(path)
-            with xr.open_dataset(
-                path, engine="netcdf4", decode_times=False, decode_timedelta=False
-            ) as dataset:
+            with xr.open_dataset(path, engine="netcdf4", decode_cf=False) as dataset:
                 return from_dataset(dataset, path.name, **options)
         except (OSError, RuntimeError) as error:  # A damaged chunk raises the latter.
             raise ValueError(
@@ -31,10 +30,23 @@ def read_netcdf(path: str | Path, *, select: Any = None, columns: Any = None, **
 
 
 def _check_header(path: Path) -> None:
-    """Refuse an overlong dimension, whose coordinates xarray would load on opening the file."""
     with netCDF4.Dataset(path.resolve()) as header:
         for name, dimension in header.dimensions.items():
-            if len(dimension) > MAX_AXIS:
+            if len(dimension) > MAX_AXIS:  # xarray would load its coordinates on opening the file.
                 raise ValueError(
                     f"{name} has {len(dimension):,} entries, more than the limit of {MAX_AXIS:,}"
                 )
+        # The library reads zeros past the end of a classic file.
+        if header.disk_format == "NETCDF3" and path.stat().st_size < (size := _classic_size(header)):
+            raise ValueError(f"cut short at {path.stat().st_size:,} of {size:,} bytes; download it again")
+
+
+def _classic_size(file: netCDF4.Dataset) -> int:
+    """The fewest bytes that hold this header and its values. Names and attributes are padded to 4 bytes."""
+    variables = file.variables.values()
+    attributes = [item for owner in (file, *variables) for item in vars(owner).items()]
+    names = [*file.dimensions, *file.variables, *(name for name, _ in attributes)]
+    contents = [len(value) if isinstance(value, str) else np.asarray(value).nbytes for _, value in attributes]
+    padded = sum(size + -size % 4 for size in [*map(len, names), *contents])
+    header = 32 + 8 * len(file.dimensions) + 12 * len(attributes) + padded
+    return header + sum(28 + 4 * v.ndim + int(v.size) * v.dtype.itemsize for v in variables)

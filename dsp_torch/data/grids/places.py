@@ -2,13 +2,14 @@
 
 import re
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from dsp_torch.data.region import EDGE_DEGREES, check_region, inside, within_latitudes, within_longitudes
+from dsp_torch.data.wording import listed
 
 MAX_AXIS = 50_000_000
 """The most entries of any dimension, and the most cells of a grid."""
@@ -39,30 +40,67 @@ class Axes(NamedTuple):
         return self.east.ndim == self.north.ndim == 1 and len(self.dims) == 2
 
 
-def find_axes(dataset: xr.Dataset, variable: str | None) -> Axes | None:
-    """Longitude and latitude, else x and y, else `None`."""
+def named(dataset: xr.Dataset, flag: str, name: Hashable) -> xr.DataArray:
+    """The variable or dimension that the user names."""
+    known = list(dict.fromkeys([*dataset.dims, *dataset.coords, *dataset.variables]))
+    if name not in known:
+        raise ValueError(f"{flag}: there is no dimension or variable {name!r}, only {listed(known)}")
+    return dataset[name]
+
+
+def labels(axis: xr.DataArray) -> np.ndarray:
+    """The values in one row, with bytes as text."""
+    values = axis.values.ravel()
+    if values.dtype.kind not in "SO":
+        return values
+    text = (v.decode(errors="replace").strip() if isinstance(v, bytes) else v for v in values.tolist())
+    return np.fromiter(text, dtype=object)
+
+
+def find_axes(dataset: xr.Dataset, variable: str | None, columns: Mapping[str, str]) -> Axes | None:
+    """The pair that `columns` names, else longitude and latitude, else x and y, else `None`."""
     dims = set(dataset[variable].dims if variable in dataset.data_vars else dataset.dims)
-    found = {axis: _axis(dataset, labels, dims) for axis, labels in (_GEOGRAPHIC | _PLANAR).items()}
-    for pair in (_GEOGRAPHIC, _PLANAR):
+    found = {
+        axis: dataset[columns[axis]] if axis in columns else _axis(dataset, pattern, dims, columns)
+        for axis, pattern in (_GEOGRAPHIC | _PLANAR).items()
+    }
+    pairs = [pair for pair in (_GEOGRAPHIC, _PLANAR) if pair.keys() & columns] or [_GEOGRAPHIC, _PLANAR]
+    for pair in pairs:
         east, north = (found[axis] for axis in pair)
         if east is not None and north is not None:
+            if {east.dtype.kind, north.dtype.kind} - set("fiu") or len({*east.dims, *north.dims}) > 2:
+                raise ValueError(f"{east.name} and {north.name} must be numbers along one or two dimensions")
             return Axes(east, north, pair is _GEOGRAPHIC)
-    absent = [axis for axis in _GEOGRAPHIC if found[axis] is None]
+    absent = [axis for axis in pairs[0] if found[axis] is None]
     if len(absent) == 1:
-        raise ValueError(f"found no {absent[0]} among {', '.join(map(str, dataset.variables))}")
+        raise ValueError(
+            f"found no {absent[0]} among {listed(list(dataset.variables))}; give --columns {absent[0]}=NAME"
+        )
     return None
 
 
-def _axis(dataset: xr.Dataset, labels: str, dims: set[Hashable]) -> xr.DataArray | None:
+def _axis(
+    dataset: xr.Dataset, pattern: str, dims: set[Hashable], columns: Mapping[str, str]
+) -> xr.DataArray | None:
     found = [
         values
         for values in (dataset[name] for name in dict.fromkeys([*dataset.variables, *dataset.dims]))
         if values.dtype.kind in "fiu" and set(values.dims) <= dims and 1 <= values.ndim <= 2
+        if values.name != columns.get("time")
         for label in (values.name, values.attrs.get("standard_name"), values.attrs.get("units"))
-        if re.fullmatch(labels, str(label), re.IGNORECASE)
+        if re.fullmatch(pattern, str(label), re.IGNORECASE)
     ]
     # Cell bounds carry the same units, and one more dimension.
     return min(found, key=lambda values: values.ndim, default=None)
+
+
+def with_station_dimension(dataset: xr.Dataset) -> xr.Dataset:
+    """A file of one station, whose coordinates are single numbers, laid out like a file of several."""
+    single = dataset[[name for name, values in dataset.variables.items() if not values.ndim]]
+    single = single.reset_coords().expand_dims("station_")
+    if any(_axis(single, pattern, {"station_"}, {}) is None for pattern in _GEOGRAPHIC.values()):
+        return dataset
+    return dataset.drop_vars(list(single)).expand_dims("station_").assign_coords(single.variables)
 
 
 def crop(axes: Axes, region: Sequence[float] | None) -> dict[Hashable, np.ndarray]:
@@ -116,20 +154,22 @@ def unbroken(east: np.ndarray) -> np.ndarray:
     return east - 360 * np.floor((east - west + EDGE_DEGREES) / 360)
 
 
-def station_ids(dataset: xr.Dataset, dim: Hashable) -> np.ndarray | None:
+def station_ids(dataset: xr.Dataset, dim: Hashable, given: str | None) -> np.ndarray | None:
     """The distinct ids that a data set gives the places along `dim`, if any."""
     along = [dataset[name] for name, values in dataset.variables.items() if values.dims == (dim,)]
-    declared = [values for values in along if values.attrs.get("cf_role") == "timeseries_id"]
+    declared = [values for values in along if values.name == given] or [
+        values for values in along if values.attrs.get("cf_role") == "timeseries_id"
+    ]
     index = [values for values in along if values.name == dim]
-    named = [values for values in along if values.name != dim and _STATION_ID.fullmatch(str(values.name))]
+    titled = [values for values in along if values.name != dim and _STATION_ID.fullmatch(str(values.name))]
     counts_rows = index and np.array_equal(index[0].values, np.arange(dataset.sizes[dim]))
-    for values in declared + (named + index if counts_rows else index + named):
-        ids = [
-            name.decode(errors="replace").strip() if isinstance(name, bytes) else name
-            for name in values.values.tolist()
-        ]
-        if len(set(ids)) == len(ids):
+    for values in declared + (titled + index if counts_rows else index + titled):
+        ids = labels(values).tolist()
+        if len(set(ids)) == len(ids) and ids != [""]:
             return np.fromiter(ids, dtype=object)
-        if values.name == dim or values.attrs.get("cf_role"):
-            raise ValueError(f"{values.name} holds {Counter(ids).most_common(1)[0][0]!r} more than once")
+        if len(ids) > 1 and (values.name in (dim, given) or values.attrs.get("cf_role")):
+            raise ValueError(
+                f"{values.name} holds {Counter(ids).most_common(1)[0][0]!r} more than once; "
+                "name other ids with --columns node=NAME"
+            )
     return None

@@ -9,24 +9,48 @@ import numpy as np
 import xarray as xr
 from netCDF4 import num2date
 
+from dsp_torch.data.grids.decoding import invalid
 
-def time_dimension(data: xr.DataArray, space: tuple[Hashable, ...]) -> Hashable:
-    """The dimension with dates or named time. Failing that, the first long one that is not of places."""
+_UNWRITTEN = 9e36  # NetCDF's default fill value for floats is just above.
+
+
+def find_clock(dataset: xr.Dataset, data: xr.DataArray, space: tuple[Hashable, ...]) -> xr.DataArray:
+    """The variable with dates or named time. Failing that, the first long dimension that is not of places."""
     others = [dim for dim in data.dims if dim not in (*space, "node")]
-    timed = [dim for dim in others if _is_time(data[dim])]
-    if timed or space:
-        return max(timed or others, key=lambda dim: data.sizes[dim])
-    return next((dim for dim in others if data.sizes[dim] > 1), others[0])
+    if timed := [dim for dim in others if _is_time(data[dim])]:
+        return data[max(timed, key=lambda dim: data.sizes[dim])]
+    beside = [dataset[name] for name in dict.fromkeys([*data.dims, *dataset.variables]) if name != data.name]
+    for axis in sorted(beside, key=lambda axis: not _says_time(axis)):
+        # A date for each station may be when it was set up.
+        plain = _says_time(axis) or axis.name in data.dims or not others or set(axis.dims) <= set(others)
+        if _is_time(axis) and plain and set(axis.dims) <= set(data.dims) and axis.size > 1:
+            return axis
+    if not others:
+        raise ValueError(f"{data.name} has no time among {list(data.dims)}; give --columns time=NAME")
+    longest = max(others, key=lambda dim: data.sizes[dim])
+    return data[longest if space else next((dim for dim in others if data.sizes[dim] > 1), others[0])]
+
+
+def read_times(axis: xr.DataArray, name: str) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
+    """Which entries of the flattened axis hold a time; their dates, if they have any; and their labels."""
+    values = axis.values.ravel()
+    timed = axis.notnull().values.ravel()
+    if values.dtype.kind in "fiu":
+        timed &= ~invalid(values, axis.drop_attrs(deep=False)) & (np.abs(values) < _UNWRITTEN)
+    if not timed.any():
+        raise ValueError(f"{axis.name} has no snapshots")
+    axis = xr.DataArray(values[timed], attrs=axis.attrs)
+    dates = _read_dates(axis, name)
+    return timed, dates, axis.values if dates is None or _is_decoded(axis) else dates
 
 
 def select_steps(
     axis: xr.DataArray, period: Sequence[str | int] | None, name: str
 ) -> tuple[np.ndarray, np.ndarray]:
     """The indices of the period's snapshots in time order, and their labels."""
-    if not axis.size:
-        raise ValueError(f"{axis.name} has no snapshots")
-    dates = _read_dates(axis, name)
-    time = axis.values if dates is None or _is_decoded(axis) else dates
+    timed, dates, time = read_times(axis, name)
+    if not timed.all():
+        warnings.warn(f"{name}: left out {(~timed).sum():,} snapshots that have no time", stacklevel=3)
     ordered = dates is not None or time.dtype.kind in "fium"  # Labels such as "May" have no order.
     steps = np.argsort(time, kind="stable") if ordered else np.arange(len(time))
     if period is not None:
@@ -35,16 +59,21 @@ def select_steps(
         steps = steps[within(dates[steps], period)]
         if not len(steps):
             raise ValueError(f"period {list(period)} is outside the data's {min(dates)} to {max(dates)}")
-    return steps, time[steps]
+    return np.flatnonzero(timed)[steps], time[steps]
+
+
+def _says_time(axis: xr.DataArray) -> bool:
+    names = str(axis.name).lower(), axis.attrs.get("standard_name")
+    return "time" in names or axis.attrs.get("axis") == "T"
 
 
 def _is_time(axis: xr.DataArray) -> bool:
-    return str(axis.name).lower() == "time" or "since" in str(axis.attrs.get("units")) or _is_decoded(axis)
+    return _says_time(axis) or "since" in str(axis.attrs.get("units")) or _is_decoded(axis)
 
 
 def _is_decoded(axis: xr.DataArray) -> bool:
     return axis.dtype.kind == "M" or (
-        axis.dtype == object and axis.size > 0 and hasattr(axis.values[0], "year")
+        axis.dtype == object and axis.size > 0 and hasattr(axis.values.flat[0], "year")
     )
 
 
@@ -82,11 +111,9 @@ def within(dates: np.ndarray, period: Sequence[str | int]) -> np.ndarray:
 
 
 def _decode(values: np.ndarray, units: str, calendar: str) -> Any:
-    if not np.isfinite(values).all():
-        return None
     try:
         return num2date(values, units, calendar)  # type: ignore[arg-type]
-    except (ValueError, OverflowError):
+    except (ValueError, OverflowError, TypeError):
         return None
 
 

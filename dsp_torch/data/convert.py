@@ -63,27 +63,29 @@ def as_field(
 
     if cell is not None:
         real_number("cell", cell, positive=True)
+    for option, given in (("columns", columns), ("select", select)):
+        if not isinstance(given, Mapping | None):
+            raise ValueError(f"{option} must be a dict, got {given!r}")
     step = None if every is None else parse_every(every)
+    options: dict[str, Any] = {"columns": columns, "select": select, "cell": cell}
 
     if isinstance(data, xr.DataArray):
         data = data.to_dataset(name="field" if data.name is None else data.name)
     if isinstance(data, xr.Dataset):
-        options: dict[str, Any] = {"variable": variable, "columns": columns, "select": select, "cell": cell}
-        options |= {"every": step, "missing": missing, "period": period, "neighbours": neighbours}
+        options |= {"variable": variable, "every": step, "missing": missing, "period": period}
         if graph is None:
-            field = from_dataset(data, region=region, num_nodes=num_nodes, seed=seed, **options)
-            return finished(field, every=step)
+            options |= {"region": region, "num_nodes": num_nodes, "neighbours": neighbours, "seed": seed}
+            return finished(from_dataset(data, **options), every=step)
         field, period = from_dataset(data, build_graph=False, snap_to=graph, **options), None
-        if field.graph is graph:  # A track keeps the nodes that it never passed.
-            field = field if region is None else select_region(field, region)
-            return field if num_nodes is None else sample_nodes(field, num_nodes, neighbours, seed)
-        # Its empty places come back as the graph's nodes without values, and are reported then.
-        field = replace(field, dropped=())
+        if field.graph is not graph:  # Its empty places come back as the graph's, and are reported then.
+            field = replace(field, dropped=())
     elif isinstance(data, pd.DataFrame | pd.Series):
-        field = from_dataframe(pd.DataFrame(data), variable, graph, neighbours)
+        frame = pd.DataFrame(data)
+        field = from_dataframe(frame, variable, graph, neighbours, every=step, missing=missing, **options)
     else:
-        field = _from_array(data, graph, variable=variable, columns=columns, select=select, cell=cell)
+        field = _from_array(data, graph, variable=variable, **options)
 
+    snapped = field.graph is graph and field.every is not None  # A log keeps the nodes that it never passed.
     if graph is not None and field.graph is not graph:
         field = _on_graph(field, graph)
     if period is not None:
@@ -91,7 +93,7 @@ def as_field(
     field = finished(field, every=step, missing=missing)
     if region is not None:
         field = select_region(field, region)
-    measured = drop_empty_nodes(field)
+    measured = field if snapped else drop_empty_nodes(field)
     if measured is not field:
         warnings.warn(f"dropped {measured.dropped[-1]}; build the model on field.graph", stacklevel=2)
     return measured if num_nodes is None else sample_nodes(measured, num_nodes, neighbours, seed)

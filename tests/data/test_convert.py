@@ -88,11 +88,11 @@ def test_the_callers_data_is_left_as_it_was():
         (WIDE.rename(columns={"c": "d"}), GRAPH, "no node 'd'"),
         (WIDE, Graph([[0, 1], [1, 2]]), "matched by id"),
         (WIDE.rename(columns={"c": "A"}), GRAPH, "'A', 'a'"),
-        (WIDE.assign(b="wet"), GRAPH, "'b' must hold numbers"),
+        (WIDE.assign(b="wet"), GRAPH, "'b' holds 'wet'"),
         (WIDE.assign(b=np.inf), GRAPH, "infinite"),
         (ARRAY.isel(site=[0, 0, 1]), GRAPH, "'c' more than once"),
         (LONG.assign(snow=1.0), GRAPH, "one of 'rain', 'snow'"),
-        (LONG.drop(columns="time"), GRAPH, "columns of time"),
+        (LONG.drop(columns="time"), GRAPH, "--columns time=NAME"),
         (WIDE, None, "give a graph"),
         (ARRAY, None, "give it a graph"),
         (X, None, "needs a graph"),
@@ -103,3 +103,18 @@ def test_the_callers_data_is_left_as_it_was():
 def test_errors_name_the_cause(data, graph, message):
     with pytest.raises(ValueError, match=message):
         as_field(data, graph)
+
+
+def test_a_dataframe_takes_columns_select_every_and_missing():
+    frame = pd.DataFrame(
+        {
+            "seen": pd.to_datetime(["2024-01-01 00:00", "2024-01-01 00:30", "2024-01-01 02:00"] * 3),
+            "buoy": list("aaabbbaaa"),
+            "kind": ["pm"] * 6 + ["co"] * 3,
+            "level": [1.0, 3, 5, 2, -7, 6, 0, 0, 0],
+        }
+    )
+    columns = {"time": "seen", "node": "buoy", "value": "level"}
+    options = {"columns": columns, "select": {"kind": "pm"}, "every": "1h", "missing": [-7]}
+    field = as_field(frame, nx.path_graph("ab"), **options)
+    np.testing.assert_array_equal(field.x, [[2, 2], [np.nan, np.nan], [5, 6]])

@@ -130,7 +130,8 @@ def _variable(
     if variable is None and len(choices) == 1:
         return fields[choices[0]]
     if variable not in fields:
-        raise ValueError(f"--variable must be one of {', '.join(choices)}, got {variable!r}")
+        got = "" if variable is None else f", got {variable!r}"
+        raise ValueError(f"--variable must be one of {', '.join(choices)}{got}")
     return fields[variable]
 
 

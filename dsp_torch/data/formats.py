@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from dsp_torch.data.field import NO_EDGES, Field
+from dsp_torch.data.field import Field
 from dsp_torch.data.frames import read_excel, read_parquet
 from dsp_torch.data.graph_files.files import GraphFiles
 from dsp_torch.data.npz import read_npz
@@ -17,9 +17,9 @@ from dsp_torch.data.stage.join import joined_fields
 from dsp_torch.data.stage.observations import Observations, joined
 from dsp_torch.data.stage.spread import to_field
 from dsp_torch.data.stage.steps import Every
-from dsp_torch.data.tables.columns import named_columns
-from dsp_torch.data.tables.dataframe import from_dataframe
-from dsp_torch.data.tables.field_file import TableHints, read_field_table
+from dsp_torch.data.tables.columns import TableHints, named_columns
+from dsp_torch.data.tables.dataframe import read_frame
+from dsp_torch.data.tables.field_file import read_field_table
 from dsp_torch.data.text.options import TextOptions
 from dsp_torch.data.wording import naming
 from dsp_torch.graph import Graph
@@ -106,9 +106,7 @@ def _read_one(path: Path, kind: str, request: Request) -> Field | Observations:
         if kind == "text":
             return read_field_table(path, request.options, hints)
         frame = read_parquet(path) if kind == "parquet" else read_excel(path, sheet and str(sheet))
-        known = Graph(NO_EDGES, node_id=hints.known) if files.given else None
-        field = from_dataframe(frame, request.variable, known, request.neighbours)
-        return replace(field, x=without_fills(field.x, request.options.missing, path.name))
+        return read_frame(frame, request.options, hints)
 
 
 def _read_netcdf(path: Path, request: Request, graph: Graph | None) -> Field:

@@ -13,8 +13,8 @@ Missing = Sequence[str | float] | str | float | None
 _NINES = [float("9" * digits + end) for digits in range(2, 9) for end in ("", ".9", ".99", ".999")]
 _CODES = np.array([*_NINES, 32767, 32768, 65535, 2**31], np.float32)
 _LEAST_HUGE = 1e29
-# How many times further from zero than any measurement a code must be. 99 is the likeliest to be real.
-_FAR, _FAR_FOR_99 = 2, 3
+# How many times further from zero than any measurement a code must be. A rare 99 may well be a real peak.
+_FAR, _FAR_FOR_RARE_99, _RARE = 2, 5, 3
 
 
 def markers(missing: Missing) -> list[str]:
@@ -54,9 +54,10 @@ def _fills(values: np.ndarray) -> np.ndarray | None:
     code = _is_code(values)
     rest = ~code & ~np.isnan(values)
     low = values.min(where=rest, initial=0)
-    high = np.abs(values).max(where=rest, initial=0) if rest.any() else _LEAST_HUGE / _FAR_FOR_99
+    high = np.abs(values).max(where=rest, initial=0) if rest.any() else np.inf
     found = values[code]
-    above = found > np.where(found < 100, _FAR_FOR_99, _FAR) * high
+    small = (found > 0) & (found < 100)
+    above = found / np.where(small & (small.sum() < _RARE), _FAR_FOR_RARE_99, _FAR) > high
     code[code] = above | (found < _FAR * low) | (np.abs(found) >= _LEAST_HUGE)
     return code
 

@@ -1,5 +1,6 @@
 """Spreading a list of readings into snapshots."""
 
+import re
 import warnings
 from dataclasses import replace
 
@@ -103,7 +104,7 @@ def merge_repeats(field: Field) -> Field:
         kept, again = x[step[row]], field.x[row]
         if (np.abs(kept - again) > 0).any():
             raise ValueError(
-                f"the time {times[step[row]]} comes twice with different values; keep one, "
+                f"the time {re.sub(r'[.]0+$', '', str(times[step[row]]))} comes twice with different values; keep one, "
                 "average them with --every, or add the UTC offset if clocks went back"
             )
         np.copyto(kept, again, where=np.isnan(kept))

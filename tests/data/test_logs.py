@@ -70,7 +70,7 @@ def test_positions_snap_to_a_graph_whose_unvisited_nodes_stay(file):
     nodes = file("id,lat,lon\nnorth,50.02,8\nunseen,50.01,8.01\nsouth,50,8\n", "nodes.csv")
     edges = file("source,target\nnorth,unseen\nunseen,south\n", "edges.csv")
     for graph in ({"nodes": nodes}, {"nodes": nodes, "edges": edges}):
-        field = read_field(file(LOG + "2024-03-01 10:50,50.2,8,99\n"), every="1h", **graph)
+        field = read_field(file(LOG + "2024-03-01 10:50,50.2,8,25\n"), every="1h", **graph)
         assert field.graph.node_id.tolist() == ["north", "unseen", "south"]
         np.testing.assert_array_equal(field.x, [[20, NAN, 12], [NAN] * 3, [30, NAN, NAN]])
         assert field.dropped == ("1 row far from every node",)

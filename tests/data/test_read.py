@@ -132,7 +132,7 @@ def test_markers_of_a_gap(read):
         (WIDE.replace("6.5", "6,5"), "row 3 has more cells"),
         (WIDE.replace(",,", ","), "row 3 has 3 cells, not 4"),
         (WIDE.replace("6.5", '"6.5'), "stray quote"),
-        (WIDE.replace("01-31", "01-30"), "2024-01-30 has two rows"),
+        (WIDE.replace("01-31", "01-30"), "2024-01-30 comes twice.*--every"),
         (WIDE.replace("01-31", "02-31"), "row 3.*not a date"),
         (WIDE.replace("=b", "007"), "more than one column is named '007'"),
         (WIDE.replace("007", "008"), "no row for '008'.*'007'"),

@@ -94,7 +94,7 @@ def _matrix(table: Table, distances: bool) -> Edges | None:
     if abs(height - width) > 1 or min(height, width) < 2 or (is_list and height != width):
         return None
     if width > _WIDEST_BARE_LIST and is_words(table.cells[-1, -1]) and not is_words(table.cells[-1, 0]):
-        table = replace(table, cells=np.roll(table.cells, 1, axis=1))  # The labels are on the right.
+        table = replace(table, data=np.roll(table.cells, 1, axis=1))  # The labels are on the right.
     top, side = table.cells[0].astype(object), table.cells[:, 0].astype(object)
     bare_corner = not top[0] and len(set(top)) == width and all(name.isdecimal() for name in top[1:])
     labelled = height == width and (is_words(top[0]) or bare_corner or any(map(is_words, top[1:])))

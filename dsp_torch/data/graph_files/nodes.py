@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dsp_torch.data.text import headings
-from dsp_torch.data.text.numbers import parse_numbers
+from dsp_torch.data.text.numbers import parse_coordinates
 from dsp_torch.data.text.options import TextOptions
 from dsp_torch.data.text.table import read_table
 from dsp_torch.data.wording import listed
@@ -49,7 +49,7 @@ def read_nodes(path: Path, options: TextOptions) -> Nodes:
     candidates = named + unnamed if named else others
     if not candidates:
         raise ValueError("there is no column of ids; add one named id, since nodes are matched by id")
-    pos = parse_numbers(table, axes)
+    pos = parse_coordinates(table, axes)
     if geographic and (beyond := np.abs(pos) > [360, 90]).any():
         row, axis = np.argwhere(beyond)[0]
         raise ValueError(

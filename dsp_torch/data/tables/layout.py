@@ -46,21 +46,23 @@ def has_header(table: Table, known: Names, layout: str | None) -> bool:
 def unnamed_time(table: Table, keys: list[str], is_node: np.ndarray) -> list[int]:
     """A first column of dates, or an index, or evenly spaced numbers that are no node's."""
     for column in range(min(2, table.width)):
-        if is_date(table.cells[0, column]):
+        if is_date(table.first_row[column]):
             return [column]
-    if keys and keys[0] in headings.COUNTER and (table.cells[:, 0] != "").any():
+    if keys and keys[0] in headings.COUNTER and (table.head[:, 0] != "").any():
         return [0]
-    if len(is_node) > 1 and not is_node[0] and is_node[1:].all() and len(table.cells) > 2:
+    if len(is_node) > 1 and not is_node[0] and is_node[1:].all() and len(table.rows) > 2:
         steps = np.diff(np.unique(parse_numbers(table, [0])))
-        if len(steps) == len(table.cells) - 1 and np.allclose(steps, steps[0]):
+        if len(steps) == len(table.rows) - 1 and np.allclose(steps, steps[0]):
             return [0]
     return []
 
 
-def starts_with_units(table: Table, clock: int) -> bool:
-    if len(table.cells) < 2 or any(is_number(cell) or is_date(cell) for cell in table.first_row):
-        return False
-    return not is_words(table.cells[1, clock])
+def starts_with_units(table: Table) -> bool:
+    """Whether a row without numbers or dates stands above one that has them."""
+    filled = [any(is_number(cell) or is_date(cell) for cell in row) for row in table.cells[:2].tolist()]
+    return filled == [False, True] and (
+        any(map(is_date, table.cells[1])) or any(map(is_words, table.first_row))
+    )
 
 
 def is_long(table: Table, keys: list[str], clock: list[int]) -> bool:
@@ -68,8 +70,6 @@ def is_long(table: Table, keys: list[str], clock: list[int]) -> bool:
         return True
     if table.width != 3 or A_NODE in keys:
         return False
-    times, nodes = (table.cells[:, column].tolist() for column in (0, 1))
-    if clock == [1]:
-        times, nodes = nodes, times
-    whole = all(is_words(node) or node.isdecimal() for node in set(nodes))
-    return whole and len(set(times)) <= 0.6 * len(times) and len(set(nodes)) <= 0.6 * len(nodes)
+    (_, times), (_, nodes) = (table.coded(column) for column in ((1, 0) if clock == [1] else (0, 1)))
+    whole = all(is_words(node) or node.isdecimal() for node in nodes)
+    return len(clock) < 2 and whole and max(len(times), len(nodes)) <= 0.6 * len(table.rows)

@@ -1,5 +1,6 @@
 """A table with a row for each reading, placed by a node's id or by a position."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -11,10 +12,10 @@ from dsp_torch.data.ids import Names, match_ids
 from dsp_torch.data.stage.observations import POSITION, Observations
 from dsp_torch.data.stage.places import in_metres
 from dsp_torch.data.stage.select import check_one_quantity, selected
-from dsp_torch.data.tables.columns import is_id, value_column
+from dsp_torch.data.tables.columns import is_id, used_columns, value_column
 from dsp_torch.data.text import headings
-from dsp_torch.data.text.cells import MISSING
-from dsp_torch.data.text.numbers import parse_measurements, parse_numbers
+from dsp_torch.data.text.cells import MISSING, is_words
+from dsp_torch.data.text.numbers import parse_coordinates, parse_measurements
 from dsp_torch.data.text.table import Table
 from dsp_torch.data.text.times import parse_times
 from dsp_torch.data.wording import counted, listed
@@ -22,6 +23,8 @@ from dsp_torch.data.wording import counted, listed
 _NODE_OR_VEHICLE = {"id", "name", "sensor", "sensorid", "code", "label"}
 _STANDING_SCATTER = 100  # Metres.
 _RELOCATIONS = 3
+_MOST_COLUMNS = 100
+_MOST_JUDGED = 200_000  # Rows that are enough to tell a vehicle from a station.
 
 
 def select_rows(table: Table, keys: list[str], select: Mapping[str, Any] | None) -> Table:
@@ -32,26 +35,59 @@ def select_rows(table: Table, keys: list[str], select: Mapping[str, Any] | None)
         wanted = {headings.named("--select", name, table.header) for name in select}
         table = table.take(selected(_labels(table, sorted(wanted)), select))
     chosen = {headings.key(name) for name in select or ()}
-    check_one_quantity(_labels(table, [c for c, k in enumerate(keys) if k in headings.QUANTITY - chosen]))
+    columns = [
+        keys.index(name) for name in headings.QUANTITY + headings.UNITS if name in keys and name not in chosen
+    ]
+    for column in columns:
+        entries = table.coded(column)[1]
+        # A "unit" may be a numbered device, and a "metric" the value itself.
+        kinds = {re.sub(r"[\d\W]", "", entry.casefold()) for entry in entries if entry}
+        if (
+            len(kinds) > 1
+            or keys[column].startswith("param")
+            or (keys[column] not in headings.UNITS and any(kinds))
+        ):
+            check_one_quantity(_labels(table, [column]))
     return table
+
+
+def unnamed_node(table: Table, keys: list[str], known: Names) -> int | None:
+    """A column such as buoy_id: it holds the graph's ids, or ids that each keep to a place of their own."""
+    found = headings.coordinates(keys)
+    for column, name in enumerate(table.header[:_MOST_COLUMNS]):
+        first = table.head[0, column]
+        if keys[column] in (*headings.VEHICLE, "time", "value", "<node>") or not (
+            is_id(name) or is_words(first)
+        ):
+            continue
+        if len(known) and match_ids([first], known)[0] >= 0:
+            return column
+        if found and not len(known) and re.search(r"(?i)station|site|buoy|gauge|monitor|well|location", name):
+            codes, ids = table.coded(column)
+            if 1 < len(ids) < len(codes) and "type" not in keys[column] and "num" not in keys[column]:
+                return column
+    return None
 
 
 def node_column(table: Table, keys: list[str], known: Names) -> int | None:
     """The column of node ids. Ids whose coordinates keep changing name vehicles instead."""
     node, found = headings.find(keys, headings.NODE), headings.coordinates(keys)
-    if node is None and found is not None:  # Such as buoy_id.
-        spare = (c for c, key in enumerate(keys) if is_id(table.header[c]) and key not in headings.VEHICLE)
-        node = next((c for c in spare if match_ids([table.cells[0, c]], known)[0] >= 0), None)
+    if node is None:
+        node = unnamed_node(table, keys, known)
+    elif keys[node] != "node" and len(known) and (match_ids(table.coded(node)[1], known) < 0).all():
+        others = (keys.index(name) for name in headings.NODE if name in keys)
+        node = next((c for c in others if (match_ids(table.coded(c)[1], known) >= 0).all()), node)
     if node is None or found is None or keys[node] in ("node", "nodeid"):
         return node
-    ids = table.cells[:, node].astype(object)
-    in_graph = (match_ids(pd.unique(ids), known) >= 0).any()
+    ids, names = table.coded(node)
+    in_graph = (match_ids(names, known) >= 0).any()
     if in_graph and keys[node] in set(headings.NODE) - _NODE_OR_VEHICLE:
         return node
     if headings.find(keys, headings.VEHICLE) is not None and not in_graph:
         return None
     try:
-        return None if _moves(ids, parse_numbers(table, found[0]), found[1]) else node
+        some = slice(None, None, len(ids) // _MOST_JUDGED + 1)
+        return None if _moves(ids[some], parse_coordinates(table.take(some), found[0]), found[1]) else node
     except ValueError:
         if in_graph:  # The coordinates are not needed, so they may be written in any way.
             return node
@@ -71,10 +107,13 @@ def read_long(
         {"time": parse_times(table, clock), "value": parse_measurements(table, [value])[:, 0]}, table.rows
     )
     rows["node"] = table.names(node)
-    if not placed or (found := headings.coordinates(keys)) is None:
-        return Observations(rows)
-    rows[POSITION] = parse_numbers(table, found[0])
-    return Observations(rows, found[1])
+    rows.attrs["name"] = table.header[value] if table.header else ""
+    axes, geographic = (headings.coordinates(keys) if placed else None) or ([], False)
+    if axes:
+        rows[POSITION] = parse_coordinates(table, axes)
+    return Observations(
+        rows, geographic, used_columns(table, time=clock, node=[node], position=axes, value=[value])
+    )
 
 
 def read_log(table: Table, keys: list[str], clock: list[int]) -> Observations:
@@ -85,28 +124,31 @@ def read_log(table: Table, keys: list[str], clock: list[int]) -> Observations:
 
     dropped: tuple[str, ...] = ()
     if clock:
-        entries = pd.Series(table.cells[:, clock[0]].astype(object))
-        undated = entries.isin([text for text in entries.unique() if text.casefold() in MISSING]).to_numpy()
+        undated = np.zeros(len(table.rows), bool)
+        try:
+            time = parse_times(table, clock)
+        except ValueError:
+            codes, entries = table.coded(clock[0])
+            undated = np.array([text.casefold() in MISSING for text in entries])[codes]
+            if not undated.any():
+                raise
         if undated.all():
             raise ValueError(
                 f"column {table.header[clock[0]]!r} is empty; name another with --columns time=NAME"
             )
         if undated.any():
             table, dropped = table.take(~undated), (f"{counted(int(undated.sum()), 'row')} with no time",)
-    rows = pd.DataFrame(parse_numbers(table, axes), table.rows, POSITION)
+            time = parse_times(table, clock)
+    rows = pd.DataFrame(parse_coordinates(table, axes), table.rows, POSITION)
     rows["value"] = parse_measurements(table, [value])[:, 0]
     if clock:
-        rows["time"] = parse_times(table, clock)
+        rows["time"] = time
     if vehicle is not None:
-        rows["vehicle"] = table.cells[:, vehicle].astype(object)
-    roles = {
-        "time": clock,
-        "position": axes,
-        "value": [value],
-        "vehicle": [] if vehicle is None else [vehicle],
-    }
-    used = (f"{role} {listed([table.header[c] for c in found])}" for role, found in roles.items() if found)
-    return with_noise(Observations(rows, geographic, (", ".join(used),), dropped), table, keys)
+        codes, names = table.coded(vehicle)
+        rows["vehicle"] = pd.Series(names[codes], rows.index, object)
+    rows.attrs["name"] = table.header[value]
+    notes = used_columns(table, time=clock, position=axes, value=[value], vehicle=[vehicle])
+    return with_noise(Observations(rows, geographic, notes, dropped), table, keys)
 
 
 def with_noise(readings: Observations, table: Table, keys: list[str]) -> Observations:
@@ -120,7 +162,7 @@ def with_noise(readings: Observations, table: Table, keys: list[str]) -> Observa
 
 
 def _labels(table: Table, columns: list[int]) -> pd.DataFrame:
-    return pd.DataFrame(table.cells[:, columns].astype(object), columns=[table.header[c] for c in columns])
+    return pd.DataFrame({table.header[column]: table.labels(column) for column in columns})
 
 
 def _moves(ids: np.ndarray, points: np.ndarray, geographic: bool) -> bool:

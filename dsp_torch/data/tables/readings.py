@@ -1,6 +1,7 @@
 """The files of live use: new readings, and lists of nodes."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dsp_torch.data.ids import find_ids, match_ids
+from dsp_torch.data.stage.fills import without_fills
 from dsp_torch.data.stage.fixes import drop_bad_fixes
 from dsp_torch.data.stage.observations import Observations
 from dsp_torch.data.stage.places import snap_to_graph
@@ -21,6 +23,8 @@ from dsp_torch.data.text.table import Table, read_rows, read_table
 from dsp_torch.data.text.times import parse_times
 from dsp_torch.data.wording import listed, naming
 from dsp_torch.graph import Graph
+
+_LEAST_HUGE = 1e29
 
 
 def find_nodes(names: list[str], graph: Graph) -> list[int]:
@@ -51,12 +55,12 @@ def read_readings(
 
         keys = with_roles(table, table.keys, named)
         table = select_rows(table, keys, select)
-        clock = dated_columns(table, keys)
+        clock = dated_columns(table, keys, named)
         if headings.coordinates(keys) is None or _names_nodes(table, keys, graph):
-            return _by_node(table, keys, clock, graph)
+            return _without_fills(_by_node(table, keys, clock, graph))
         dated = (table.cells[:, clock] != "").any()
         log = read_log(table, keys, clock if dated else [])
-        return snap_to_graph(drop_bad_fixes(log), graph)
+        return snap_to_graph(drop_bad_fixes(_without_fills(log)), graph)
 
 
 def read_node_list(path: str | Path, graph: Graph, **text_options: Any) -> list[int]:
@@ -77,6 +81,14 @@ def read_node_list(path: str | Path, graph: Graph, **text_options: Any) -> list[
                     break
                 return find_ids(table.take(slice(row + 1, None)).names(column), graph.node_id).tolist()
         return find_nodes(cells, graph)
+
+
+def _without_fills(readings: Observations) -> Observations:
+    """A few readings cannot show whether 999 is a peak, so such values are left for the model to judge."""
+    value = readings.rows["value"].to_numpy()
+    high = (value > 0) & (value < _LEAST_HUGE)
+    value = np.where(high, value, without_fills(np.where(high, np.nan, value)))
+    return replace(readings, rows=readings.rows.assign(value=value))
 
 
 def _is_header(keys: list[str]) -> bool:

@@ -20,6 +20,9 @@ def from_wide(x: np.ndarray, node_id: np.ndarray, time: np.ndarray | None) -> Fi
     first = np.unique(step, return_index=True)[1]
     for row in np.setdiff1d(np.arange(len(x)), first):
         if not np.array_equal(x[row], x[first[step[row]]], equal_nan=True):
+            if time.dtype.kind == "M":  # The shared stage averages them with `every`, or else refuses.
+                order = step.argsort(kind="stable")
+                return Field(x[order], nodes, times[step[order]])
             raise ValueError(
                 f"the time {time[row]} has two rows with different values; keep one, add the UTC offset "
                 "if clocks went back, or give --layout long if rows are time, node, value"

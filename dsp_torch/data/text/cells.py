@@ -4,7 +4,7 @@ import re
 
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "<na>", "null", "none", "nil", "missing", "nodata"}
-    | {"no data", "nd", "n.d.", "-", "--", "---", "–", "—", ".", "..", "...", "?", "\\n", "(null)", "m"}
+    | {"no data", "nd", "n.d.", "-", "--", "---", "–", "—", ".", "..", "...", "?", "\\n", "(null)", "m", "mm"}
     | {"#n/a", "#na", "#nv", "#value!", "#div/0!", "#num!", "#null!", "#ref!"}
 )
 _MONTH = r"(?<![a-z])(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"

@@ -13,8 +13,10 @@ TIME = (
 NODE = (
     *("nodeid", "node", "stationid", "sensorid", "siteid", "locationid", "id", "station", "site"),
     *("location", "nodename", "stationname", "sitename", "name", "sensor", "code", "label"),
+    *("siteno", "stn", "locationname"),
 )
 VALUE = ("reading", "value", "readings", "values", "measurement", "observation", "val")
+SUMMARY = ("samplemeasurement", "arithmeticmean")
 COUNTER = ("", "index", "unnamed0", "row")
 LONGITUDE = ("longitude", "lon", "long", "lng", "gpslongitude", "gpslon", "londeg")
 LATITUDE = ("latitude", "lat", "gpslatitude", "gpslat", "latdeg")
@@ -30,7 +32,11 @@ RECEIVER = (
     *("speed", "heading", "course", "bearing", "altitude", "alt", "elevation", "ele", "accuracy", "hdop"),
     *("satellites", "sats", "fix", "battery"),
 )
-QUANTITY = frozenset({"parameter", "parametername", "variable", "pollutant", "quantity"})
+QUANTITY = (
+    *("parameter", "parametername", "parametercode", "parametercd", "param", "variable", "variablename"),
+    *("pollutant", "quantity", "element", "species", "metric", "measurand", "characteristicname", "datatype"),
+)
+UNITS = ("unit", "units", "unitsofmeasure", "unitofmeasure", "uom")
 ENDS = (
     *(("source", "target"), ("from", "to"), ("src", "dst"), ("source", "destination"), ("u", "v")),
     *(("node1", "node2"), ("nodea", "nodeb"), ("fromid", "toid"), ("sourceid", "targetid")),
@@ -68,4 +74,13 @@ def coordinates(keys: list[str]) -> tuple[list[int], bool] | None:
         east, north = (find(keys, names) for names in axes)
         if east is not None and north is not None:
             return [east, north], axes[0] is LONGITUDE
-    return None
+    # A pair such as SITE_LATITUDE and SITE_LONGITUDE. USGS gives dec_lat_va beside a packed lat_va.
+    pairs = [
+        [keys.index(twin), north]
+        for north, name in enumerate(keys)
+        if "lat" in name
+        for word in LONGITUDE[:4]
+        if (twin := re.sub("lat(itude)?", word, name)) in keys
+    ]
+    pairs = [pair for pair in pairs if "dec" in keys[pair[0]]] or pairs
+    return (pairs[0], True) if len(pairs) == 1 else None

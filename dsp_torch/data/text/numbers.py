@@ -1,21 +1,20 @@
 """Numbers as people write them: either decimal mark, digit groups, and markers for a missing value."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 
+from dsp_torch.data.stage.fills import marked_numbers
 from dsp_torch.data.text.cells import MISSING
 from dsp_torch.data.text.table import Table
-from dsp_torch.data.wording import counted
 
 _BLOCK_CELLS = 5_000_000
-_FILL_VALUES = (-99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999, -32768)
-_LEAST_FILL_VALUE = 1e29
 _GROUP_GAP = re.compile(r"(?<=\d)[\s'’](?=\d{3}(?!\d))")
+_PART = r"(\d+(?:\.\d+)?)"
+_DEGREES = rf"^([-+NSEW])? ?{_PART}(?:[°º: ]+{_PART}(?:['′’: ]+{_PART})?)?[°º'′’\"″” ]*([NSEW])?$"
 _SPELLINGS = [
     (
         re.compile(rf"[+-]?(?=\{mark}?\d)(\d*|[1-9]\d{{0,2}}(\{group}\d{{3}})+)(\{mark}\d*)?(e[+-]?\d+)?"),
@@ -27,7 +26,16 @@ _SPELLINGS = [
 
 def parse_numbers(table: Table, columns: Sequence[int] | np.ndarray) -> np.ndarray:
     """These columns as floats, `[rows, columns]`, with NaN for a missing value."""
-    cells = table.cells[:, columns]
+    if isinstance(table.data, pd.DataFrame):
+        part = table.data.iloc[:, columns]
+        if all(dtype.kind in "biuf" for dtype in part.dtypes):
+            return part.to_numpy(float, copy=True, na_value=np.nan)
+        with suppress(ValueError, TypeError):
+            if table.delimiter != ";" and table.options.decimal != "comma":
+                return part.apply(lambda column: pd.to_numeric(column.astype(object))).to_numpy(
+                    float, copy=True
+                )
+    cells = table.take(slice(None), columns).cells
     # Semicolons suggest a locale where 1.234 is a whole number.
     if table.delimiter != ";" and table.options.decimal != "comma":
         with suppress(ValueError):
@@ -63,26 +71,36 @@ def parse_numbers(table: Table, columns: Sequence[int] | np.ndarray) -> np.ndarr
     return values.reshape(cells.shape)
 
 
+def parse_coordinates(table: Table, columns: Sequence[int]) -> np.ndarray:
+    """As `parse_numbers`, but degrees may have minutes, seconds and a compass point."""
+    if not any(
+        re.search(r"(?i)[°º:]|^[nsew] ?\d|\d\W*[nsew]$", cell) for cell in table.head[:, columns].flat
+    ):
+        return parse_numbers(table, columns)
+    degrees = []
+    for column in columns:
+        codes, texts = table.coded(column)
+        parts = pd.Series(texts).str.upper().str.replace(",", ".").str.extract(_DEGREES)
+        whole, minutes, seconds = (parts[i].astype(float) for i in (1, 2, 3))
+        bad = (
+            (whole.isna() & ~pd.Series(texts).str.casefold().isin(MISSING)) | (minutes >= 60) | (seconds > 60)
+        )
+        if bad.any():
+            place = table.place(int((codes == bad.argmax()).argmax()), column)
+            raise ValueError(f"{place} holds {texts[bad.argmax()]!r}; write degrees like -1.5 or 1°30'W")
+        sign = np.where(parts[[0, 4]].isin(["-", "S", "W"]).any(axis=1), -1, 1)
+        degrees.append((sign * (whole + minutes.fillna(0) / 60 + seconds.fillna(0) / 3600)).to_numpy()[codes])
+    return np.column_stack(degrees)
+
+
 def parse_measurements(table: Table, columns: Sequence[int] | np.ndarray) -> np.ndarray:
-    """As `parse_numbers`, but numbers that stand for a gap become NaN, and infinity is an error."""
+    """As `parse_numbers`, but the user's markers of a gap become NaN, and infinity is an error."""
     values = parse_numbers(table, columns)
-    for marker in table.options.markers:
-        with suppress(ValueError):
-            values[values == float(marker.replace(",", "."))] = np.nan
+    if markers := marked_numbers(table.options.missing):
+        values[np.isin(values, markers)] = np.nan
     if np.isinf(values).any():
         row, column = np.argwhere(np.isinf(values))[0]
         raise ValueError(f"{table.place(row, columns[column])} is infinite; leave a missing value empty")
-
-    fills = np.isin(values, _FILL_VALUES) | (np.abs(values) >= _LEAST_FILL_VALUE)
-    if fills.any():
-        # −999 among depths of −980 and −1020 is a measurement.
-        lowest = np.nanmin(values, where=~fills, initial=0)
-        fills &= (values < 2 * lowest) | (values > 0)
-    if fills.any():
-        values[fills], example = np.nan, values[fills][0]
-        warnings.warn(
-            f"read {counted(int(fills.sum()), 'fill value')} such as {example:g} as missing", stacklevel=2
-        )
     return values
 
 

@@ -4,8 +4,9 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
-from itertools import islice
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import islice, takewhile
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -25,6 +26,9 @@ _HEADER_CELLS = 1000
 _SAMPLE_CHARACTERS = 2**22
 _CHUNK_CELLS = 2_000_000
 _MOST_FRAME_COLUMNS = 1000  # pandas pays for every column of every chunk, so wider rows go around it.
+_HEAD_ROWS = 100
+_RDB_WIDTH = re.compile(r"\d+[sdn]")
+_RDB_GAPS = ("ice", "eqp", "ssn", "bkw", "dis", "rat", "mnt", "fld", "***")
 _BLANKS = " \t\r\n\xa0\u202f\u3000\u200b\ufeff\x1a"
 
 
@@ -33,7 +37,7 @@ class Table:
     """Cells as text, so that the id 007 stays 007 and the decimal mark is chosen from all the numbers.
 
     Attributes:
-        cells: `[rows, columns]`, trimmed.
+        data: Trimmed text, `[rows, columns]`; or a DataFrame, whose numbers and dates need no parsing.
         rows: Each row's number in the file, from 1.
         lengths: How many cells each row really had; the others are filled in as empty.
         options: How to read what is ambiguous.
@@ -41,32 +45,65 @@ class Table:
         header: The columns' names, once `with_header` has taken them from the first row.
     """
 
-    cells: np.ndarray
+    data: np.ndarray | pd.DataFrame
     rows: np.ndarray
     lengths: np.ndarray
     options: TextOptions
     delimiter: str = ","
     header: tuple[str, ...] = ()
+    _coded: dict[int, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict, init=False)
+
+    @cached_property
+    def cells(self) -> np.ndarray:
+        """Everything as text. For a large table, prefer `head` and `coded`."""
+        return self.data if isinstance(self.data, np.ndarray) else _as_text(self.data)
+
+    @cached_property
+    def head(self) -> np.ndarray:
+        return self.take(slice(_HEAD_ROWS)).cells
 
     @property
     def width(self) -> int:
-        return self.cells.shape[1]
+        return self.data.shape[1]
 
     @property
     def first_row(self) -> list[str]:
-        return self.cells[0].tolist()
+        return self.take(slice(1)).cells[0].tolist()
 
     @property
     def keys(self) -> list[str]:
         return [key(name) for name in self.header]
 
-    def take(self, rows: Any) -> "Table":
-        return replace(self, cells=self.cells[rows], rows=self.rows[rows], lengths=self.lengths[rows])
+    def column(self, column: int) -> pd.Series:
+        if isinstance(self.data, pd.DataFrame):
+            return self.data.iloc[:, column]
+        return pd.Series(self.data[:, column].astype(object), dtype=object)
+
+    def coded(self, column: int) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's index into the column's distinct texts, and those texts."""
+        if column not in self._coded:
+            codes, distinct = pd.factorize(self.column(column), use_na_sentinel=False)
+            merged, texts = pd.factorize(_as_text(distinct).astype(object))
+            self._coded[column] = merged[codes], texts
+        return self._coded[column]
+
+    def labels(self, column: int) -> pd.Categorical:
+        return pd.Categorical.from_codes(*self.coded(column))
+
+    def take(self, rows: Any, columns: Any = slice(None)) -> "Table":
+        data = (
+            self.data[rows][:, columns]
+            if isinstance(self.data, np.ndarray)
+            else self.data.iloc[rows, columns]
+        )
+        return replace(self, data=data, rows=self.rows[rows], lengths=self.lengths[rows])
 
     def with_header(self) -> "Table":
         """The first row as names. Where files were joined end to end, its repeats are left out."""
         header = self.first_row
         body = self.take(slice(1, None))
+        if len(body.rows) and all(map(_RDB_WIDTH.fullmatch, body.first_row)):
+            body = _without_rdb_headers(self)
         if any(map(is_words, header)) and (repeats := (body.cells == self.cells[0]).all(axis=1)).any():
             body = body.take(~repeats)
         if not len(body.cells):
@@ -86,13 +123,34 @@ class Table:
 
     def names(self, column: int) -> np.ndarray:
         """A column of node ids, none of which may be empty."""
-        if (empty := self.cells[:, column] == "").any():
+        if (empty := self.labels(column) == "").any():
             raise ValueError(f"{self.place(empty.argmax(), column)} is empty, but must name a node")
-        return self.cells[:, column].astype(object)
+        (codes, texts), given = self.coded(column), self.column(column)
+        return given.to_numpy(object) if given.dtype.kind in "iu" else texts[codes]
+
+
+def _as_text(data: pd.DataFrame | pd.Index) -> np.ndarray:
+    return np.strings.strip(np.where(pd.isna(data), "", data.to_numpy(object)).astype(_TEXT), _BLANKS)
+
+
+def _without_rdb_headers(table: Table) -> Table:
+    """USGS puts a row of widths below the header, and repeats both for each site."""
+    widths = np.array([_RDB_WIDTH.fullmatch(cell) is not None for cell in table.cells[:, 0]])
+    headers = np.roll(widths, -1)
+    # Before its parameter's code, a value column has a number that differs from site to site.
+    if len({re.sub(r"\t\d+_", "\t", "\t".join(row)) for row in table.cells[headers].tolist()}) > 1:
+        raise ValueError("the sites have different columns; download one parameter at a time")
+    body = table.take(~(widths | headers | np.strings.startswith(table.cells[:, 0], "#")))
+    options = replace(table.options, missing=[*table.options.markers, *_RDB_GAPS])
+    return replace(body, options=options, lengths=np.maximum(body.lengths, table.width))
 
 
 def read_table(
-    path: Path, options: TextOptions, is_header: Callable[[list[str]], bool], ids: Names = ()
+    path: Path,
+    options: TextOptions,
+    is_header: Callable[[list[str]], bool],
+    ids: Names = (),
+    most_rows: int | None = None,
 ) -> Table:
     """Read from the header, or else from the first row that is not a title, to the last row of the table.
 
@@ -101,8 +159,9 @@ def read_table(
         options: How to read what is ambiguous.
         is_header: Recognises a header by its cells' `key`s.
         ids: Names that mark a row as data, however short it is.
+        most_rows: Read only so many, for `read_rest` to go on from.
     """
-    table = read_rows(path, options)
+    table = read_rows(path, options, most_rows=most_rows)
     top = table.cells[: _sample_rows(table.width)].tolist()
     usual = _commonest(map(_extent, top))[0]
 
@@ -127,14 +186,51 @@ def read_table(
         stop -= 1
     table = table.take(slice(start, stop))
     used = np.flatnonzero((table.cells != "").any(axis=0))
-    return replace(table, cells=table.cells[:, used[0] : used[-1] + 1], lengths=table.lengths - used[0])
+    return replace(table, data=table.cells[:, used[0] : used[-1] + 1], lengths=table.lengths - used[0])
 
 
-def read_rows(path: Path, options: TextOptions, *, split_at_spaces: bool = True) -> Table:
+def read_rest(path: Path, top: Table, floats: list[int]) -> Table | None:
+    """The whole of a table that begins as `top`, by pandas' C parser; `None` if the file is irregular."""
+    encoding, skipped = find_encoding(path, top.options.encoding), int(top.rows[0]) - 1
+    if top.width > _MOST_FRAME_COLUMNS or (top.lengths != top.width).any():
+        return None
+    try:
+        frame = pd.read_csv(
+            path,
+            sep=top.delimiter,
+            encoding=encoding,
+            header=None,
+            skiprows=skipped,
+            dtype={column: float if column in floats else object for column in range(top.width)},
+            keep_default_na=False,
+            na_values={column: ["", "NA", "NaN", "nan", "N/A", "null", "NULL"] for column in floats},
+            skipinitialspace=True,
+        )
+    except ValueError:
+        return None
+    if frame.shape[1] != top.width or (top.header and not floats and frame[0].eq(top.header[0]).any()):
+        return None
+    last = frame[top.width - 1]
+    if (last.isna() if top.width - 1 in floats else last.isin([""])).any():
+        # The parser pads a short row with empty cells, which would hide a damaged file.
+        with path.open(encoding=encoding, newline="") as file:
+            if set(map(len, islice(_split(file, top.delimiter), skipped, None))) - {0, top.width}:
+                return None
+    rows = np.arange(len(frame)) + top.rows[0]
+    return replace(top, data=frame, rows=rows, lengths=np.broadcast_to(top.width, len(frame)))
+
+
+def read_rows(
+    path: Path, options: TextOptions, *, split_at_spaces: bool = True, most_rows: int | None = None
+) -> Table:
     """Every row of the file that is not empty."""
     encoding = find_encoding(path, options.encoding)
     with path.open(encoding=encoding) as file:
-        lines = file.readlines(_SAMPLE_CHARACTERS)[:_SAMPLE_LINES]
+        lines = file.readlines(_SAMPLE_CHARACTERS)
+        comments = list(takewhile(re.compile(r"#+\s").match, lines))
+        # The last two may be a header and its units.
+        skipped = len(comments) - len(list(takewhile(lambda line: line.strip("#\t\n "), comments[:-3:-1])))
+        lines = lines[skipped : skipped + _SAMPLE_LINES]
         lines += islice(file, 3 if len(lines) < _SAMPLE_LINES else 0)  # A very wide table has long lines.
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE) if lines else None
     parts, lengths = [], []
@@ -142,7 +238,9 @@ def read_rows(path: Path, options: TextOptions, *, split_at_spaces: bool = True)
         delimiter = declared[1] if declared else _delimiter(lines, split_at_spaces)
         width = max(map(len, _split(lines, delimiter)), default=0) + 1
         with path.open(encoding=encoding, newline="") as file:
-            for block in _blocks(file, delimiter, width):
+            for _ in range(skipped):
+                file.readline()
+            for block in _blocks(file, delimiter, width, most_rows):
                 absent = pd.isna(block)
                 parts.append(np.strings.strip(np.where(absent, "", block).astype(_TEXT), _BLANKS))
                 lengths.append(width - absent.sum(axis=1))
@@ -155,14 +253,14 @@ def read_rows(path: Path, options: TextOptions, *, split_at_spaces: bool = True)
     filled[:1] &= not declared
     if not filled.any():
         raise ValueError("the file is empty")
-    table = Table(cells, np.arange(len(cells)) + 1, np.concatenate(lengths), options, delimiter)
+    table = Table(cells, np.arange(len(cells)) + skipped + 1, np.concatenate(lengths), options, delimiter)
     return table if filled.all() else table.take(filled)
 
 
-def _blocks(file: TextIO, delimiter: str, width: int) -> Iterator[np.ndarray]:
+def _blocks(file: TextIO, delimiter: str, width: int, most_rows: int | None) -> Iterator[np.ndarray]:
     """The cells, some rows at a time, with a null wherever a row is short of `width`."""
     if width > _MOST_FRAME_COLUMNS:
-        for number, row in enumerate(_split(file, delimiter, strict=True), 1):
+        for number, row in enumerate(islice(_split(file, delimiter, strict=True), most_rows), 1):
             if len(row) > width:
                 raise csv.Error(f"row {number} has too many cells")
             yield np.array([row + [None] * (width - len(row))], dtype=object)
@@ -176,6 +274,7 @@ def _blocks(file: TextIO, delimiter: str, width: int) -> Iterator[np.ndarray]:
         skip_blank_lines=False,
         skipinitialspace=True,
         engine="python",  # The C parser pads a short row with empty cells, which hides a damaged file.
+        nrows=most_rows,
         chunksize=_CHUNK_CELLS // width,
     ) as chunks:
         yield from (chunk.to_numpy() for chunk in chunks)

@@ -1,0 +1,133 @@
+"""From a table with its header to a field or a list of readings, whatever its layout."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from dsp_torch.data.field import Field
+from dsp_torch.data.ids import Names, match_ids
+from dsp_torch.data.limits import check_values
+from dsp_torch.data.stage.observations import Observations
+from dsp_torch.data.tables.columns import TableHints, dated_columns, used_columns, with_roles
+from dsp_torch.data.tables.layout import A_NODE, is_long, unnamed_time
+from dsp_torch.data.tables.long_table import node_column, read_log, read_long, select_rows, unnamed_node
+from dsp_torch.data.tables.snapshots import from_wide
+from dsp_torch.data.text import headings
+from dsp_torch.data.text.cells import is_number, is_words
+from dsp_torch.data.text.numbers import parse_measurements
+from dsp_torch.data.text.table import Table
+from dsp_torch.data.text.times import parse_times
+from dsp_torch.data.wording import listed
+
+_SELECTOR = "<selector>"  # Stands for the key of a column that only picks rows.
+
+
+def one_channel(
+    table: Table, levels: list[list[str]], hints: TableHints, kept: int
+) -> tuple[Table, TableHints]:
+    """A header of several levels as a column for each node. The first `kept` columns hold the time."""
+    wanted = [*hints.columns.get("value", ()), *(hints.select or {}).values()]
+    labels = [np.array(level[kept:], object) for level in levels]
+    node = max(
+        range(len(labels)),
+        key=lambda i: (
+            (match_ids(labels[i], hints.known) >= 0).mean(),
+            (match_ids(wanted, pd.unique(labels[i])) < 0).all(),
+        ),
+    )
+    chosen = np.ones(len(labels[0]), bool)
+    for level in labels[:node] + labels[node + 1 :]:
+        entries = pd.unique(level[chosen])
+        found = match_ids(wanted, entries)
+        if (found >= 0).any():
+            chosen &= level == entries[found.max()]
+        elif len(entries) > 1 or (wanted and len(labels) == 2):
+            raise ValueError(f"the header has the quantities {listed(entries)}; choose one with --variable")
+    table = table.take(slice(None), np.r_[np.ones(kept, bool), chosen])
+    hints = replace(hints, columns={}, select=None, layout="wide")
+    return replace(table, header=(*["time"] * kept, *labels[node][chosen])), hints
+
+
+def read_cells(table: Table, hints: TableHints, name: str = "") -> Field | Observations:
+    """Find what each column holds, and read it. `name` is the node of a table that has only one."""
+    known, layout, named = hints.known, hints.layout, hints.columns
+    # A node may be called "t" or "site".
+    is_node = match_ids(table.header, known) >= 0
+    keys = [A_NODE if node else key for key, node in zip(table.keys, is_node, strict=True)]
+    keys = with_roles(table, keys, named)
+    clock = dated_columns(table, keys, named) or unnamed_time(table, keys, is_node)
+
+    found = headings.coordinates(keys) if layout != "wide" else None
+    # Beside a matrix without labels, x and y may well be nodes.
+    positioned = found is not None and (found[1] or len(known) > 0 or not hints.has_graph)
+    long = layout == "long" or (layout is None and ("node" in named or is_long(table, keys, clock)))
+    if (
+        positioned
+        or long
+        or (layout is None and not is_node.any() and unnamed_node(table, keys, known) is not None)
+    ):
+        table = select_rows(table, keys, hints.select)
+        node = None if positioned and hints.by_position else node_column(table, keys, known)
+        if clock and keys and keys[clock[0]] in headings.COUNTER and table.column(clock[0]).is_unique:
+            clock = []  # It counts rows.
+        if not clock and (node == 0 or (positioned and node is None) or table.width > 3):
+            raise ValueError(f"none of {listed(table.header)} is a time; name it with --columns time=NAME")
+        if node is not None or not positioned:
+            return read_long(table, keys, clock or [0], node, placed=not hints.has_graph)
+        return read_log(table, keys, clock)
+    if name and clock and named.keys() - {"time"} == {"value"} and not is_node.any():
+        return _one_station(select_rows(table, keys, hints.select), keys.index("value"), clock, name, known)
+    if named.keys() - {"time"}:
+        raise ValueError(
+            "--variable and --columns choose columns of a long table or a log, but this table seems to have "
+            "a column for each node; if not, add --columns node=NAME, or longitude=NAME latitude=NAME"
+        )
+    table = select_rows(table, keys, hints.select)
+    for selector in hints.select or ():
+        keys[headings.named("--select", selector, table.header)] = _SELECTOR
+    return _wide(table, keys, clock)
+
+
+def _one_station(table: Table, value: int, clock: list[int], name: str, known: Names) -> Observations:
+    """A file for each station, with a column for each quantity. Its name begins with the station's id."""
+    starts = (str(node) for node in known if re.match(rf"(?i){re.escape(str(node))}(?!\d)", name))
+    rows = pd.DataFrame(
+        {"time": parse_times(table, clock), "value": parse_measurements(table, [value])[:, 0]}, table.rows
+    )
+    node = max(starts, key=len, default=name)
+    return Observations(rows.assign(node=node), notes=used_columns(table, time=clock, value=[value]))
+
+
+def _is_annotation(table: Table, column: int) -> bool:
+    """Whether a column holds row ids or remarks."""
+    cells = table.coded(column)[1]
+    return headings.key(table.header[column]) in headings.NODE or (
+        not any(map(is_number, cells)) and any(map(is_words, cells))
+    )
+
+
+def _wide(table: Table, keys: list[str], clock: list[int]) -> Field:
+    columns = [column for column in range(table.width) if column not in clock]
+    if keys:
+        for column in columns[1:]:
+            if not table.header[column] and any(table.coded(column)[1]):
+                raise ValueError(f"column {column + 1} has values but no name; put its node's id above them")
+        unwanted = {_SELECTOR, *headings.TIME, *headings.COUNTER[1:]} if clock else {_SELECTOR}
+        columns = [column for column in columns if table.header[column] and keys[column] not in unwanted]
+        if A_NODE in keys:
+            columns = [c for c in columns if keys[c] == A_NODE or not _is_annotation(table, c)]
+    if not columns:
+        raise ValueError("there is no column of values")
+    check_values(len(table.rows), len(columns))
+    node_id = (
+        np.array([table.header[column] for column in columns], object) if keys else np.arange(len(columns))
+    )
+    values = from_wide(
+        parse_measurements(table, columns), node_id, parse_times(table, clock) if clock else None
+    )
+    values = replace(values, notes=(*used_columns(table, time=clock), *values.notes))
+    used = {*columns, *clock}
+    spare = [name for column, name in enumerate(table.header) if name and column not in used]
+    return replace(values, dropped=(*values.dropped, f"column {listed(spare)}")) if spare else values

@@ -19,7 +19,7 @@ _FAR, _FAR_FOR_RARE_99, _RARE = 2, 5, 3
 
 def markers(missing: Missing) -> list[str]:
     """One marker or several, as lower-case text."""
-    given = [] if missing is None else np.atleast_1d(np.asarray(missing, object))
+    given = np.atleast_1d(np.asarray(() if missing is None else missing, object))
     return [str(marker).strip().casefold() for marker in given]
 
 

@@ -103,8 +103,9 @@ def merge_repeats(field: Field) -> Field:
     for row in np.setdiff1d(np.arange(len(step)), first):
         kept, again = x[step[row]], field.x[row]
         if (np.abs(kept - again) > 0).any():
+            when = re.sub(r"\.0+$", "", str(times[step[row]]))
             raise ValueError(
-                f"the time {re.sub(r'[.]0+$', '', str(times[step[row]]))} comes twice with different values; keep one, "
+                f"the time {when} comes twice with different values; keep one, "
                 "average them with --every, or add the UTC offset if clocks went back"
             )
         np.copyto(kept, again, where=np.isnan(kept))

@@ -43,7 +43,7 @@ def attach_edges(field: Field, edges: Edges, source: str | Path, directed: bool)
             _require_all(field, node, ids, "no mention of")
         if edges.ends.size and not (node[edges.ends] >= 0).all(axis=0).any() and graph.num_nodes > 1:
             raise ValueError(
-                f"no edge joins two nodes of the data: the first joins {listed(ids[edges.ends[:, :1].ravel()])}, "
+                f"no edge joins two nodes of the data: the first joins {listed(ids[edges.ends[:, 0]])}, "
                 f"and the nodes are {listed(graph.node_id)}; an edge list has the columns source and target"
             )
     if len(alone := _unmatched(field, node)):

@@ -22,6 +22,8 @@ def has_header(table: Table, known: Names, layout: str | None) -> bool:
         return not (table.width == 3 and names == [first[1]] and is_number(first[0]) and is_number(first[2]))
     if layout == "long":
         return False
+    if not first[0] and len(first) > 2 and len(table.cells) > 1 and all(map(is_words, table.cells[1, 1:])):
+        return True  # The upper of two header rows.
     if not first[0] and len(table.cells) > 1 and (table.cells[1:, 0] != "").all():  # Above an index.
         first = first[1:]
         if all(cell.isdecimal() for cell in first) and len(set(first)) == len(first):

@@ -145,7 +145,8 @@ def read_log(table: Table, keys: list[str], clock: list[int]) -> Observations:
         rows["time"] = time
     if vehicle is not None:
         codes, names = table.coded(vehicle)
-        rows["vehicle"] = pd.Series(names[codes], rows.index, object)
+        # Only live readings, which come as text, show the names. Numbers are quicker to group.
+        rows["vehicle"] = names[codes] if isinstance(table.data, np.ndarray) else codes
     rows.attrs["name"] = table.header[value]
     notes = used_columns(table, time=clock, position=axes, value=[value], vehicle=[vehicle])
     return with_noise(Observations(rows, geographic, notes, dropped), table, keys)

@@ -32,9 +32,7 @@ def parse_numbers(table: Table, columns: Sequence[int] | np.ndarray) -> np.ndarr
             return part.to_numpy(float, copy=True, na_value=np.nan)
         with suppress(ValueError, TypeError):
             if table.delimiter != ";" and table.options.decimal != "comma":
-                return part.apply(lambda column: pd.to_numeric(column.astype(object))).to_numpy(
-                    float, copy=True
-                )
+                return np.column_stack([_plain_numbers(column) for _, column in part.items()])
     cells = table.take(slice(None), columns).cells
     # Semicolons suggest a locale where 1.234 is a whole number.
     if table.delimiter != ";" and table.options.decimal != "comma":
@@ -69,6 +67,13 @@ def parse_numbers(table: Table, columns: Sequence[int] | np.ndarray) -> np.ndarr
         if decimal == "comma":
             values[unclear] = comma[unclear]
     return values.reshape(cells.shape)
+
+
+def _plain_numbers(column: pd.Series) -> np.ndarray:
+    if column.dtype.kind in "biuf":
+        return column.to_numpy(float, na_value=np.nan)
+    codes, distinct = pd.factorize(column)
+    return np.append(pd.to_numeric(np.asarray(distinct, object)).astype(float), np.nan)[codes]
 
 
 def parse_coordinates(table: Table, columns: Sequence[int]) -> np.ndarray:

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from dsp_torch.data.ids import Names, match_ids
-from dsp_torch.data.text.cells import is_number, is_words
+from dsp_torch.data.text.cells import is_date, is_number, is_words
 from dsp_torch.data.text.encoding import find_encoding
 from dsp_torch.data.text.headings import key
 from dsp_torch.data.text.options import TextOptions
@@ -84,7 +84,7 @@ class Table:
         if column not in self._coded:
             codes, distinct = pd.factorize(self.column(column), use_na_sentinel=False)
             merged, texts = pd.factorize(_as_text(distinct).astype(object))
-            self._coded[column] = merged[codes], texts
+            self._coded[column] = codes if len(texts) == len(merged) else merged[codes], texts
         return self._coded[column]
 
     def labels(self, column: int) -> pd.Categorical:
@@ -194,6 +194,9 @@ def read_rest(path: Path, top: Table, floats: list[int]) -> Table | None:
     encoding, skipped = find_encoding(path, top.options.encoding), int(top.rows[0]) - 1
     if top.width > _MOST_FRAME_COLUMNS or (top.lengths != top.width).any():
         return None
+    # Categories are the quickest to read, but only if they stay few.
+    few = [2 * len(set(cells)) < len(cells) and not is_date(cells[0]) for cells in top.cells.T.tolist()]
+    labels = ["category" if repeats else object for repeats in few]
     try:
         frame = pd.read_csv(
             path,
@@ -201,7 +204,7 @@ def read_rest(path: Path, top: Table, floats: list[int]) -> Table | None:
             encoding=encoding,
             header=None,
             skiprows=skipped,
-            dtype={column: float if column in floats else object for column in range(top.width)},
+            dtype=dict(enumerate(labels)) | dict.fromkeys(floats, float),
             keep_default_na=False,
             na_values={column: ["", "NA", "NaN", "nan", "N/A", "null", "NULL"] for column in floats},
             skipinitialspace=True,

@@ -25,7 +25,7 @@ def time_columns(table: Table, keys: list[str]) -> list[int]:
     if not dated:
         return [] if named is None else [named]
     day = dated[0]
-    if named not in (None, *dated) and named not in parts and not _CLOCK.match(first_entry(table, named)):
+    if named is not None and named not in dated + parts and not _CLOCK.match(first_entry(table, named)):
         # Such as the day on which a station was set up, beside numbered times that are no row counter.
         steps = table.column(named).nunique()
         if table.column(day).nunique() < steps < len(table.rows) and not _is_hours(table, named, day):

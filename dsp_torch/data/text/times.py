@@ -71,7 +71,8 @@ def _coarsest(dates: np.ndarray) -> np.ndarray:
 
 def _typed(table: Table, column: int) -> np.ndarray | None:
     """The times, if pandas holds them as such or reads them as ISO 8601 in one zone."""
-    times = pd.Index(table.column(column), copy=False)
+    given = table.column(column)
+    times = pd.Index(given, given.dtype, copy=False)
     if isinstance(times, pd.PeriodIndex):
         times = times.to_timestamp()
     if times.dtype.kind in "mM":
@@ -81,10 +82,10 @@ def _typed(table: Table, column: int) -> np.ndarray | None:
     if times.dtype.kind == "f" and not times.hasnans and (times.to_numpy() % 1).any():
         return times.to_numpy(float)
     if re.match(r"\d{4}-\d\d-\d\d", table.first_row[column]):
-        codes, texts = pd.factorize(times.to_numpy(), use_na_sentinel=False)
+        codes, texts = pd.factorize(times, use_na_sentinel=False)
         with suppress(ValueError, TypeError, FutureWarning), warnings.catch_warnings():
             warnings.simplefilter("error", FutureWarning)  # How older pandas objects to mixed zones.
-            if not (dates := pd.to_datetime(texts, format="ISO8601", cache=False)).hasnans:
+            if not (dates := pd.to_datetime(np.asarray(texts), format="ISO8601", cache=False)).hasnans:
                 return _coarsest(_in_utc(dates))[codes]
     return None
 

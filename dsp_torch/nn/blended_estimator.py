@@ -17,16 +17,26 @@ _BLOCKS, _LARGEST_SHARE = 8, 0.6
 
 @dataclass(frozen=True, kw_only=True)
 class BlendedBelief(KalmanBelief):
-    """The filter's belief, with the network's beside it."""
+    """The filter's belief, with the network's beside it.
+
+    Attributes:
+        second: The network's.
+        urgency: A factor on the worth of a reading at each node, `[..., N]`.
+    """
 
     second: Belief
+    urgency: Tensor | None = None
+
+    def worth_at(self, nodes: Tensor) -> Tensor:
+        return super().worth_at(nodes) * (1 if self.urgency is None else self.urgency.gather(-1, nodes))
 
 
 class BlendedEstimator(FilterWrapper):
     """x̂ = (1 − w)·filter + w·network. The two err differently, so a mixture can beat both.
 
     The network is trained on its own, which is far cheaper than through the filter. The share w starts
-    at 0 and is set by `weigh`. Moves, deviations and forecasts are the filter's.
+    at 0 and is set by `weigh`. Deviations and forecasts are the filter's. Moves lean, as far as w trusts
+    the network, to where it is less sure than the filter: it can see a jam, which no Gaussian variance does.
 
     Args:
         estimator: The filter.
@@ -55,7 +65,9 @@ class BlendedEstimator(FilterWrapper):
         first = self.estimator.read(belief, positions, readings, noise_std, sensor)
         second = self.network(belief.second, positions, readings.masked_fill(first.suspect, torch.nan))
         estimate = self.estimator.bounded(first.estimate + self.share * (second.estimate - first.estimate))
-        return _paired(replace(first, estimate=estimate), second)
+        std = second.std
+        urgency = None if std is None else (std / first.std) ** (2 * self.share)
+        return replace(_paired(first, second), estimate=estimate, urgency=urgency)
 
     def wait(self, belief: BlendedBelief, steps: int) -> BlendedBelief:  # type: ignore[override]
         return _paired(self.estimator.wait(belief, steps), self.network.wait(belief.second, steps))

@@ -150,6 +150,12 @@ class KalmanBelief(Belief):
             return noise
         return noise + detail.variances_at(self.as_read.detail, nodes, self.steps_to_next).sum(-2)
 
+    def worth_at(self, nodes: Tensor) -> Tensor:
+        """Turns a fall in the model's variance near `nodes` into one in the field's, `[..., M]`."""
+        worth = self.scale[..., None].expand(nodes.shape)
+        # Doubt on the warped scale costs more where values are high.
+        return worth if self.warp is None else worth / self.warp.slope(self.estimate.gather(-1, nodes))
+
     def reading_noise(self, nodes: Tensor, variance: Tensor) -> Tensor:
         """The variance of a sensor's noise as the filter counts it, `[..., M]`."""
         noise = (variance / self.scale[..., None]).expand(nodes.shape)

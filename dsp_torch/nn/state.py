@@ -74,7 +74,7 @@ class Result:
         positions: Node indices, `[..., T + 1, K]`; row t is where step t was read.
         state: The state after the last step, from which the run can go on.
         log_probability: Of the moves made after each step, `[..., T]`, if they were drawn at random.
-        routes: The nodes from `positions[t]`, left out, to the next row, padded with −1, `[..., T, K, L]`.
+        routes: The nodes after `positions[t]`, up to the next row, padded with −1, `[..., T, K, L]`.
     """
 
     estimate: Tensor

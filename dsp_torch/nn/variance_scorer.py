@@ -32,7 +32,7 @@ class Prospects(NamedTuple):
         if not isinstance(belief, KalmanBelief):
             raise ValueError(f"VarianceScorer needs the tracker's belief, not a {type(belief).__name__}")
         rows, noise = belief.rows_at(nodes), belief.noise_at(nodes)
-        local, worth = torch.zeros_like(noise), belief.scale[..., None].expand_as(noise)
+        local, worth = torch.zeros_like(noise), belief.worth_at(nodes)
         prior, detail = belief.as_read.detail, belief.posterior.detail
         if prior is not None and detail is not None:
             near, parts = detail.covariances(prior, nodes, belief.steps_to_next)
@@ -40,8 +40,6 @@ class Prospects(NamedTuple):
             if belief.priority is not None:
                 squares = squares * belief.priority.weights.gather(-1, near.flatten(-2)).view_as(near)
             local = local + squares.sum(-1)
-        if belief.warp is not None:  # Doubt on the warped scale costs more where values are high.
-            worth = worth / belief.warp.slope(belief.estimate.gather(-1, nodes))
         return cls(rows, rows @ belief.prospect, noise, local, worth)
 
     def at(self, slots: Tensor) -> "Prospects":

@@ -32,6 +32,10 @@ class Episode(NamedTuple):
     graph: Graph | None = None
     first_step: Tensor | None = None
 
+    def to(self, *args: Any, **kwargs: Any) -> "Episode":
+        """Lightning moves a batch with this. The graph stays, since no cache would know a moved copy."""
+        return self._make(part.to(*args, **kwargs) if isinstance(part, Tensor) else part for part in self)
+
 
 def as_episodes(batch: Any) -> list[Episode]:
     """What a loader gave. PyG data has the history in `x` `[N, H]`, and what follows in `y` `[N, T]`."""

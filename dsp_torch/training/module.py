@@ -135,14 +135,6 @@ class RolloutModule(LightningModule):
         if self.gradient_clip:  # By now a gradient scaler has taken its factor back out.
             nn.utils.clip_grad_norm_(_trainable(self), self.gradient_clip)
 
-    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
-        if isinstance(batch, Episode):  # Moving its graph would make a new one, which no cache knows.
-            moved = super().transfer_batch_to_device(batch._replace(graph=None), device, dataloader_idx)
-            return moved._replace(graph=batch.graph)
-        if isinstance(batch, list):
-            return [self.transfer_batch_to_device(each, device, dataloader_idx) for each in batch]
-        return super().transfer_batch_to_device(batch, device, dataloader_idx)
-
     def forward(self, history: Tensor, field: Tensor) -> Result:
         return self.rollout(history, field)
 

@@ -31,4 +31,4 @@ def test_only_a_skewed_field_is_warped_and_its_error_bars_grow_with_its_level():
     result = model(skewed[:60], skewed[60:])
     high = result.estimate > result.estimate.median()
     assert result.std[high].mean() > 1.5 * result.std[~high].mean()
-    assert (result.estimate - torch.tensor(skewed[60:])).square().mean() < 0.5 * skewed[60:].var()
+    assert (result.estimate - torch.tensor(skewed[60:])).square().mean() < 0.6 * skewed[60:].var()

@@ -96,8 +96,9 @@ def test_a_bad_recipe_is_named(text, capsys):
 
 
 def test_a_network_scorer_trains_beside_any_estimator(trainer):
+    torch.manual_seed(0)
     plain = RolloutModule(3, options={"scorer_network": True}, estimator=parts.Nudge())
-    neural = RolloutModule(3, "neural", {"scorer_network": True, "width": 4})
+    neural = RolloutModule(3, "neural", {"scorer_network": True, "width": 4}, tries=32)
     for module in (plain, neural):
         trainer().fit(module, datamodule=FieldDataModule(**DATA))
     assert plain.rollout.estimator.weight != 1

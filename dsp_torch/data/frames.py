@@ -38,7 +38,9 @@ def read_excel(path: Path, sheet: str | None = None) -> pd.DataFrame:
     with _engine("Excel", "excel"), pd.ExcelFile(path) as book:
         names = list(map(str, book.sheet_names))
         wanted = (name for name in names if sheet in (None, name))
-        sheets = ((name, book.parse(name, header=None, dtype=object, na_filter=False)) for name in wanted)
+        sheets = (
+            (name, pd.read_excel(book, name, header=None, dtype=object, na_filter=False)) for name in wanted
+        )
         name, cells = next(((name, cells) for name, cells in sheets if len(cells) > 1), ("", None))
     if cells is None:
         raise ValueError(

@@ -37,9 +37,12 @@ def to_field(
     """
     hint, is_log = "", readings.is_log
     # Before any average can hide them.
-    value = without_fills(readings.rows["value"].to_numpy(), missing, name)
+    given = readings.rows["value"].to_numpy()
+    value = without_fills(given, missing, name)
     readings = replace(readings, rows=readings.rows.assign(value=value))
     if is_log:
+        if (fill := np.isnan(value) & ~np.isnan(given)).any():
+            readings = readings.without(fill, f"with a wild value such as {given[fill.argmax()]:g}")
         readings = drop_bad_fixes(readings)
         readings = readings.without(readings.rows["value"].isna(), "with no value")
         if graph is None:

@@ -82,11 +82,12 @@ def _typed(table: Table, column: int) -> np.ndarray | None:
     if times.dtype.kind == "f" and not times.hasnans and (times.to_numpy() % 1).any():
         return times.to_numpy(float)
     if re.match(r"\d{4}-\d\d-\d\d", table.first_row[column]):
-        codes, texts = pd.factorize(times, use_na_sentinel=False)
+        texts = given.to_numpy(object, na_value="") if given.dtype != object else given.to_numpy()
         with suppress(ValueError, TypeError, FutureWarning), warnings.catch_warnings():
             warnings.simplefilter("error", FutureWarning)  # How older pandas objects to mixed zones.
-            if not (dates := pd.to_datetime(np.asarray(texts), format="ISO8601", cache=False)).hasnans:
-                return _coarsest(_in_utc(dates))[codes]
+            starts = np.flatnonzero(np.r_[True, texts[1:] != texts[:-1]])  # A log repeats each time in a run.
+            if not (dates := pd.to_datetime(texts[starts], format="ISO8601", cache=False)).hasnans:
+                return np.repeat(_coarsest(_in_utc(dates)), np.diff(starts, append=len(texts)))
     return None
 
 

@@ -36,14 +36,15 @@ def to_field(
     each distinct time is a step, and a reading may be repeated but not contradicted.
     """
     hint, is_log = "", readings.is_log
-    # Before any average can hide them.
+    if is_log:
+        readings = drop_bad_fixes(readings)
+    # Fill values go before any average can hide them.
     given = readings.rows["value"].to_numpy()
     value = without_fills(given, missing, name)
     readings = replace(readings, rows=readings.rows.assign(value=value))
     if is_log:
         if (fill := np.isnan(value) & ~np.isnan(given)).any():
             readings = readings.without(fill, f"with a wild value such as {given[fill.argmax()]:g}")
-        readings = drop_bad_fixes(readings)
         readings = readings.without(readings.rows["value"].isna(), "with no value")
         if graph is None:
             readings, graph = snap_to_grid(readings, cell)

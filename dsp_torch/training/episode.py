@@ -34,7 +34,9 @@ class Episode(NamedTuple):
 
     def to(self, *args: Any, **kwargs: Any) -> "Episode":
         """Lightning moves a batch with this. The graph stays, since no cache would know a moved copy."""
-        return self._make(part.to(*args, **kwargs) if isinstance(part, Tensor) else part for part in self)
+        tensors = {name: part for name, part in self._asdict().items() if isinstance(part, Tensor)}
+        moved: dict[str, Any] = {name: part.to(*args, **kwargs) for name, part in tensors.items()}
+        return self._replace(**moved)
 
 
 def as_episodes(batch: Any) -> list[Episode]:

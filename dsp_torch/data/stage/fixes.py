@@ -14,6 +14,7 @@ _WINDOW = 7  # Its median outvotes three bad fixes in a row.
 _GPS_SCATTER = 200  # Metres.
 _ROAD_SPEED = 55  # Metres a second.
 _REMOTE = 20_000  # Metres.
+_METRES_PER_DEGREE = 111_200
 _FEW_ROWS = 3
 _YEAR = np.timedelta64(365, "D")
 
@@ -26,8 +27,21 @@ def drop_bad_fixes(log: Observations) -> Observations:
         return log
     log = replace(log, rows=log.rows.assign(time=from_unix(log.rows["time"].to_numpy())))
     log = log.without(_unset_clock(log.rows["time"]), "dated years from the rest")
-    log = log.without(log.rows.drop(columns="file", errors="ignore").duplicated(), "given twice")
+    log = log.without(_repeated(log.rows), "given twice")
     return log.without(_jumps(log), "after a far jump")
+
+
+def _repeated(rows: pd.DataFrame) -> np.ndarray:
+    """Comparing whole rows is slow, so it is done only where a digest of them comes twice."""
+    digest = np.zeros(len(rows), np.uint64)
+    for name in ("time", *POSITION):
+        column = rows[name].to_numpy()
+        if column.dtype.kind in "Mif" and column.itemsize == 8:
+            digest = digest * np.uint64(0x9E3779B97F4A7C15) + column.view(np.uint64)
+    ordered = np.sort(digest)
+    twice = pd.Series(digest).isin(ordered[1:][ordered[1:] == ordered[:-1]]).to_numpy(copy=True)
+    twice[twice] = rows[twice].drop(columns="file", errors="ignore").duplicated()
+    return twice
 
 
 def _unplaced(log: Observations) -> np.ndarray:
@@ -64,18 +78,24 @@ def _unset_clock(time: pd.Series) -> np.ndarray:
 
 
 def _jumps(log: Observations) -> np.ndarray:
-    rows, space = log.rows.reset_index(drop=True), in_metres(log.points, log.geographic)
-    jumps = np.zeros(len(rows), bool)
+    rows, jumps = log.rows, np.zeros(len(log.rows), bool)
+    time, east, north = (rows[name].to_numpy() for name in ("time", *POSITION))
     by = [name for name in ("file", "vehicle") if name in rows]
-    for _, track in rows.groupby(by, dropna=False) if by else [(None, rows)]:
-        track = track.sort_values("time", kind="stable")
-        time, index = track["time"], track.index.to_numpy()
+    for index in rows.groupby(by, dropna=False).indices.values() if by else [np.arange(len(rows))]:
+        index = index[time[index].argsort(kind="stable")]
+        moments, points = time[index], np.column_stack([east[index], north[index]])
         # Rows that share their times and name no vehicle are not one track.
-        if time.dtype.kind == "M" and ("vehicle" in track or time.duplicated().mean() < 0.01):
-            jumps[index] = _off_track(space[index], (time - time.iloc[0]).dt.total_seconds().to_numpy())
+        if time.dtype.kind == "M" and (
+            "vehicle" in rows or (moments[1:] == moments[:-1]).sum() < 0.01 * len(index)
+        ):
+            seconds = (moments - moments[0]) / np.timedelta64(1, "s")
+            # No hop is longer than this, so most tracks are cleared without a running median.
+            hops = np.hypot(*np.diff(points, axis=0).T) * (_METRES_PER_DEGREE if log.geographic else 1)
+            if (hops > _ROAD_SPEED * np.diff(seconds)).any():
+                jumps[index] = _off_track(in_metres(points, log.geographic), seconds)
         else:
-            visits = track.groupby(POSITION)["value"].transform("size").to_numpy()
-            jumps[index] = _remote(space[index]) & (visits <= _FEW_ROWS)
+            visits = rows.iloc[index].groupby(POSITION)["value"].transform("size").to_numpy()
+            jumps[index] = _remote(in_metres(points, log.geographic)) & (visits <= _FEW_ROWS)
     return jumps
 
 
@@ -85,8 +105,10 @@ def _off_track(space: np.ndarray, seconds: np.ndarray) -> np.ndarray:
     if len(space) < _WINDOW or not gaps.any():
         return np.zeros(len(space), bool)
     tick = np.median(gaps[gaps > 0])
-    speeds = np.linalg.norm(np.diff(space, axis=0), axis=1) / np.maximum(gaps, tick)
-    fastest = max(_ROAD_SPEED, 3 * np.median(speeds))
+    hops = np.linalg.norm(np.diff(space, axis=0), axis=1)
+    fastest = max(_ROAD_SPEED, 3 * np.median(hops / np.maximum(gaps, tick)))
+    if (hops <= fastest * gaps).all():  # Then every fix can be reached from every other.
+        return np.zeros(len(space), bool)
     middle = pd.DataFrame(space).rolling(_WINDOW, center=True, min_periods=1).median().to_numpy()
     strays = np.linalg.norm(space - middle, axis=1) > _GPS_SCATTER
     sound = pd.DataFrame(np.column_stack([space, seconds])[~strays], np.flatnonzero(~strays))

@@ -88,5 +88,6 @@ def _cell_centres(points: np.ndarray, cell: float, geographic: bool) -> np.ndarr
     # A whole degree, so that logs of one area get the same grid.
     latitude = min(abs(np.median(points[:, 1]).round()), 89)
     size = np.degrees(cell / _EARTH_RADIUS) / np.array([np.cos(np.radians(latitude)), 1])
-    wrapped = np.column_stack([(points[:, 0] + 180) % 360 - 180, points[:, 1]])
+    wrapped, beyond = points.copy(order="F"), np.abs(points[:, 0]) >= 180
+    wrapped[beyond, 0] = (points[beyond, 0] + 180) % 360 - 180
     return ((np.floor(wrapped / size) + 0.5) * size).clip([-180, -90], [180, 90]).round(7)

@@ -1,5 +1,7 @@
 """Start positions by centralised greedy selection."""
 
+from collections.abc import Generator
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -31,15 +33,28 @@ class GreedySelection(nn.Module):
         runs, nodes = belief.estimate.shape[:-1], placement.startable.nonzero()[:, 0]
         sample = np.sort(np.random.default_rng(0).permutation(len(nodes))[: max(self.pool, 2 * sensors)])
         nodes = nodes[as_tensor(sample).to(nodes.device)]
-        free = (~torch.isin(nodes, placement.fixed)).repeat(*runs, 1)
-        nodes, positions = nodes.expand_as(free), placement.fixed.repeat(*runs, 1)
-        for sensor in if_slow(range(positions.shape[-1], sensors), "Placing sensors"):
-            # The newcomer may stand anywhere for now, since scorers leave the moving sensor out.
-            candidates = Candidates(nodes, torch.full_like(nodes, sensor), torch.zeros_like(nodes), free)
-            scores = self.scorer(belief, torch.cat([positions, nodes[..., :1]], -1), candidates)
-            best = scores.nan_to_num(-torch.inf).nan_to_num().masked_fill(~free, -torch.inf).argmax(-1, True)
-            positions, free = (
-                torch.cat([positions, nodes.gather(-1, best)], -1),
-                free.scatter(-1, best, False),
+        fixed = placement.fixed
+        nodes = torch.cat([fixed, nodes[~torch.isin(nodes, fixed)]]).expand(*runs, -1)
+        free = torch.ones_like(nodes, dtype=torch.bool)
+        chosen: list[Tensor] = []
+        rescored = vars(type(self.scorer)).get("for_selection", _rescored)(self.scorer, belief, nodes)
+        for sensor in if_slow(range(sensors), "Placing sensors"):
+            scores = (
+                (rescored.send(chosen[-1]) if chosen else next(rescored)).nan_to_num(-torch.inf).nan_to_num()
             )
-        return positions
+            best = scores.masked_fill(~free, -torch.inf).argmax(-1, True)
+            chosen.append(torch.full_like(best, sensor) if sensor < len(fixed) else best)
+            free = free.scatter(-1, chosen[-1], False)
+        return nodes.gather(-1, torch.cat(chosen, -1))
+
+
+def _rescored(scorer: nn.Module, belief: Belief, nodes: Tensor) -> Generator[Tensor, Tensor, None]:
+    """For a scorer with no `for_selection` of its own: score afresh after each slot that is sent in."""
+    positions, free = nodes[..., :0], torch.ones_like(nodes, dtype=torch.bool)
+    while True:
+        # The newcomer may stand anywhere for now, since scorers leave the moving sensor out.
+        candidates = Candidates(
+            nodes, torch.full_like(nodes, positions.shape[-1]), torch.zeros_like(nodes), free
+        )
+        slot = yield scorer(belief, torch.cat([positions, nodes[..., :1]], -1), candidates)
+        positions, free = torch.cat([positions, nodes.gather(-1, slot)], -1), free.scatter(-1, slot, False)

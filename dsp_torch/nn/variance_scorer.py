@@ -1,5 +1,6 @@
 """The tracker's A-optimal score."""
 
+from collections.abc import Generator
 from typing import NamedTuple
 
 import torch
@@ -48,6 +49,13 @@ class Prospects(NamedTuple):
             rows_at(rows, slots), rows_at(effects, slots), *(x.gather(-1, slots) for x in numbers)
         )
 
+    def given(self, slot: Tensor) -> "Prospects":
+        """The same once the reading in `slot` `[..., 1]` is known: a rank-one update of the effects."""
+        read = self.at(slot)
+        variance = (read.effects * read.rows).sum(-1) + read.noise
+        shares = self.effects @ read.rows.mT / variance[..., None]
+        return self._replace(effects=self.effects.addcmul(shares, read.effects, value=-1))
+
     def gains(self, sensors: "Prospects", own: Tensor, priority: Priority | None) -> Tensor:
         """‖Cov(z, y)‖² / Var(y) for each reading y, given those of all `sensors` but its `own`."""
         # The noise keeps this invertible, and `inv` would make a GPU wait to check that.
@@ -58,10 +66,13 @@ class Prospects(NamedTuple):
         shared = self.effects @ sensors.rows.mT
         weights, column, own = shared @ precision, rows_at(precision, own), own[..., None]
         weights = weights - column * (weights.gather(-1, own) / column.gather(-1, own))
-        effects = self.effects - weights @ sensors.effects
-        spread = (effects * self.rows).sum(-1).clamp_min(0)
-        weighted = effects if priority is None else effects @ priority.metric
-        return ((weighted * effects).sum(-1) + self.local) / (spread + self.noise) * self.worth
+        return self._replace(effects=self.effects - weights @ sensors.effects).alone(priority)
+
+    def alone(self, priority: Priority | None) -> Tensor:
+        """The gain of each reading, with no others taken into account."""
+        spread = torch.linalg.vecdot(self.effects, self.rows).clamp_min(0)
+        weighted = self.effects if priority is None else self.effects @ priority.metric
+        return (torch.linalg.vecdot(weighted, self.effects) + self.local) / (spread + self.noise) * self.worth
 
 
 class VarianceScorer(nn.Module):
@@ -74,6 +85,12 @@ class VarianceScorer(nn.Module):
         """The score of each candidate, `[..., M]`."""
         sensors, readings = Prospects.of(belief, positions), Prospects.of(belief, candidates.nodes)
         return readings.gains(sensors, candidates.sensor, belief.priority).to(belief.estimate.dtype)
+
+    def for_selection(self, belief: KalmanBelief, nodes: Tensor) -> Generator[Tensor, Tensor, None]:
+        """The scores of `nodes` for one more sensor, anew after each slot that is sent in as taken."""
+        readings = Prospects.of(belief, nodes)
+        while True:
+            readings = readings.given((yield readings.alone(belief.priority).to(belief.estimate.dtype)))
 
     def for_turns(self, belief: KalmanBelief, candidates: Candidates) -> TurnScores:
         """The same, with the work that the turns of a step share done once."""

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.sparse.csgraph import dijkstra
+import scipy
 
 from dsp_torch._checks import whole_number
 from dsp_torch.data.field import Field
@@ -61,7 +61,7 @@ def _along_old_edges(graph: Graph, old: Graph, kept: np.ndarray) -> Graph:
         for first in range(0, len(pending), batch):
             starts = pending[first : first + batch]
             rows = np.isin(source, starts)
-            found = dijkstra(old.arcs, indices=starts, limit=limit)
+            found = scipy.sparse.csgraph.dijkstra(old.arcs, indices=starts, limit=limit)
             length[rows] = found[starts.searchsorted(source[rows]), target[rows]]
     reached = np.isfinite(length)
     return Graph(

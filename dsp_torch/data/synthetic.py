@@ -3,10 +3,8 @@
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 from scipy.sparse import eye_array
-from scipy.sparse.csgraph import connected_components, dijkstra
-from scipy.sparse.linalg import LinearOperator, eigsh, splu
-from scipy.spatial import KDTree
 
 from dsp_torch._checks import whole_number
 from dsp_torch.graph import Graph
@@ -21,14 +19,14 @@ def sensor_graph(nodes: int = 256, neighbours: int = 6, seed: int = 0) -> Graph:
     """Uniform points in the unit square, joined to their nearest neighbours. It is always connected."""
     points = np.random.default_rng(whole_number("seed", seed, 0)).random((whole_number("nodes", nodes, 1), 2))
     graph = Graph.from_points(points, neighbours)
-    count, component = connected_components(graph.adjacency, directed=False)
+    count, component = scipy.sparse.csgraph.connected_components(graph.adjacency, directed=False)
     if count == 1:
         return graph
 
     # A large graph nearly always has islands, so drawing again would not end. Bridge each to the mainland.
     on_mainland = component == np.bincount(component).argmax()
     mainland, islanders = np.flatnonzero(on_mainland), np.flatnonzero(~on_mainland)
-    distance, nearest = KDTree(points[mainland]).query(points[islanders])
+    distance, nearest = scipy.spatial.KDTree(points[mainland]).query(points[islanders])
     order = distance.argsort()
     shore = order[np.unique(component[islanders[order]], return_index=True)[1]]
     bridges, weights = np.stack([islanders[shore], mainland[nearest[shore]]]), graph.edge_weight.numpy()
@@ -66,7 +64,7 @@ def piecewise_constant(graph: Graph, steps: int = 40, runs: int = 1, seed: int =
     signals = np.empty((whole_number("runs", runs, 1), steps, graph.num_nodes))
     for signal in signals:
         centres = generator.choice(graph.num_nodes, 3, replace=False)
-        *_, nearest = dijkstra(
+        *_, nearest = scipy.sparse.csgraph.dijkstra(
             graph.adjacency, indices=centres, unweighted=True, min_only=True, return_predecessors=True
         )
         signal[:] = levels @ (nearest == centres[:, None])
@@ -98,8 +96,10 @@ def _smoothest_modes(graph: Graph, modes: int) -> np.ndarray:
         laplacian, shift = graph.laplacian, -1 / graph.num_nodes
         shifted = (laplacian - shift * eye_array(graph.num_nodes)).tocsc()
         # SciPy's default ordering ignores the symmetry, and fills in far more.
-        factors = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-        inverse = LinearOperator(shifted.shape, factors.solve, dtype=float)
-        values, vectors = eigsh(laplacian, modes, sigma=shift, v0=start, OPinv=inverse)
+        factors = scipy.sparse.linalg.splu(
+            shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+        )
+        inverse = scipy.sparse.linalg.LinearOperator(shifted.shape, factors.solve, dtype=float)
+        values, vectors = scipy.sparse.linalg.eigsh(laplacian, modes, sigma=shift, v0=start, OPinv=inverse)
         vectors = vectors[:, values.argsort()]
     return vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(modes)])

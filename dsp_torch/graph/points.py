@@ -1,7 +1,7 @@
 """Edges between points that lie near each other."""
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 EARTH_RADIUS = 6_371_000.0
 _LEAST_WEIGHT = 1e-12  # An outlier's weights would underflow to 0, which means no edge.
@@ -18,7 +18,9 @@ def nearest_neighbour_edges(
         raise ValueError(f"point {finite.argmin()} has the coordinates {points[finite.argmin()].tolist()}")
     space = on_unit_sphere(points) if geographic else points
     count = len(points)
-    distance, found = KDTree(space).query(space, k=list(range(1, min(neighbours + 1, count) + 1)), workers=-1)
+    distance, found = scipy.spatial.KDTree(space).query(
+        space, k=list(range(1, min(neighbours + 1, count) + 1)), workers=-1
+    )
 
     # Among coincident points a point need not be its own first hit, nor a hit at all.
     others = found != np.arange(count)[:, None]

@@ -1,8 +1,8 @@
 """The top of the Laplacian's spectrum."""
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.linalg import eigh_tridiagonal
 
 _TOLERANCE = 1e-8  # On the residual; the value's error is of the order of its square.
 _LEAST_STEPS, _WORK = 200, 200_000_000
@@ -24,7 +24,9 @@ def largest_eigenvalue(matrix: sparse.csr_array) -> float:
         rest = matrix @ vector - beside[-1] * before
         diagonal.append(rest @ vector)
         rest -= diagonal[-1] * vector
-        (value,), mix = eigh_tridiagonal(diagonal, beside[1:], select="i", select_range=(step - 1, step - 1))
+        (value,), mix = scipy.linalg.eigh_tridiagonal(
+            diagonal, beside[1:], select="i", select_range=(step - 1, step - 1)
+        )
         beside.append(float(np.linalg.norm(rest)))
         if beside[-1] * abs(mix[-1, 0]) <= _TOLERANCE * value:
             break

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 import numpy as np
+import scipy
 from numpy.polynomial import Chebyshev
-from scipy.sparse.csgraph import connected_components, dijkstra
 
 from dsp_torch._checks import whole_number
 from dsp_torch._progress import if_slow
@@ -61,7 +61,7 @@ class _DistanceNeed:
 
     def __init__(self, graph: Graph) -> None:
         self.steps = graph.adjacency.sign()
-        _, component = connected_components(self.steps, directed=False)
+        _, component = scipy.sparse.csgraph.connected_components(self.steps, directed=False)
         self.hops = np.full(graph.num_nodes, np.inf)
         # A component with no sensor counts by its rough width, so that stray nodes are not served first.
         self.values = self.width = np.sqrt(np.bincount(component)[component])
@@ -69,5 +69,7 @@ class _DistanceNeed:
     def cover(self, node: int) -> None:
         reached = np.isfinite(self.hops)
         limit = self.hops.max(where=reached, initial=0) if reached[node] else np.inf
-        self.hops = np.minimum(self.hops, dijkstra(self.steps, indices=node, limit=limit))
+        self.hops = np.minimum(
+            self.hops, scipy.sparse.csgraph.dijkstra(self.steps, indices=node, limit=limit)
+        )
         self.values = np.where(np.isfinite(self.hops), self.hops, self.width)

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components, dijkstra
 
 
 class Roads(NamedTuple):
@@ -27,7 +26,9 @@ def legal_roads(arcs: sparse.csr_array, allowed: np.ndarray, one_way: bool, by_l
     core, legal = allowed, allowed[source] & allowed[target]
     if one_way:
         inner = _only(arcs, legal)
-        strong, weak = (connected_components(inner, connection=kind)[1] for kind in ("strong", "weak"))
+        strong, weak = (
+            sparse.csgraph.connected_components(inner, connection=kind)[1] for kind in ("strong", "weak")
+        )
         order = np.lexsort((strong, np.bincount(strong)[strong], weak))
         largest = strong[order[np.r_[np.diff(weak[order]) > 0, True]]]
         core = allowed & np.isin(strong, largest)
@@ -53,4 +54,6 @@ def _only(arcs: sparse.csr_array, kept: np.ndarray) -> sparse.csr_array:
 def _distance_to(arcs: sparse.csr_array, goals: np.ndarray, by_length: bool) -> np.ndarray:
     if not goals.any():
         return np.full(len(goals), np.inf)
-    return dijkstra(arcs.T.tocsr(), indices=np.flatnonzero(goals), min_only=True, unweighted=not by_length)
+    return sparse.csgraph.dijkstra(
+        arcs.T.tocsr(), indices=np.flatnonzero(goals), min_only=True, unweighted=not by_length
+    )

@@ -2,19 +2,20 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 import torch
 from numpy.polynomial.chebyshev import chebinterpolate
 from scipy import sparse
-from scipy.sparse.linalg import eigsh
 from torch import Tensor, nn
-from torch_geometric.nn import ChebConv
 
 from dsp_torch._checks import as_tensor, whole_number
 from dsp_torch._linalg import at_least_single, full_precision
 from dsp_torch.graph import Graph
+
+if TYPE_CHECKING:
+    from torch_geometric.nn import ChebConv
 
 Response = str | Callable[[np.ndarray], Any] | Sequence[float]
 
@@ -42,17 +43,35 @@ class ChebFilter(nn.Module):
         self.design = _coefficients(graph, response, whole_number("order", order, 0))
         self._operators: dict[tuple[torch.dtype, torch.device], Tensor] = {}
         with torch.random.fork_rng(devices=[]):
-            self.conv = ChebConv(1, 1, K=len(self.design), normalization=None, bias=False)
-        self.conv.requires_grad_(learnable)
+            terms = nn.ModuleList(nn.Linear(1, 1, bias=False) for _ in self.design)
+        # This holds the weights under a ChebConv's names until someone asks for the layer itself.
+        self._modules["conv"] = nn.ModuleDict({"lins": terms.requires_grad_(learnable)})
         self.reset_parameters()
 
     @property
+    def conv(self) -> "ChebConv":
+        """The layer, built on first use: PyTorch Geometric takes longer to load than PyTorch."""
+        held = self._modules["conv"]
+        if isinstance(held, nn.ModuleDict):
+            from torch_geometric.nn import ChebConv
+
+            with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+                layer = ChebConv(1, 1, K=len(self.design), normalization=None, bias=False)
+            layer.lins = held["lins"]  # The same parameters, which an optimiser may already hold.
+            self._modules["conv"] = layer.train(held.training)
+        return self._modules["conv"]
+
+    @property
+    def _terms(self) -> Sequence[nn.Linear]:
+        return cast(Any, self._modules["conv"]).lins
+
+    @property
     def coefficients(self) -> Tensor:
-        return torch.cat([term.weight[0] for term in self.conv.lins])
+        return torch.cat([term.weight[0] for term in self._terms])
 
     @property
     def learnable(self) -> bool:
-        return self.conv.lins[0].weight.requires_grad
+        return self._terms[0].weight.requires_grad
 
     @property
     def is_pointwise(self) -> bool:
@@ -67,7 +86,7 @@ class ChebFilter(nn.Module):
     @torch.no_grad()
     def reset_parameters(self) -> None:
         """Return to the response given at construction."""
-        for term, value in zip(self.conv.lins, self.design, strict=True):
+        for term, value in zip(self._terms, self.design, strict=True):
             term.weight.fill_(value)
 
     @full_precision
@@ -95,7 +114,7 @@ class ChebFilter(nn.Module):
     def _through_conv(self, x: Tensor) -> Tensor:
         graph = self.graph.to(x)
         start = np.random.default_rng(0).standard_normal(graph.num_nodes)
-        _, top = eigsh(self.graph.laplacian, k=1, which="LA", v0=start)
+        _, top = sparse.linalg.eigsh(self.graph.laplacian, k=1, which="LA", v0=start)
         # λmax as a Rayleigh quotient, so that the gradient includes its dependence on the weights.
         source, target = as_tensor(top[:, 0]).to(x)[graph.edge_index]
         lambda_max = (graph.edge_weight * (source - target) ** 2).sum() / 2

@@ -2,7 +2,6 @@
 
 import torch
 from torch import Tensor, nn
-from torch_geometric.nn import SimpleConv
 
 KINDS_OF_EDGE = 2
 
@@ -18,6 +17,8 @@ class GraphGRU(nn.Module):
     """
 
     def __init__(self, features: int, width: int) -> None:
+        from torch_geometric.nn import SimpleConv  # It is slow to load.
+
         super().__init__()
         message = max(1, width // 2)
         self.encode = nn.Sequential(nn.Linear(features, width), nn.ReLU())

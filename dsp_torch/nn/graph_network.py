@@ -2,7 +2,6 @@
 
 import torch
 from torch import Tensor, nn
-from torch_geometric.nn import GraphSAGE
 
 from dsp_torch.graph import Graph
 from dsp_torch.nn.node_features import NODE_FEATURES
@@ -23,6 +22,8 @@ class GraphNetwork(nn.Module):
     edge_index: Tensor
 
     def __init__(self, graph: Graph, network: nn.Module | None = None) -> None:
+        from torch_geometric.nn import GraphSAGE  # It is slow to load.
+
         super().__init__()
         self.network = GraphSAGE(NODE_FEATURES, 16, 2, 1) if network is None else network
         self.is_default = network is None

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
-from scipy.sparse.csgraph import connected_components
 from torch import Tensor, nn
 
 from dsp_torch._checks import whole_number
@@ -252,8 +252,8 @@ class RoutePlacement(VoronoiPlacement):
 
     def _keep_to_the_network(self, arcs: Any, core: np.ndarray, budget: float) -> None:
         """Start no sensor where edges over the budget would shut it in."""
-        _, part = connected_components(arcs, connection="strong")
-        _, whole = connected_components(self.graph.arcs, connection="weak")
+        _, part = scipy.sparse.csgraph.connected_components(arcs, connection="strong")
+        _, whole = scipy.sparse.csgraph.connected_components(self.graph.arcs, connection="weak")
         size = np.bincount(part)[part] * core
         largest = np.zeros(whole.max() + 1)
         np.maximum.at(largest, whole, size)

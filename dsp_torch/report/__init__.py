@@ -1,11 +1,15 @@
 """Figures, TensorBoard logs and result files. Arrays are NumPy, and hold one run."""
 
-from dsp_torch.report.canvas import Canvas
-from dsp_torch.report.figures import mse_figure, trajectories_figure
-from dsp_torch.report.maps import animation, maps_figure
-from dsp_torch.report.metrics import travel_metrics
-from dsp_torch.report.page import write_page
-from dsp_torch.report.tensorboard import log_curve, log_figure, log_image
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from dsp_torch.report.canvas import Canvas
+    from dsp_torch.report.figures import mse_figure, trajectories_figure
+    from dsp_torch.report.maps import animation, maps_figure
+    from dsp_torch.report.metrics import travel_metrics
+    from dsp_torch.report.page import write_page
+    from dsp_torch.report.tensorboard import log_curve, log_figure, log_image
 
 __all__ = [
     "Canvas",
@@ -19,3 +23,30 @@ __all__ = [
     "travel_metrics",
     "write_page",
 ]
+
+_HOMES = {
+    "Canvas": "canvas",
+    "animation": "maps",
+    "log_curve": "tensorboard",
+    "log_figure": "tensorboard",
+    "log_image": "tensorboard",
+    "maps_figure": "maps",
+    "mse_figure": "figures",
+    "trajectories_figure": "figures",
+    "travel_metrics": "metrics",
+    "write_page": "page",
+}
+_SUBMODULES = {*_HOMES.values(), "layout", "panels", "streets"}
+
+
+def __getattr__(name: str) -> Any:
+    # Names load on first use, so that a live step does not wait for Matplotlib and TensorBoard.
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in _SUBMODULES:
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

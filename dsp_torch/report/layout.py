@@ -1,8 +1,7 @@
 """Where to draw each node."""
 
-import networkx as nx
 import numpy as np
-from scipy.sparse.csgraph import dijkstra
+import scipy
 
 from dsp_torch.graph import Graph
 
@@ -48,11 +47,13 @@ def _from_hops(graph: Graph) -> np.ndarray:
     points += np.random.default_rng(0).normal(0, 0.1 / np.sqrt(graph.num_nodes), points.shape)
     if graph.num_nodes > _MOST_NODES_FOR_SPRINGS:
         return points
+    import networkx as nx  # It is slow to load.
+
     network = nx.from_scipy_sparse_array(graph.adjacency)
     relaxed = nx.spring_layout(network, pos=dict(enumerate(points)), weight=None, seed=0)
     return np.array([relaxed[node] for node in range(graph.num_nodes)])
 
 
 def _hops_from(graph: Graph, node: int) -> np.ndarray:
-    hops = dijkstra(graph.adjacency, indices=node, unweighted=True)
+    hops = scipy.sparse.csgraph.dijkstra(graph.adjacency, indices=node, unweighted=True)
     return np.nan_to_num(hops, posinf=hops[np.isfinite(hops)].max() + 1)

@@ -9,10 +9,11 @@ from matplotlib.figure import Figure
 from dsp_torch.data import Field
 from dsp_torch.data.time_order import as_moments
 from dsp_torch.report.canvas import Canvas
+from dsp_torch.report.colours import colour_limits
 from dsp_torch.report.figures import plain
 from dsp_torch.report.held_out import HeldOut
 from dsp_torch.report.metrics import Z_90
-from dsp_torch.report.panels import Panel, animate, colour_limits, draw_panels, frame_steps
+from dsp_torch.report.panels import Panel, animate, draw_panels, frame_steps
 
 _MOST_DOTS = 20_000
 _READ: dict[str, Any] = {"s": 9, "c": "k", "edgecolors": "w", "linewidths": 0.4}

@@ -4,8 +4,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from dsp_torch.report.canvas import Canvas
+from dsp_torch.report.colours import colour_limits
 from dsp_torch.report.figures import plain
-from dsp_torch.report.panels import Panel, animate, colour_limits, draw_panels, frame_steps
+from dsp_torch.report.panels import Panel, animate, draw_panels, frame_steps
 
 
 def maps_figure(

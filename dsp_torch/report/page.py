@@ -12,12 +12,10 @@ from string import Template
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib import colormaps
-from matplotlib.colors import to_hex
 
 from dsp_torch.graph import Graph
+from dsp_torch.report.colours import VIRIDIS, YELLOW_TO_BROWN, colour_limits
 from dsp_torch.report.layout import has_coordinates, layout
-from dsp_torch.report.panels import colour_limits
 from dsp_torch.report.streets import edge_ends, is_street_network
 from dsp_torch.storage.atomic import replacing
 
@@ -67,9 +65,9 @@ def write_page(
     frames = min(steps, _MOST_FRAMES, max(1, _MOST_VALUES // graph.num_nodes))
     shown = np.linspace(steps - 1, 0, frames).round().astype(int)[::-1]
 
-    layers = [_layer("Estimate", estimate[shown], "viridis")]
+    layers = [_layer("Estimate", estimate[shown], VIRIDIS)]
     if std is not None:
-        layers.append(_layer("Standard deviation", np.asarray(std)[shown], "YlOrBr", from_zero=True))
+        layers.append(_layer("Standard deviation", np.asarray(std)[shown], YELLOW_TO_BROWN, from_zero=True))
     data = {
         "units": str(units),
         "steps": steps,
@@ -104,14 +102,12 @@ def _places(graph: Graph) -> dict[str, Any]:
 
 def _layer(name: str, values: np.ndarray, colours: str, from_zero: bool = False) -> dict[str, Any]:
     low, high = colour_limits(values)
-    # The palest colours would vanish into the background.
-    palette = colormaps[colours](np.linspace(0.2 if from_zero else 0, 1, 128))
     return {
         "name": name,
         "values": _packed(values, "<f4"),
         "low": 0 if from_zero else low,
         "high": high,
-        "palette": [to_hex(colour) for colour in palette],
+        "palette": colours.split(),
     }
 
 

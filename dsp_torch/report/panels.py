@@ -17,7 +17,6 @@ from dsp_torch.report.figures import plain
 _MOST_FRAMES = 24
 _MANY_NODES, _FRAMES_FOR_MANY_NODES = 20_000, 8  # Frames that detailed compress slowly.
 _MILLISECONDS_PER_FRAME = 400
-_VALUES_FOR_A_SCALE = 200_000
 
 
 class Panel(NamedTuple):
@@ -26,14 +25,6 @@ class Panel(NamedTuple):
     colours: str
     limits: tuple[float, float]
     units: str | None = None  # If not those of the field.
-
-
-def colour_limits(values: np.ndarray) -> tuple[float, float]:
-    """A colour range that a few outliers cannot stretch."""
-    sample = np.ravel(values)[:: 1 + np.size(values) // _VALUES_FOR_A_SCALE]
-    finite = sample[np.isfinite(sample)]
-    low, high = np.percentile(finite, [0.5, 99.5]) if len(finite) else (0, 0)
-    return float(low), float(high if high > low else low + (abs(low) or 1))
 
 
 def draw_panels(canvas: Canvas, panels: list[Panel], units: str) -> tuple[Figure, list[AxesImage]]:

@@ -1,7 +1,7 @@
 """Telling a street network from a field of points, and tracing its edges on pixels."""
 
 import numpy as np
-from scipy.ndimage import distance_transform_edt
+import scipy
 
 from dsp_torch.graph import Graph
 from dsp_torch.report.layout import has_coordinates
@@ -46,5 +46,5 @@ def trace(points: np.ndarray, ends: np.ndarray, size: tuple[int, int], radius: f
     column, row = places.astype(int).clip(0, np.array(size[::-1]) - 1).T
     owner = np.full(size, -1)
     owner[row, column] = np.concatenate([ends[edge, along.round().astype(int)], np.arange(len(points))])
-    distance, nearest = distance_transform_edt(owner < 0, return_indices=True)
+    distance, nearest = scipy.ndimage.distance_transform_edt(owner < 0, return_indices=True)
     return np.where(distance <= radius, owner[tuple(nearest)], -1)

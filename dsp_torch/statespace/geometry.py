@@ -3,10 +3,9 @@
 from functools import cached_property
 
 import numpy as np
+import scipy
 import torch
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components, dijkstra
-from scipy.spatial import KDTree
 from torch import Tensor
 
 from dsp_torch._linalg import on_device
@@ -52,7 +51,7 @@ class Geometry:
 
     def nearest(self, count: int) -> Tensor:
         """Each node itself and then the others nearest to it, `[N, count]`."""
-        tree = KDTree(self._points, balanced_tree=False, compact_nodes=False)
+        tree = scipy.spatial.KDTree(self._points, balanced_tree=False, compact_nodes=False)
         found = np.empty((len(self._points), count), dtype=np.int64)
         # Queries in the tree's own order stay within the cache.
         found[tree.indices] = tree.query(self._points[tree.indices], list(range(1, count + 1)), workers=-1)[1]
@@ -84,14 +83,14 @@ def _landmark_distances(graph: Graph, like: Tensor) -> Tensor:
     structure = graph.adjacency.indices, graph.adjacency.indptr
     lengths = sparse.csr_array((length.detach().double().numpy(), *structure), shape=(nodes, nodes))
     landmarks = rng.permutation(nodes)[: np.clip(_LANDMARK_WORK // nodes, 3, 32)]
-    found, before = dijkstra(lengths, indices=landmarks, return_predecessors=True)
+    found, before = sparse.csgraph.dijkstra(lengths, indices=landmarks, return_predecessors=True)
     reached = np.isfinite(found)
     paths = _summed_along(before, length, graph) if length.requires_grad else torch.from_numpy(found)
     paths = paths.where(torch.from_numpy(reached), 0)
     far = paths.max() + 1
     paths = paths.where(torch.from_numpy(reached), far)
     if not reached.all():  # Components with no landmark must not coincide.
-        count, component = connected_components(lengths, directed=False)
+        count, component = sparse.csgraph.connected_components(lengths, directed=False)
         paths = torch.cat([paths, far * torch.from_numpy(rng.standard_normal((2, count))[:, component])])
     return paths.T.contiguous().to(like)
 

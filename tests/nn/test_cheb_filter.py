@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import torch
 from torch.autograd import gradcheck
+from torch_geometric.nn import ChebConv
 
 from dsp_torch import ChebFilter, Graph
 from tests import reference
@@ -79,3 +80,15 @@ def test_construction_leaves_the_random_stream_alone():
     before = torch.get_rng_state()
     ChebFilter(point_graph())
     assert torch.equal(torch.get_rng_state(), before)
+
+
+def test_the_layer_is_built_around_the_same_weights():
+    module = ChebFilter(point_graph(), order=2, learnable=True).double().eval()
+    weights, random = dict(module.named_parameters()), torch.get_rng_state()
+    assert list(module.state_dict()) == [f"conv.lins.{k}.weight" for k in range(3)]
+    with torch.inference_mode():
+        layer = module.conv
+    assert isinstance(layer, ChebConv) and layer is module.conv and not layer.training
+    assert list(module.state_dict()) == list(weights)
+    assert all(weight is weights[name] for name, weight in module.named_parameters())
+    assert torch.equal(torch.get_rng_state(), random)

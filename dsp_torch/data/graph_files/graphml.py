@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import ParseError
 
-import networkx as nx
 import numpy as np
 import pandas as pd
 
@@ -16,6 +15,8 @@ from dsp_torch.data.text import headings
 
 
 def read_graphml(path: Path, distances: bool) -> Edges:
+    import networkx as nx  # It is slow to load.
+
     check_file(path, MAX_GRAPHML_BYTES)
     try:
         with warnings.catch_warnings(action="ignore"):

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
+import scipy
 
 from dsp_torch.data.field import NO_EDGES
 from dsp_torch.data.place_names import place_names
@@ -50,7 +50,7 @@ def snap_to_graph(log: Observations, graph: Graph) -> Observations:
             "give both the same kind of coordinates"
         )
     space = in_metres(graph.pos[:, :2], graph.geographic)
-    distance, node = KDTree(space).query(in_metres(log.points, log.geographic))
+    distance, node = scipy.spatial.KDTree(space).query(in_metres(log.points, log.geographic))
     source, target = graph.edge_index.cpu().numpy()
     lengths = np.linalg.norm(space[source] - space[target], axis=1)
     reach = np.full(len(space), 2 * np.median(lengths) if len(lengths) else np.inf)
@@ -71,7 +71,7 @@ def _revisits_fixed_places(points: np.ndarray, geographic: bool) -> bool:
     if np.median(np.bincount(index)) < 2:
         return False
     space = in_metres(places, geographic)
-    spacing = np.median(KDTree(space).query(space, k=[2])[0])
+    spacing = np.median(scipy.spatial.KDTree(space).query(space, k=[2])[0])
     return bool(spacing >= _SMALLEST_CELL if geographic else len(places) <= _MOST_CELLS)
 
 

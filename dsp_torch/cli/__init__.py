@@ -5,12 +5,15 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import redirect_stderr, redirect_stdout
 from importlib import import_module
 
 from dsp_torch.cli.parser import TRAINING_COMMANDS, parse
+from dsp_torch.cli.streams import forgiving
 
 __all__ = ["main"]
 
+_CHANGE_STATE = ("start", "step", "undo", "rebuild")
 _BAD_INPUT = 2
 _INTERRUPTED = 130
 _OUT_OF_MEMORY = re.compile(r"allocate memory|out of memory|not enough memory|bad_alloc")
@@ -24,8 +27,22 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A name that the console cannot show must not fail a command that has already saved its state.
         sys.stdout.reconfigure(errors="backslashreplace")
+    words = list(sys.argv[1:] if argv is None else argv)
+    if not words or words[0] not in _CHANGE_STATE:
+        return _status(words)
+    # Their status says whether the state changed, whatever becomes of their messages.
+    with (
+        forgiving(sys.stdout) as out,
+        forgiving(sys.stderr) as err,
+        redirect_stdout(out),
+        redirect_stderr(err),
+    ):
+        return _status(words)
+
+
+def _status(argv: list[str]) -> int:
     try:
-        return _dispatch(list(sys.argv[1:] if argv is None else argv))
+        return _dispatch(argv)
     except (ValueError, OSError) as error:
         print(f"dsp-torch: error: {error}", file=sys.stderr)
         return _BAD_INPUT

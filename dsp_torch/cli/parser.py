@@ -34,6 +34,8 @@ def parse(argv: list[str]) -> tuple[str, dict[str, Any]]:
         ("map", _map_flags, "turn a log into maps with error bars"),
         ("start", _start_flags, "calibrate on a history and say where to put the sensors"),
         ("step", _step_flags, "take in readings, write the estimate and say where to go next"),
+        ("undo", _undo_flags, "take back the last step commands"),
+        ("rebuild", _state_flags, "make a state file again from its journal"),
         ("forecast", _ahead_flags, "write the field for the steps ahead of a state file"),
         ("plan", _ahead_flags, "write the routes for the steps ahead of a state file"),
     ):
@@ -94,6 +96,11 @@ def _step_flags(parser: argparse.ArgumentParser) -> None:
     _state_flags(parser)
     add_column_flags(parser)
     add_text_flags(parser)
+
+
+def _undo_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--steps", type=int, metavar="N", help="how many step commands (default: 1)")
+    _state_flags(parser)
 
 
 def _ahead_flags(parser: argparse.ArgumentParser) -> None:

@@ -1,13 +1,12 @@
 """Which sensor gave each reading, and where the sensors stand afterwards."""
 
 import json
+from contextlib import suppress
 from itertools import cycle
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import linear_sum_assignment
-from scipy.sparse.csgraph import breadth_first_order, dijkstra
 
 from dsp_torch.graph import Graph
 from dsp_torch.storage.atomic import replacing
@@ -31,7 +30,11 @@ def read_roster(state: Path) -> Roster:
 
 
 def write_roster(state: Path, roster: Roster) -> None:
-    if roster:
+    """Copy the journal's roster, for a state file that is moved without it. A failure loses nothing."""
+    with suppress(OSError):
+        if not roster:
+            roster_path(state).unlink(missing_ok=True)
+            return
         with replacing(roster_path(state)) as file:
             file.write(json.dumps(roster, indent=2, ensure_ascii=False).encode())
 
@@ -50,6 +53,9 @@ def enrolled(
         return roster
     barred = graph.num_nodes + 1  # More hops than any path has.
     if free := [sensor for sensor in range(len(planned)) if sensor not in roster.values()]:
+        from scipy.optimize import linear_sum_assignment  # Slow to import, and seldom needed.
+        from scipy.sparse.csgraph import dijkstra
+
         posts = np.array(planned)[free]
         hops = np.array([dijkstra(graph.adjacency, indices=n, unweighted=True)[posts] for n in new])
         hops = np.where(np.isin(free, staying) & (hops > 0), barred, np.minimum(hops, graph.num_nodes))
@@ -116,6 +122,8 @@ def whereabouts(
     for sensor in sorted(range(len(planned)), key=lambda s: heard.get(s, planned[s]) != planned[s]):
         node = heard.get(sensor, planned[sensor])
         if node in positions.values():
+            from scipy.sparse.csgraph import breadth_first_order
+
             nearby = breadth_first_order(graph.adjacency, node, return_predecessors=False).tolist()
             node = next(other for other in nearby + planned if other not in positions.values())
         positions[sensor] = node

@@ -1,27 +1,34 @@
 """Telling a live fleet where to go: on the terminal, and in a form to fill in."""
 
+import csv
 import re
-import shlex
 from collections.abc import Mapping
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from dsp_torch.commands.prepare import note
 from dsp_torch.commands.settings import LIVE_FOLDER
+from dsp_torch.commands.shell import command_line
 from dsp_torch.graph import Graph
 from dsp_torch.nn import Rollout, State
 from dsp_torch.report import files
+from dsp_torch.storage.journal import Journal
 
 STATE_NAME = "state.pt"
-_FORM_NAME = re.compile(r"positions-(\d{5,})\.csv")
+_FORM_NAME = re.compile(r"positions-(\d{5,})(-\d+)?\.csv")
 
 
-def find_state(state: Path | None, out: Path | None) -> tuple[Path, Path]:
+def find_state(state: Path | None, out: Path | None, journal_will_do: bool = False) -> tuple[Path, Path]:
     """The state file and the output folder, either of which defaults from the other."""
     out = out or (LIVE_FOLDER if state is None else state.parent)
     path = state or out / STATE_NAME
-    if not path.is_file():
+    if not path.is_file() and Journal(path).file.is_file() and Journal(path).file.stat().st_size:
+        if not journal_will_do:
+            raise ValueError(f"there is no state file {path}, but dsp-torch rebuild can restore it")
+    elif not path.is_file():
         raise ValueError(
             f"there is no state file {path}; name it with --state, or make one with dsp-torch start"
         )
@@ -34,9 +41,34 @@ def stops(model: Rollout, state: State) -> np.ndarray:
 
 
 def write_form(out: Path, model: Rollout, state: State) -> Path:
-    form = out / f"positions-{state.steps + 1:05}.csv"
-    files.write_readings_form(form, model.graph, stops(model, state))
+    """Write the next step's form, under another name if someone has typed in the file of its own."""
+    stem, due = f"positions-{state.steps + 1:05}", stops(model, state)
+    wanted = [[str(s), str(model.graph.node_id[due[s, i]]).lstrip("'")] for s, i in np.argwhere(due >= 0)]
+    usual = form = out / f"{stem}.csv"
+    for number in count(2):
+        rows = _form_rows(form) if form.exists() else []
+        if rows is not None and not any(row[-1] for row in rows):
+            files.write_readings_form(form, model.graph, due)
+            break
+        if rows is not None and [[row[0], row[1].lstrip("'")] for row in rows] == wanted:
+            note(f"{form} already has readings for these positions, and is kept; check that they are due.")
+            break
+        form = out / f"{stem}-{number}.csv"
+    if form != usual:
+        note(f"{usual} has been filled in, and is kept; the form for these positions is {form}.")
     return form
+
+
+def _form_rows(form: Path) -> list[list[str]] | None:
+    """The rows under the header, or `None` if the file no longer has the layout that it was given."""
+    try:
+        with form.open(encoding="utf-8-sig", newline="") as file:
+            header, *rows = filter(None, csv.reader(file))
+    except (ValueError, csv.Error):
+        return None
+    ours = header[:2] == ["sensor", "node_id"] and header[-1] == "reading"
+    ours = ours and set(header[2:-1]) <= {"longitude", "latitude", "x", "y", "z"}
+    return rows if ours and all(len(row) == len(header) for row in rows) else None
 
 
 def check_form_is_due(readings: Path, state: State) -> None:
@@ -71,7 +103,7 @@ def describe_route(graph: Graph, route: np.ndarray) -> str:
 def print_next_command(path: Path, form: Path, recipe: Path | None) -> None:
     own = [] if recipe is None else ["--recipe", str(recipe)]
     print(f"\nFill in the readings in {form}, then run:")
-    print("  " + shlex.join(["dsp-torch", "step", str(form), "--state", str(path), *own]))
+    print("  " + command_line(["dsp-torch", "step", str(form), "--state", str(path), *own]))
 
 
 def print_table(columns: Mapping[str, Any]) -> None:

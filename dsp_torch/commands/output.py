@@ -1,6 +1,5 @@
 """What the commands leave in the output folder and say on the terminal."""
 
-import shlex
 import sys
 import tempfile
 from pathlib import Path
@@ -8,6 +7,7 @@ from typing import Any
 
 from dsp_torch import report
 from dsp_torch.commands.routes import with_origins, write_tracks
+from dsp_torch.commands.shell import command_line
 from dsp_torch.commands.simulate import Simulation
 from dsp_torch.report import files
 from dsp_torch.report.exports import write_netcdf
@@ -99,7 +99,9 @@ def print_summary(run: Simulation, rows: list[dict[str, Any]], out: Path) -> Non
     for row in rows:
         print("{method:<12}{mse:>10.4g} {rmse:>12.4g} {hops_travelled:>16} {seconds:>9.1f}".format(**row))
     # The environment need not be active, so its `tensorboard` may not be on the PATH.
-    beside_python = Path(sys.executable).with_name("tensorboard")
+    beside_python = Path(sys.executable).with_name(
+        "tensorboard.exe" if sys.platform == "win32" else "tensorboard"
+    )
     program = str(beside_python) if beside_python.exists() else "tensorboard"
-    command = shlex.join([program, "--logdir", str(out), "--host", "127.0.0.1"])
+    command = command_line([program, "--logdir", str(out), "--host", "127.0.0.1"])
     print(f"\nResults and pictures are in {out}. To see them in TensorBoard:\n  {command}")

@@ -1,5 +1,6 @@
 """`dsp-torch start`: learn from what there is, save the state and place the sensors."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 import torch
 
 from dsp_torch.commands import routes
-from dsp_torch.commands.fleet import roster_path
+from dsp_torch.commands.fleet import write_roster
 from dsp_torch.commands.forecast import times_ahead
 from dsp_torch.commands.forms import STATE_NAME, print_next_command, print_positions, write_form
 from dsp_torch.commands.output import check_writable
@@ -17,14 +18,17 @@ from dsp_torch.commands.settings import Settings
 from dsp_torch.data import Field
 from dsp_torch.data.time_order import as_moments
 from dsp_torch.data.wording import counted
-from dsp_torch.storage import save
+from dsp_torch.nn import State
+from dsp_torch.nn.clock import Clock, as_time
+from dsp_torch.storage.journal import locked
+
+_DATE = re.compile(r"(\d{4}-(?:0[1-9]|1[0-2]))-([0-3]\d)([T ](?:[01]\d|2[0-3])(?::[0-5]\d){0,2}(?:\.\d+)?)?")
 
 
 @torch.no_grad()
 def start(given: Settings, state: Path | None = None, overwrite: bool = False) -> None:
     path = state or given.out / STATE_NAME
-    if path.exists() and not overwrite:
-        raise ValueError(f"{path} exists; choose another --state or --out, or start afresh with --overwrite")
+    _check_free(path, overwrite)
     field = read(given)
     settings = resolve(replace(given, history=len(field.x)) if given.history is None else given)
     count = settings.history or 0
@@ -36,16 +40,25 @@ def start(given: Settings, state: Path | None = None, overwrite: bool = False) -
 
     model, positions = build_model(settings, field)
     first = model.start(field.x[:count] if count else None, positions, **_clock(field, count))
-    form = write_form(settings.out, model, first)
-    routes.write_tracks(
-        settings.out / "routes", model.graph, routes.pending(first)[None], times_ahead(first, 1)
-    )
-    roster_path(path).unlink(missing_ok=True)
-    save(path, model, first)
-    learnt = f"Calibrated on {counted(count, 'snapshot')}" if count else "Starting with no history"
-    print(f"\n{learnt}. Put the sensors here:")
-    print_positions(model.graph, first)
-    print_next_command(path, form, settings.recipe)
+    if first.time is None and count:
+        first = _with_last_date(first, field, count)
+    with locked(path) as journal:
+        _check_free(path, overwrite)  # Another start may have finished meanwhile.
+        form = write_form(settings.out, model, first)
+        routes.write_tracks(
+            settings.out / "routes", model.graph, routes.pending(first)[None], times_ahead(first, 1)
+        )
+        journal.commit(model, first, {"kind": "first", "vehicles": {}})
+        write_roster(path, {})
+        learnt = f"Calibrated on {counted(count, 'snapshot')}" if count else "Starting with no history"
+        print(f"\n{learnt}. Put the sensors here:")
+        print_positions(model.graph, first)
+        print_next_command(path, form, settings.recipe)
+
+
+def _check_free(path: Path, overwrite: bool) -> None:
+    if path.exists() and not overwrite:
+        raise ValueError(f"{path} exists; choose another --state or --out, or start afresh with --overwrite")
 
 
 def _clock(field: Field, count: int) -> dict[str, Any]:
@@ -57,6 +70,25 @@ def _clock(field: Field, count: int) -> dict[str, Any]:
         return {"time": time[:count]}
     every = np.median(np.diff(time)) if field.every is None and len(time) > 1 else field.every
     return {"time": time[:1] if count else None, "every": _duration(every)}
+
+
+def _with_last_date(state: State, field: Field, count: int) -> State:
+    """The state at its history's end, if the dates repeat or are from a climate model's calendar."""
+    labels = [] if field.time is None else [_DATE.fullmatch(str(label)) for label in field.time]
+    if not labels or not all(labels):
+        return state
+    dates = [_ordinary(*label.groups()) for label in labels if label]
+    gaps = np.diff(np.unique(dates)) / np.timedelta64(1, "s")
+    clock = state.clock
+    if (clock is None or clock.interval is None) and len(gaps):
+        clock = Clock(float(np.median(gaps)))
+    return replace(state, time=as_time(max(dates[:count])), clock=clock)
+
+
+def _ordinary(month: str, day: str, hour: str | None) -> np.datetime64:
+    """The date, with 30 February and its like as the month's last day."""
+    first, following = (np.datetime64(month) + np.arange(2)).astype("datetime64[D]")
+    return np.datetime64(f"{min(first + int(day) - 1, following - 1)}{hour or ''}", "us")
 
 
 def _duration(every: Any) -> Any:

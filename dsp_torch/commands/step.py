@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from dsp_torch.commands import fleet, routes
+from dsp_torch.commands import fleet, replay, routes
 from dsp_torch.commands.forecast import times_ahead
 from dsp_torch.commands.forms import (
     check_form_is_due,
@@ -20,6 +20,7 @@ from dsp_torch.commands.forms import (
     write_form,
 )
 from dsp_torch.commands.prepare import check_device, note, own_parts
+from dsp_torch.commands.shell import command_line
 from dsp_torch.data.stage.batches import Batch, in_steps
 from dsp_torch.data.stage.observations import Observations
 from dsp_torch.data.stage.steps import as_calendar, from_unix
@@ -30,7 +31,8 @@ from dsp_torch.nn import Rollout, RoutePlacement, State
 from dsp_torch.nn.clock import as_time, time_between
 from dsp_torch.report import files, travel_metrics
 from dsp_torch.report.page import write_page
-from dsp_torch.storage import load, save
+from dsp_torch.storage import load
+from dsp_torch.storage.journal import Entry, Journal, locked
 
 _MOST_SHOWN = 10
 _MOST_STEPS_ON_PAGE = 168
@@ -45,6 +47,7 @@ class _Taken(NamedTuple):
     positions: list[int]
     routes: np.ndarray
     rows: pd.DataFrame
+    record: Entry
 
 
 @torch.no_grad()
@@ -58,9 +61,24 @@ def step(
 ) -> None:
     path, out = find_state(state, out)
     check_device(device)
-    model, before = load(path, device=device, **own_parts(recipe))
-    now, backup = before, path.with_suffix(f".before-gap{path.suffix}")
-    graph, roster, suspects = model.graph, fleet.read_roster(path), []
+    with locked(path) as journal:
+        _step(journal, readings, path, out, device, recipe, reading)
+
+
+def _step(
+    journal: Journal,
+    readings: Path,
+    path: Path,
+    out: Path,
+    device: str,
+    recipe: Path | None,
+    reading: dict[str, Any],
+) -> None:
+    model, now = load(path, device=device, **own_parts(recipe))
+    head = journal.head()
+    roster = fleet.read_roster(path) if head is None else head["vehicles"]
+    adopt = {"vehicles": roster} if head is None else None
+    graph, suspects, records = model.graph, [], []
     latest: deque[_Taken] = deque(maxlen=_MOST_STEPS_ON_PAGE)
     table = read_readings(readings, graph, **reading)
     if table.dropped:
@@ -74,6 +92,7 @@ def step(
             roster = fleet.enrolled(roster, batch.rows, planned, model.placement.fixed.tolist(), graph)
             taken, now = _take_in(model, now, batch, roster)
             latest.append(taken)
+            records.append(taken.record)
             suspects.append(taken.rows[taken.rows["suspect"]])
     except ValueError as error:
         raise ValueError(f"{readings}: {error}. The state is unchanged") from None
@@ -85,20 +104,26 @@ def step(
     distrusted, listing = _described(pd.concat(suspects), graph), out / f"distrusted-{now.steps:05}.csv"
     if len(distrusted):
         files.write_table(listing, distrusted)
+    else:
+        listing.unlink(missing_ok=True)  # From a step that was undone.
     form = write_form(out, model, now)
     routes.write_tracks(out / "routes", graph, taken.routes[None], times_ahead(now, 1))
     _save_page(out / "map.html", graph, list(latest), now.steps)
+    trip = travel_metrics(graph, [taken.positions, now.positions.tolist()], routes=taken.routes[None, :, 1:])
+    journal.commit(
+        model, now, {"kind": "step", "file": readings.name, "steps": records, "vehicles": roster}, adopt
+    )
     fleet.write_roster(path, roster)
-    if missed:  # Time cannot go back, so a mistyped year would otherwise shut out all later readings.
-        save(backup, model, before)
-    save(path, model, now)
 
     if len(batches) == 1:
         for sensor, (sent, node) in enumerate(zip(planned, taken.positions, strict=True)):
             if node != sent:
                 note(f"sensor {sensor} is at {graph.node_id[node]}, not at {graph.node_id[sent]}.")
     if missed:
-        note(f"{counted(missed, 'step')} had no readings. If a time was wrong, copy {backup} over {path}.")
+        undo = command_line(
+            ["dsp-torch", "undo", "--state", str(path), *(["--recipe", str(recipe)] if recipe else [])]
+        )
+        note(f"{counted(missed, 'step')} had no readings. If a time was wrong, run: {undo}")
     heard = counted(sum(int(batch.rows["value"].count()) for batch in batches), "reading")
     span = f" over {len(batches):,} steps" if batches[1:] else ""
     when = "" if batch.time is None else f" ({now.time})"
@@ -106,14 +131,13 @@ def step(
     if len(distrusted):
         print(f"\nDistrusted {counted(len(distrusted), 'reading')}, listed in {listing}:")
         print_table(distrusted[:_MOST_SHOWN].to_dict("list"))
-    trip = travel_metrics(graph, [taken.positions, now.positions.tolist()], routes=taken.routes[None, :, 1:])
     print(f"\nNext positions (hops to travel, in all: {trip['hops_travelled']}):")
     print_positions(graph, now, roster, taken.routes)
     print_next_command(path, form, recipe)
 
 
 def _save_page(path: Path, graph: Graph, latest: list[_Taken], steps: int) -> None:
-    estimates, stds, times, _, moves, rows = zip(*latest, strict=True)
+    estimates, stds, times, _, moves, rows, _ = zip(*latest, strict=True)
     readings = pd.concat([each.assign(step=t) for t, each in enumerate(rows)], ignore_index=True)
     time = np.array(times, "datetime64[s]" if isinstance(times[-1], str) else float)
     write_page(
@@ -157,22 +181,22 @@ def _take_in(model: Rollout, state: State, batch: Batch, roster: fleet.Roster) -
     in_order = "step" in rows  # A log's times say where each vehicle ended; a form may have been sorted.
     may_share = isinstance(model.placement, RoutePlacement)
     positions = fleet.whereabouts(nodes, sensors, planned, model.graph, None if in_order else due, may_share)
-    estimate, after = model.step(
-        state,
-        rows["value"].to_numpy(),
-        positions,
+    record = replay.recorded(
         batch.time,
+        readings=rows["value"].to_numpy(),
+        positions=positions,
         nodes=nodes,
         noise_std=rows["noise_std"].to_numpy() if "noise_std" in rows else None,
         sensor=fleet.instruments(sensors, len(planned), roster),
     )
+    estimate, after = replay.take(model, state, record)
     suspect = np.zeros(len(rows), bool) if after.suspect is None else after.suspect.cpu().numpy()
     std, time = (
         None if after.std is None else after.std.cpu().numpy(),
         None if batch.time is None else after.time,
     )
     rows = rows.assign(time=batch.time, suspect=suspect)
-    return _Taken(estimate.cpu().numpy(), std, time, positions, routes.pending(after), rows), after
+    return _Taken(estimate.cpu().numpy(), std, time, positions, routes.pending(after), rows, record), after
 
 
 def _described(rows: pd.DataFrame, graph: Graph) -> pd.DataFrame:

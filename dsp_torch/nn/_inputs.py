@@ -40,6 +40,8 @@ def checked_readings(
         nodes = torch.atleast_1d(node_indices("nodes", nodes, graph.num_nodes)).to(like.device)
         nodes = _fitting("nodes", nodes, (*positions.shape[:-1], nodes.shape[-1]))
     values = _numbers("readings", values, like)
+    if values.ndim == 0 and nodes.shape == (1,):  # NumPy takes a tensor of one position for a plain index.
+        values = values[None]
     if values.shape != nodes.shape:
         raise ValueError(f"readings must have shape {list(nodes.shape)}, got {list(values.shape)}")
     if noise_std is not None:

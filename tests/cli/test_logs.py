@@ -79,7 +79,7 @@ def test_a_mistyped_year_can_be_undone(log):
     assert main(["start", "history.csv", "--sensors=2", *GRID]) == 0
     assert step(log[320:328].assign(time="2052-03-02 16:00")) == 0
     assert step(log[320:328]) == 2
-    STATE.with_name("state.before-gap.pt").replace(STATE)
+    assert main(["undo"]) == 0
     assert step(log[320:328]) == 0
 
 

@@ -1,0 +1,41 @@
+"""Keeps a closed pipe or a full disk behind stdout or stderr from deciding the exit status."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, TextIO
+
+
+class _Forgiving:
+    def __init__(self, stream: TextIO | None) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        self._try("write", text)
+        return len(text)
+
+    def flush(self) -> None:
+        self._try("flush")
+
+    def _try(self, method: str, *arguments: str) -> None:
+        if self._stream is None:
+            return
+        try:
+            getattr(self._stream, method)(*arguments)
+        except (OSError, ValueError):
+            # Python flushes again as it exits, and would turn a failure then into status 120.
+            with suppress(OSError, ValueError), open(os.devnull, "wb") as nowhere:  # noqa: PTH123
+                os.dup2(nowhere.fileno(), self._stream.fileno())
+
+
+@contextmanager
+def forgiving(stream: TextIO | None) -> Iterator[Any]:
+    """`stream`, except that what cannot be written is dropped."""
+    wrapped = _Forgiving(stream)
+    try:
+        yield wrapped
+    finally:
+        wrapped.flush()

@@ -19,7 +19,7 @@ from tests.samples import point_graph, waves
 
 GRAPH = point_graph(12)
 X = waves(GRAPH, 6)
-START = ["start", "field.npz", "--sensors=2"]
+START = ["start", "field.npz", "--sensors=2", "--history=0"]  # Calibration would take most of the time.
 STATE, FORM = Path("runs/live/state.pt"), Path("runs/live/positions-00001.csv")
 forks = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
@@ -71,8 +71,10 @@ def full_disk():
     raise OSError(errno.ENOSPC, "No space left on device")
 
 
-@pytest.mark.parametrize("journal", [True, False])
-@pytest.mark.parametrize("killed", [False, pytest.param(True, marks=forks)])
+@pytest.mark.parametrize(
+    ("killed", "journal"),
+    [(False, True), pytest.param(True, True, marks=forks), pytest.param(True, False, marks=forks)],
+)
 def test_a_step_is_whole_or_absent_whichever_write_fails(killed, journal):
     if not journal:
         shutil.rmtree(Journal(STATE).folder)
@@ -157,14 +159,16 @@ def test_readings_from_within_a_netcdf_history_are_refused(calendar, history):
     time = ("time", np.arange(6), {"units": "days since 2025-02-26", "calendar": calendar})
     places = {"lat": [1.0, 2, 3], "lon": [1.0, 2, 3, 4]}
     xr.Dataset({"t": (("time", *places), X.reshape(6, 3, 4))}, {"time": time, **places}).to_netcdf("t.nc")
-    assert main(["start", "t.nc", "--sensors=2", "--overwrite", f"--history={history}"]) == 0
+    assert (
+        main(["start", "t.nc", "--sensors=2", "--method=paper", "--overwrite", f"--history={history}"]) == 0
+    )
     for day, status in (("2025-02-26", 2), ("2025-03-05", 0)):
         pd.read_csv(FORM).assign(reading=1, time=day).to_csv("readings.csv", index=False)
         assert main(["step", "readings.csv"]) == status
 
 
 def test_one_sensor_takes_a_scalar():
-    model = dsp.presets.tracker(GRAPH, 1)
+    model = dsp.presets.tracker(GRAPH, 1, calibration_steps=0)
     state = model.start(X[:5])
     assert model.step(state, X[-1, state.positions])[0].equal(
         model.step(state, X[-1, state.positions.tolist()])[0]

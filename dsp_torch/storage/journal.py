@@ -73,7 +73,8 @@ class Journal:
 
     def history(self) -> tuple[Path, list[Entry]]:
         """The latest first state; and its entry, followed by those of the steps that were not undone."""
-        entries, undone = [], 0
+        entries: list[Entry] = []
+        undone = 0
         for entry in self._backwards():
             if entry is None:
                 break

@@ -1,13 +1,13 @@
 """Ready-made methods. Each only chooses the parts of a `Rollout`.
 
-All take `hops`, `forbidden`, `fixed` and `move_cost`, as `VoronoiPlacement` does, so one set of constraints
+All take `hops` and the `Constraints`, as `VoronoiPlacement` does, so one set of constraints
 serves every method. Sensors that never move keep to any reach and pay no cost.
 `sensing` replaces a method's own `ChebFilter`, with another or with a dict of its arguments.
 """
 
 import inspect
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypedDict, Unpack
 
 from torch.nn import Module
 
@@ -31,15 +31,23 @@ from dsp_torch.nn import (
     VarianceScorer,
     VoronoiPlacement,
 )
-from dsp_torch.nn.filter_wrapper import FilterWrapper
-from dsp_torch.nn.route_placement import Budget
-from dsp_torch.nn.voronoi_placement import Hops
+from dsp_torch.nn.estimators.filter_wrapper import FilterWrapper
+from dsp_torch.nn.placement.route_placement import Budget
+from dsp_torch.nn.placement.voronoi_placement import Hops
 
 __all__ = ["METHODS", "build", "neural", "paper", "static1", "static2", "tracker"]
 
 Sensing = ChebFilter | dict[str, Any] | None
 
 _POINTWISE = {"response": "identity", "order": 0}
+
+
+class Constraints(TypedDict, total=False):
+    """The arguments of `VoronoiPlacement` that every preset passes on."""
+
+    forbidden: Any
+    fixed: Any
+    move_cost: float
 
 
 def tracker(
@@ -58,14 +66,12 @@ def tracker(
     calibration_steps: int = 100,
     bounds: Sequence[float | None] | None = None,
     sensing: Sensing = None,
-    forbidden: Any = None,
-    fixed: Any = None,
-    move_cost: float = 0.0,
     budget: Budget = None,
     read_en_route: bool = False,
     bases: Any = None,
     return_every: int | None = None,
     priority: Any = None,
+    **constraints: Unpack[Constraints],
 ) -> Rollout:
     """The default method: a self-calibrating `KalmanEstimator`, with sensors that read single nodes.
 
@@ -94,10 +100,16 @@ def tracker(
             "read_en_route chooses routes by the filter's variance, so it takes no scorer or estimator"
         )
     if budget is None and bases is None and return_every is None and not read_en_route:
-        placement = VoronoiPlacement(graph, hops, forbidden, fixed, move_cost)
+        placement = VoronoiPlacement(graph, hops, **constraints)
     else:
         placement = RoutePlacement(
-            graph, hops, forbidden, fixed, move_cost, budget, read_en_route, bases, return_every
+            graph,
+            hops,
+            **constraints,
+            budget=budget,
+            read_en_route=read_en_route,
+            bases=bases,
+            return_every=return_every,
         )
     return Rollout(
         sensors, _filter(graph, sensing or _POINTWISE), estimator, scorer, placement, selection, turns=8
@@ -113,25 +125,13 @@ def neural(
     scorer: Module | None = None,
     scorer_network: Module | bool = False,
     sensing: Sensing = None,
-    forbidden: Any = None,
-    fixed: Any = None,
-    move_cost: float = 0.0,
+    **constraints: Unpack[Constraints],
 ) -> Rollout:
     """A `RecurrentEstimator` to train. Sensors go where it is least sure, given the other sensors."""
     scorer = _scorer(graph, scorer, scorer_network, SchurScorer())
-    placement, sensing = (
-        VoronoiPlacement(graph, hops, forbidden, fixed, move_cost),
-        _filter(graph, sensing or _POINTWISE),
-    )
-    return Rollout(
-        sensors,
-        sensing,
-        RecurrentEstimator(width),
-        scorer,
-        placement,
-        GreedySelection(SchurScorer()),
-        turns=8,
-    )
+    sensing, placement = _filter(graph, sensing or _POINTWISE), VoronoiPlacement(graph, hops, **constraints)
+    selection = GreedySelection(SchurScorer())
+    return Rollout(sensors, sensing, RecurrentEstimator(width), scorer, placement, selection, turns=8)
 
 
 def paper(
@@ -150,16 +150,14 @@ def paper(
     dictionary: Module | None = None,
     scorer: Module | None = None,
     sensing: Sensing = None,
-    forbidden: Any = None,
-    fixed: Any = None,
-    move_cost: float = 0.0,
+    **constraints: Unpack[Constraints],
 ) -> Rollout:
     """The method of Nomura et al.: an `OnlineDictionary` and D-optimal moves within Voronoi cells."""
     if dictionary is None:
         dictionary = OnlineDictionary(gamma, eta, mu, ista_steps, ista_tol, learnable)
     if estimator is None:
         estimator = SubspaceEstimator(dictionary, window, learnable)
-    placement = VoronoiPlacement(graph, hops, forbidden, fixed, move_cost)
+    placement = VoronoiPlacement(graph, hops, **constraints)
     return Rollout(
         sensors, _filter(graph, sensing), estimator, _scorer(graph, scorer, False, SchurScorer()), placement
     )
@@ -172,12 +170,10 @@ def static1(
     *,
     sensing: Sensing = None,
     hops: Hops = 0,
-    forbidden: Any = None,
-    fixed: Any = None,
-    move_cost: float = 0.0,
+    **constraints: Unpack[Constraints],
 ) -> Rollout:
     """The paper's first baseline: sensors stay, and the atoms come from one SVD of the history."""
-    placement = VoronoiPlacement(graph, 0, forbidden, fixed, move_cost)
+    placement = VoronoiPlacement(graph, 0, **constraints)
     estimator = SubspaceEstimator(None, window)
     return Rollout(sensors, _filter(graph, sensing), estimator, SchurScorer(), placement)
 
@@ -189,14 +185,10 @@ def static2(
     *,
     sensing: Sensing = None,
     hops: Hops = 0,
-    forbidden: Any = None,
-    fixed: Any = None,
-    move_cost: float = 0.0,
+    **constraints: Unpack[Constraints],
 ) -> Rollout:
     """The paper's second baseline: `static1` with a new SVD of the sliding window at every step."""
-    model = static1(
-        graph, sensors, window, sensing=sensing, forbidden=forbidden, fixed=fixed, move_cost=move_cost
-    )
+    model = static1(graph, sensors, window, sensing=sensing, **constraints)
     model.estimator = SubspaceEstimator(SVDDictionary(), window)
     return model
 
@@ -220,11 +212,19 @@ def build(method: str, graph: Graph, sensors: int, **options: Any) -> Rollout:
         return model
     if method not in METHODS:
         raise ValueError(f"method must be one of {', '.join(METHODS)}, got {method!r}")
-    _graph, _sensors, *known = inspect.signature(METHODS[method]).parameters
+    known = defaults(method)
     for option in options:
         if option not in known:
             raise ValueError(f"{method} has no option {option!r}; it has {', '.join(known)}")
     return METHODS[method](graph, sensors, **options)
+
+
+def defaults(method: str) -> dict[str, Any]:
+    """A preset's options after `graph` and `sensors`, each with its default."""
+    _graph, _sensors, *own = inspect.signature(METHODS[method]).parameters.values()
+    shared = inspect.signature(VoronoiPlacement).parameters
+    options = [*own, *(shared[name] for name in Constraints.__annotations__)]
+    return {option.name: option.default for option in options if option.kind != option.VAR_KEYWORD}
 
 
 def _filter(graph: Graph, sensing: Sensing) -> ChebFilter:

@@ -14,7 +14,7 @@ import torch
 
 import dsp_torch as dsp
 from dsp_torch.nn import masked_mse, rollout_loss
-from dsp_torch.nn.kalman_belief import Sensed
+from dsp_torch.nn.estimators.kalman_belief import Sensed
 
 NODES, START, STEPS, UPDATES, TRIES = 14, 4, 12, 60, 8
 

@@ -14,7 +14,7 @@ from speed import median_seconds, noisy, waves
 
 import dsp_torch as dsp
 from dsp_torch.nn import RoutePlacement, VoronoiPlacement
-from dsp_torch.nn.kalman_belief import Priority
+from dsp_torch.nn.estimators.kalman_belief import Priority
 
 HOPS, SIDE, VEHICLES = 3, 317, 50
 

@@ -8,7 +8,7 @@ import pytest
 from dsp_torch.cli import main
 
 PACKAGE = Path(__file__).parents[1] / "dsp_torch"
-LAYERS = ["graph", "statespace", "nn", "presets", "storage", "data", "report", "training", "commands", "cli"]
+LAYERS = ["graph", "statespace", "nn", "presets", "storage", "data", "report", "training", "cli"]
 
 
 @pytest.mark.parametrize("layer", LAYERS)

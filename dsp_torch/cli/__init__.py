@@ -64,7 +64,7 @@ def _dispatch(argv: list[str]) -> int:
         return cli.main(argv)
 
     command, arguments = parse(argv or ["--help"])
-    module = import_module(f"dsp_torch.commands.{command}")
+    module = import_module(f"dsp_torch.cli.{command}")
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
         getattr(module, command)(**arguments)

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 from dsp_torch.cli.config import read_config
 from dsp_torch.cli.data_flags import add_column_flags, add_data_flags, add_text_flags
-from dsp_torch.commands.settings import LIVE_FOLDER, MAP_FOLDER, METHOD_NAMES, RUN_FOLDER, Settings
+from dsp_torch.cli.settings import LIVE_FOLDER, MAP_FOLDER, METHOD_NAMES, RUN_FOLDER, Settings
 
 TRAINING_COMMANDS = {"fit": "train a method with Lightning", "test": "evaluate a method with Lightning"}
 _FOLDERS = {"run": RUN_FOLDER, "start": LIVE_FOLDER, "map": MAP_FOLDER}

@@ -9,7 +9,7 @@ from typing import Generic, NamedTuple, TypeVar
 from torch import Tensor, nn
 
 from dsp_torch.graph import Graph
-from dsp_torch.nn.cheb_filter import ChebFilter
+from dsp_torch.nn.sensing.cheb_filter import ChebFilter
 
 
 @dataclass(frozen=True)

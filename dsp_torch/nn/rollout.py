@@ -12,12 +12,12 @@ from dsp_torch._checks import node_indices, whole_number
 from dsp_torch.graph import Graph
 from dsp_torch.graph.gaps import fill_from_neighbours
 from dsp_torch.nn._inputs import Readings, checked_readings, checked_snapshots, on_even_steps
-from dsp_torch.nn.cheb_filter import ChebFilter
 from dsp_torch.nn.clock import Clock, as_interval, as_time, step_numbers, time_between
 from dsp_torch.nn.interfaces import Belief, Estimator, Forecast, Reconstruction
-from dsp_torch.nn.spread_selection import SpreadSelection
+from dsp_torch.nn.placement.spread_selection import SpreadSelection
+from dsp_torch.nn.placement.voronoi_placement import VoronoiPlacement
+from dsp_torch.nn.sensing.cheb_filter import ChebFilter
 from dsp_torch.nn.state import Plan, Result, State
-from dsp_torch.nn.voronoi_placement import VoronoiPlacement
 
 _SNAPSHOTS_PER_BLOCK = 32  # Filtering snapshots together is faster; filtering all of them needs the memory.
 

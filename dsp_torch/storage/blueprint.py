@@ -15,9 +15,9 @@ from torch import Tensor
 from dsp_torch import nn
 from dsp_torch.graph import Graph
 from dsp_torch.nn.clock import Clock
-from dsp_torch.nn.graph_network import GraphNetwork
-from dsp_torch.nn.kalman_belief import Priority, Sensed
-from dsp_torch.nn.node_statistics import NodeStatistics
+from dsp_torch.nn.estimators.kalman_belief import Priority, Sensed
+from dsp_torch.nn.estimators.node_statistics import NodeStatistics
+from dsp_torch.nn.networks.graph_network import GraphNetwork
 from dsp_torch.statespace import Log, Prior
 from dsp_torch.statespace.detail import Detail, DetailPrior
 from dsp_torch.statespace.faults import Watch

@@ -3,7 +3,7 @@ import numpy as np
 import pandas as pd
 
 from dsp_torch import Graph
-from dsp_torch.commands.fleet import enrolled, whereabouts
+from dsp_torch.cli.fleet import enrolled, whereabouts
 
 LINE = Graph.from_networkx(nx.path_graph(10))
 

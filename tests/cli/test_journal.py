@@ -13,7 +13,7 @@ import xarray as xr
 
 import dsp_torch as dsp
 from dsp_torch.cli import main
-from dsp_torch.commands.shell import command_line
+from dsp_torch.cli.shell import command_line
 from dsp_torch.storage.journal import Journal, locked
 from tests.samples import point_graph, waves
 
@@ -28,7 +28,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.fixture(autouse=True)
 def started(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("dsp_torch.commands.step.write_page", lambda *_, **__: None)  # Most of the time.
+    monkeypatch.setattr("dsp_torch.cli.step.write_page", lambda *_, **__: None)  # Most of the time.
     np.savez("field.npz", x=X, pos=GRAPH.pos)
     assert main(START) == 0
 

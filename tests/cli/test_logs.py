@@ -128,7 +128,7 @@ def test_a_fleet_starts_with_no_history(log, source):
 
 @pytest.mark.parametrize("history", [0, 30])
 def test_run_on_a_log(history, monkeypatch):
-    monkeypatch.setattr("dsp_torch.commands.run.save_pictures", lambda *_: None)
+    monkeypatch.setattr("dsp_torch.cli.run.save_pictures", lambda *_: None)
     assert main(["run", "history.csv", "--sensors=2", f"--history={history}", *GRID]) == 0
     estimate = np.load("runs/run/result.npz")["estimate"]
     assert len(estimate) == 40 - history and np.isfinite(estimate).all()

@@ -8,7 +8,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from dsp_torch import presets
 from dsp_torch.cli import main
-from dsp_torch.commands.settings import METHOD_NAMES
+from dsp_torch.cli.settings import METHOD_NAMES
 
 
 @pytest.fixture
@@ -44,7 +44,7 @@ def test_run_then_repeat_it_from_its_config_into_the_same_folder(field, tmp_path
 
 
 def test_demo_runs_every_method(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr("dsp_torch.commands.demo.save_pictures", lambda *_: None)  # Slow, and tested above.
+    monkeypatch.setattr("dsp_torch.cli.demo.save_pictures", lambda *_: None)  # Slow, and tested above.
     assert main(["demo", "--out", str(tmp_path)]) == 0
     assert "--host 127.0.0.1" in capsys.readouterr().out
     metrics = json.loads((tmp_path / "metrics.json").read_text())

@@ -3,7 +3,7 @@ import math
 import pytest
 
 from dsp_torch.cli.parser import parse
-from dsp_torch.commands.settings import Settings
+from dsp_torch.cli.settings import Settings
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

@@ -25,7 +25,7 @@ def field(tmp_path, monkeypatch):
 
 
 def test_run_writes_whole_routes_that_keep_the_rules(monkeypatch):
-    monkeypatch.setattr("dsp_torch.commands.run.save_pictures", lambda *_: None)
+    monkeypatch.setattr("dsp_torch.cli.run.save_pictures", lambda *_: None)
     Path("weights.csv").write_text("node,weight\nn5,10\n")
     assert main(["run", *FLAGS.split(), "--priority", "weights.csv", "--out", "a"]) == 0
     result, table = np.load("a/result.npz"), pd.read_csv("a/routes.csv")

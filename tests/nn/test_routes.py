@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import dsp_torch as dsp
-from dsp_torch.nn.route_worth import RouteWorth
+from dsp_torch.nn.scorers.route_worth import RouteWorth
 from tests.samples import point_graph, waves
 
 pytestmark = pytest.mark.filterwarnings("ignore:edges longer than the budget")

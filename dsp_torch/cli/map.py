@@ -1,0 +1,110 @@
+"""`dsp-torch map`: a whole log as maps with error bars, and a check on readings held out."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from dsp_torch import presets
+from dsp_torch._checks import real_number
+from dsp_torch.cli.output import check_writable
+from dsp_torch.cli.prepare import check_device, dtype_of, read
+from dsp_torch.cli.settings import Settings
+from dsp_torch.data.wording import counted
+from dsp_torch.nn import Rollout
+from dsp_torch.report import Canvas, files, log_maps
+from dsp_torch.report.exports import write_netcdf
+from dsp_torch.report.held_out import HeldOut, hold_out, plain_estimate
+from dsp_torch.report.page import write_page
+
+
+@torch.no_grad()
+def map(given: Settings) -> None:
+    field, out = read(given), given.out
+    real_number("--noise-std", given.noise_std or 0)
+    check_device(given.device)
+    check_writable(out)
+    model = presets.tracker(field.graph, 1, noise_std=given.noise_std, bounds=given.bounds)
+    model.to(given.device, dtype_of(field))
+
+    print(f"Mapping {counted(int(np.isfinite(field.x).sum()), 'reading')}...", flush=True)
+    result = model.reconstruct(field.x)
+    estimate, std, suspect = (part.cpu().numpy() for part in (result.estimate, result.std, result.suspect))
+    check = _check(model, field.x, suspect, given.seed)
+
+    out.mkdir(parents=True, exist_ok=True)
+    time = np.arange(len(field.x)) if field.time is None else field.time
+    arrays = {"estimate": estimate, "std": std, "suspect": suspect, "time": time, "pos": field.graph.pos}
+    files.write_result(out / "result.npz", field, **arrays)
+    step, node = suspect.nonzero()
+    distrusted = {"time": time[step], "node_id": field.graph.node_id[node], "reading": field.x[step, node]}
+    files.write_table(out / "distrusted.csv", pd.DataFrame(distrusted | {"estimate": estimate[step, node]}))
+    metrics = {
+        "readings": int(np.isfinite(field.x).sum()),
+        "distrusted": len(step),
+        "noise_std": float(result.noise_std),
+        "units": field.units,
+        "held_out": None if check is None else check.metrics(),
+    }
+    files.write_metrics(out / "metrics.json", metrics)
+    write_netcdf(out / "estimate.nc", field, estimate, std)
+    mapped = log_maps.Mapped(field, estimate, std, suspect)
+    _save_page(out / "map.html", mapped)
+    _save_pictures(out, mapped, check)
+    _print_summary(metrics, out)
+
+
+def _check(model: Rollout, x: np.ndarray, suspect: np.ndarray, seed: int) -> HeldOut | None:
+    """Map again without some readings. Faults are not scored, since one fill value would swamp the error."""
+    hidden = hold_out(x, seed) & ~suspect
+    if not hidden.any():
+        return None
+    print("Mapping again without a tenth of them, as a check...", flush=True)
+    rest = np.where(hidden, np.nan, x)
+    trial = model.reconstruct(rest)
+    spread = np.hypot(trial.std.cpu().numpy()[hidden], float(trial.noise_std))
+    rest[suspect] = np.nan
+    return HeldOut(x[hidden], trial.estimate.cpu().numpy()[hidden], spread, plain_estimate(rest, hidden))
+
+
+def _save_page(path: Path, mapped: log_maps.Mapped) -> None:
+    field = mapped.field
+    step, node = read_at = np.isfinite(field.x).nonzero()
+    readings = {"step": step, "node": node, "value": field.x[read_at], "suspect": mapped.suspect[read_at]}
+    write_page(
+        path,
+        field.graph,
+        mapped.estimate,
+        mapped.std,
+        time=field.time,
+        readings=pd.DataFrame(readings),
+        title=field.name,
+        units=field.units,
+    )
+
+
+def _save_pictures(out: Path, mapped: log_maps.Mapped, check: HeldOut | None) -> None:
+    canvas = Canvas(mapped.field.graph, cells_only=True)
+    log_maps.overview_figure(canvas, mapped).savefig(out / "maps.png", dpi=110)
+    log_maps.series_figure(mapped).savefig(out / "series.png", dpi=110)
+    (out / "animation.gif").write_bytes(log_maps.log_animation(canvas, mapped))
+    if check is None:
+        (out / "held-out.png").unlink(missing_ok=True)
+    else:
+        log_maps.held_out_figure(check, mapped.field.units).savefig(out / "held-out.png", dpi=110)
+
+
+def _print_summary(metrics: dict[str, Any], out: Path) -> None:
+    if (check := metrics["held_out"]) is None:
+        print("\nThere are too few readings to hold some out, so the map is unchecked.")
+    else:
+        print(f"\nOn {counted(check['readings'], 'reading')} held out at random:")
+        print(f"{'':<22}{'RMSE':>10}{'MAE':>10}{'inside 90% interval':>22}")
+        print("{:<22}{rmse:>10.4g}{mae:>10.4g}{coverage_90:>22.0%}".format("map", **check))
+        print("{:<22}{baseline_rmse:>10.4g}{baseline_mae:>10.4g}".format("place and time means", **check))
+    print(
+        f"\nThe map is made from all {metrics['readings']:,} readings; {metrics['distrusted']:,} distrusted."
+    )
+    print(f"Results and pictures are in {out}; open {out / 'map.html'} in a browser.")

@@ -1,0 +1,107 @@
+"""What the commands leave in the output folder and say on the terminal."""
+
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from dsp_torch import report
+from dsp_torch.cli.routes import with_origins, write_tracks
+from dsp_torch.cli.shell import command_line
+from dsp_torch.cli.simulate import Simulation
+from dsp_torch.report import files
+from dsp_torch.report.exports import write_netcdf
+from dsp_torch.report.metrics import error_metrics, travel_metrics
+from dsp_torch.report.page import write_page
+from dsp_torch.report.tensorboard import open_writer
+
+
+def check_writable(out: Path) -> None:
+    """Fail before a long run, not after it."""
+    try:
+        tempfile.TemporaryFile(dir=next(path for path in (out, *out.parents) if path.exists())).close()
+    except OSError as error:
+        raise ValueError(f"cannot write to {out} ({error.strerror}); choose another --out") from None
+
+
+def save_files(run: Simulation) -> dict[str, Any]:
+    """Write the result files and return the metrics."""
+    out, truth = run.settings.out, run.truth
+    out.mkdir(parents=True, exist_ok=True)
+    files.write_result(
+        out / "result.npz",
+        truth,
+        estimate=run.estimate,
+        std=run.std,
+        positions=run.positions,
+        routes=run.routes,
+    )
+    files.write_positions(out / "positions.csv", truth, run.positions)
+    files.write_routes(
+        out / "routes.csv", truth.graph, with_origins(run.positions[:-1], run.routes), truth.time
+    )
+    run.settings.write(out / "resolved-config.yaml")
+    metrics = {"method": run.label, "units": truth.units, "seconds": run.seconds}
+    metrics |= travel_metrics(truth.graph, run.positions, run.forbidden, run.routes) | error_metrics(
+        truth.x, run.estimate, run.std
+    )
+    files.write_metrics(out / "metrics.json", metrics)
+    return metrics
+
+
+def save_exports(run: Simulation) -> None:
+    """Write the map page, and the files that other programs open."""
+    out, truth, routes = run.settings.out, run.truth, with_origins(run.positions[:-1], run.routes)
+    write_tracks(out / "routes", truth.graph, routes, truth.time)
+    write_netcdf(out / "estimate.nc", truth, run.estimate, run.std)
+    write_page(
+        out / "map.html",
+        truth.graph,
+        run.estimate,
+        run.std,
+        time=truth.time,
+        readings=run.readings,
+        routes=routes,
+        title=f"{run.label} on {truth.name}",
+        units=truth.units,
+    )
+
+
+def save_pictures(run: Simulation, metrics: dict[str, Any], canvas: report.Canvas, logdir: Path) -> None:
+    """Write the pictures as files, and log them with the MSE curve under the name in `metrics`."""
+    out, method, truth = run.settings.out, metrics["method"], run.truth
+    title, last = f"{method} on {truth.name}", len(truth.x) - 1
+    moment = f"{title}, step {last}" + ("" if truth.time is None else f" ({truth.time[last]})")
+    std = None if run.std is None else run.std[last]
+    maps = report.maps_figure(
+        canvas, truth.x[last], run.estimate[last], run.positions[last], std, truth.units, moment
+    )
+    paths = report.trajectories_figure(canvas, run.positions, title)
+    gif = report.animation(canvas, truth.x, run.estimate, run.positions, run.std, truth.units, title)
+    report.mse_figure({method: metrics["mse_by_step"]}, truth.units, truth.name).savefig(out / "mse.png")
+    with open_writer(logdir, method) as writer:
+        report.log_curve(writer, "mse", metrics["mse_by_step"])
+        report.log_figure(writer, "trajectories", paths, out / "trajectories.png")
+        # TensorBoard unfolds the first two groups in alphabetical order, which should be the two above.
+        report.log_figure(writer, "views/maps", maps, out / "maps.png")
+        report.log_image(writer, "views/animation", gif, out / "animation.gif")
+
+
+def print_summary(run: Simulation, rows: list[dict[str, Any]], out: Path) -> None:
+    """Print a table of the methods' metrics, and how to see the rest."""
+    settings, truth = run.settings, run.truth
+    noise = f", added noise {settings.add_noise:g}" if settings.add_noise else ""
+    print(
+        f"{settings.sensors} sensors, {settings.history} snapshots of history, {len(truth.x)} steps{noise}\n"
+    )
+    rmse = f"RMSE ({truth.units})" if truth.units else "RMSE"
+    print(f"{'method':<12}{'MSE':>10} {rmse:>12} {'hops travelled':>16} {'seconds':>9}")
+    for row in rows:
+        print("{method:<12}{mse:>10.4g} {rmse:>12.4g} {hops_travelled:>16} {seconds:>9.1f}".format(**row))
+    # The environment need not be active, so its `tensorboard` may not be on the PATH.
+    beside_python = Path(sys.executable).with_name(
+        "tensorboard.exe" if sys.platform == "win32" else "tensorboard"
+    )
+    program = str(beside_python) if beside_python.exists() else "tensorboard"
+    command = command_line([program, "--logdir", str(out), "--host", "127.0.0.1"])
+    print(f"\nResults and pictures are in {out}. To see them in TensorBoard:\n  {command}")

@@ -1,0 +1,59 @@
+"""Steps as the journal holds them, and taking them again."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dsp_torch.cli import fleet, routes
+from dsp_torch.cli.forecast import times_ahead
+from dsp_torch.cli.forms import print_next_command, print_positions, write_form
+from dsp_torch.cli.prepare import check_device, own_parts
+from dsp_torch.nn import Rollout, State
+from dsp_torch.nn.clock import as_time
+from dsp_torch.storage import load
+from dsp_torch.storage.journal import Entry, Journal
+
+_NUMBERS = ("readings", "noise_std")
+
+
+def recorded(time: Any, **arrays: Any) -> Entry:
+    """The arguments of `Rollout.step` as JSON values, with null for NaN."""
+    record = {name: np.asarray(array).tolist() for name, array in arrays.items() if array is not None}
+    for name in record.keys() & _NUMBERS:
+        record[name] = [None if np.isnan(value) else value for value in record[name]]
+    return {"time": None if time is None else as_time(time), **record}
+
+
+def take(model: Rollout, state: State, record: Entry) -> tuple[Any, State]:
+    """One recorded step. Live steps come this way too, so a replay cannot differ from them."""
+    numbers = {name: np.array(record[name], float) for name in _NUMBERS if name in record}
+    return model.step(state, **(record | numbers))
+
+
+def restore(
+    journal: Journal, entry: Entry, undone: int, path: Path, out: Path, device: str, recipe: Path | None
+) -> None:
+    """Replace the state by a replay of all but the last `undone` files, and say where to go next."""
+    check_device(device)
+    first, entries = journal.history()
+    if undone >= len(entries):
+        raise ValueError(f"cannot undo {undone}: the journal of {path} goes back only {len(entries) - 1}")
+    entries = entries[: len(entries) - undone]
+    model, now = load(first, device=device, **own_parts(recipe))
+    try:
+        for each in entries[1:]:
+            for record in each["steps"]:
+                _, now = take(model, now, record)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{journal.file} cannot be replayed after step {now.steps}: {error}") from None
+
+    roster, moves = entries[-1]["vehicles"], routes.pending(now)
+    out.mkdir(parents=True, exist_ok=True)
+    form = write_form(out, model, now)
+    routes.write_tracks(out / "routes", model.graph, moves[None], times_ahead(now, 1))
+    journal.commit(model, now, entry | {"vehicles": roster})
+    fleet.write_roster(path, roster)
+    print(f"The state is at step {now.steps}{'' if now.time is None else f' ({now.time})'}. Next positions:")
+    print_positions(model.graph, now, roster, moves)
+    print_next_command(path, form, recipe)

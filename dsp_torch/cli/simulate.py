@@ -1,0 +1,106 @@
+"""From settings to a finished simulation."""
+
+import sys
+import time
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from tqdm.auto import tqdm
+
+from dsp_torch.cli.prepare import build_model, own_parts
+from dsp_torch.cli.routes import stacked
+from dsp_torch.cli.settings import Settings
+from dsp_torch.data import Field
+from dsp_torch.nn import Rollout
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """A `Result` as NumPy arrays, beside the snapshots that it estimates and the settings used.
+
+    Attributes:
+        label: The method's name, unless the model is the user's own.
+        readings: A row for each: `step`, `node`, the `value` there and whether it was `suspect`.
+    """
+
+    settings: Settings
+    truth: Field
+    estimate: np.ndarray
+    std: np.ndarray | None
+    positions: np.ndarray
+    forbidden: np.ndarray
+    seconds: float
+    routes: np.ndarray
+    readings: pd.DataFrame
+    label: str
+
+
+def simulate(settings: Settings, field: Field) -> Simulation:
+    """Learn from the first snapshots and replay the rest, given resolved settings."""
+    x, split = field.x, settings.history or 0
+    if split >= len(x):
+        raise ValueError(f"--history {split} leaves nothing to replay: {field.name} has {len(x)} snapshots")
+    if settings.add_noise:
+        x = x + np.random.default_rng(settings.seed).normal(0, settings.add_noise, x.shape).astype(x.dtype)
+
+    began = time.perf_counter()
+    model, positions = build_model(settings, field)
+    parts = _replayed(model, x[:split] if split else None, x[split:], positions)
+    seconds = time.perf_counter() - began
+    estimate, stds, visited, routes, suspect = zip(*parts, strict=True)
+    ends, moves = (
+        np.concatenate([visited[0][:1], *(each[1:] for each in visited)]),
+        stacked([*chain(*routes)]),
+    )
+    own = own_parts(settings.recipe).keys() & {"estimator", "factory"}
+    return Simulation(
+        settings,
+        replace(field, x=field.x[split:], time=None if field.time is None else field.time[split:]),
+        np.concatenate(estimate),
+        None if stds[0] is None else np.concatenate(stds),
+        ends,
+        np.flatnonzero(~model.placement.allowed.cpu().numpy()),
+        seconds,
+        moves,
+        _readings(x[split:], ends, moves if model.placement.read_en_route else None, [*chain(*suspect)]),
+        "own-model" if own else str(settings.method),
+    )
+
+
+@torch.no_grad()
+def _replayed(model: Rollout, history: Any, x: np.ndarray, positions: Any) -> list[tuple[Any, ...]]:
+    """The run in pieces of one step, since only a state tells which readings were suspect."""
+    state, parts, shown = model.start(history, positions), [], sys.stderr.isatty()
+    whole = not model.sensing.is_identity  # A sensing filter is much faster on many snapshots at once.
+    for piece in tqdm([x] if whole else x[:, None], "Steps", leave=False, disable=whole or not shown):
+        result = model.replay(state, piece, progress=whole and shown)
+        state = result.state
+        arrays = (
+            result.estimate,
+            result.std,
+            result.positions,
+            result.routes,
+            None if whole else state.suspect,
+        )
+        *kept, suspect = (None if each is None else each.cpu().numpy() for each in arrays)
+        parts.append((*kept, [suspect] * len(piece)))
+    return parts
+
+
+def _readings(
+    x: np.ndarray, positions: np.ndarray, routes: np.ndarray | None, suspect: list[Any]
+) -> pd.DataFrame:
+    """What was read at each step. With `routes`, each node passed is read once, in the sensors' order."""
+    nodes = list(positions[:-1])
+    if routes is not None:
+        stops = routes[:-1].copy()
+        stops[..., 0] = np.where(stops[..., 0] < 0, positions[1:-1], stops[..., 0])
+        nodes = [pd.unique(each[each >= 0]) for each in (positions[0], *stops)]
+    step, node = np.repeat(np.arange(len(x)), [len(each) for each in nodes]), np.concatenate(nodes)
+    marks = [np.zeros(len(at), bool) if s is None else s for at, s in zip(nodes, suspect, strict=True)]
+    columns = {"step": step, "node": node, "value": x[step, node], "suspect": np.concatenate(marks)}
+    return pd.DataFrame(columns).dropna()

@@ -1,0 +1,1 @@
+"""How the paper's estimator renews its atoms."""

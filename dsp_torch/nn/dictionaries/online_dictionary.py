@@ -1,0 +1,38 @@
+"""The paper's online dictionary learning (its Algorithm 1)."""
+
+from torch import Tensor, nn
+
+from dsp_torch.nn.dictionaries.closed_form_update import ClosedFormUpdate
+from dsp_torch.nn.dictionaries.unrolled_ista import UnrolledISTA
+
+
+class OnlineDictionary(nn.Module):
+    """One round on ‖X − AD‖² + μ‖D‖₁ + η‖A − A_last‖²: a `ClosedFormUpdate`, then `UnrolledISTA`.
+
+    Both layers give the same result in any orthonormal coordinates, so rows may be nodes or, far
+    fewer, coordinates in a basis that spans the atoms and the window. The arguments are theirs.
+    """
+
+    def __init__(
+        self,
+        gamma: float = 1e-4,
+        eta: float = 3.0,
+        mu: float = 1.0,
+        ista_steps: int = 1000,
+        ista_tol: float = 1e-6,
+        learnable: bool = False,
+    ) -> None:
+        super().__init__()
+        self.closed_form = ClosedFormUpdate(eta, learnable)
+        self.ista = UnrolledISTA(gamma, mu, ista_steps, ista_tol, learnable)
+
+    def forward(
+        self, atoms: Tensor, codes: Tensor, window: Tensor, first: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        """New atoms `[..., N, D]` and codes `[..., D, W]` for a window `[..., N, W]`.
+
+        On the `first` step the codes are only a guess, so the atoms are kept.
+        """
+        if not first:
+            atoms = self.closed_form(atoms, codes, window)
+        return atoms, self.ista(atoms, codes, window)

@@ -1,0 +1,306 @@
+"""The tracker's estimator: a Kalman filter on a model fitted to whatever has been read."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dsp_torch._checks import interval, node_weights, real_number, whole_number
+from dsp_torch._linalg import at_least_single, full_precision, times
+from dsp_torch._memo import Memo, fingerprint
+from dsp_torch._tree import map_tensors, split_runs, stack_runs
+from dsp_torch.graph import Graph
+from dsp_torch.nn.estimators.kalman_belief import KalmanBelief, Priority
+from dsp_torch.nn.estimators.kalman_start import first_belief
+from dsp_torch.nn.interfaces import Estimator, Forecast, Reconstruction
+from dsp_torch.nn.sensing.cheb_filter import ChebFilter
+from dsp_torch.statespace import FieldProcess, Fit, Log, Prior, fit, kalman
+from dsp_torch.statespace.calibration import USUAL_INNOVATION
+from dsp_torch.statespace.faults import faulty
+from dsp_torch.statespace.geometry import Geometry
+from dsp_torch.statespace.histories import DenseHistory
+from dsp_torch.statespace.logbook import Logbook, capacity
+from dsp_torch.statespace.posterior import Posterior, noise_of
+from dsp_torch.statespace.smoother import smooth
+from dsp_torch.statespace.warp import Warp
+
+_WARM_UP_READINGS, _WARM_UP_SNAPSHOTS = 20_000, (2, 64)
+_SEEN_READINGS = 2**23  # The most that set the range of trusted values and the nodes' features.
+_ADAPTATION = 0.01  # The share of the scale that one reading replaces.
+_LARGEST_SURPRISE = 8.0
+
+
+class KalmanEstimator(Estimator[KalmanBelief]):
+    """Fits a `FieldProcess` to the readings that exist, and tracks the field with a Kalman filter.
+
+    Snapshots in which most nodes were often read lend the model their patterns. From a sparse log, or from
+    nothing, it starts with the graph's kernels alone and is fitted again as readings come in. Calibration
+    is a constant to autograd. Gradients reach the readings, the sensing filter, the history's end and the
+    edge weights.
+
+    Args:
+        sensors: How many sensors to calibrate for.
+        noise_std: Of the noise in the history and the readings. Estimated by default.
+        rank: How many spatial patterns the filter tracks jointly. By default all on a graph of up to
+            256 nodes, falling to 64 on the largest. What they leave out is tracked node by node.
+        calibration_steps: Gradient steps on the history. With 0 the model keeps its first
+            hyperparameters and has no cycle.
+        bounds: The least and the greatest value that the field can take; `None` for no limit on that side.
+        learnable: Whether to train `offsets`: a `FieldProcess` whose parameters start at 0, and are added to
+            the calibrated ones. They suit any field and graph.
+        priority: How much the error at each node matters to the moves, `[N]`. All alike by default.
+    """
+
+    needs_snapshots = False
+
+    def __init__(
+        self,
+        sensors: int,
+        noise_std: float | None = None,
+        rank: int | None = None,
+        calibration_steps: int = 100,
+        bounds: Sequence[float | None] | None = None,
+        learnable: bool = False,
+        priority: Any = None,
+    ) -> None:
+        super().__init__()
+        self.sensors = whole_number("sensors", sensors, 1)
+        self.noise_std = None if noise_std is None else real_number("noise_std", noise_std)
+        self.rank = None if rank is None else whole_number("rank", rank, 2)
+        self.calibration_steps = whole_number("calibration_steps", calibration_steps, 0)
+        self.bounds = None if bounds is None else interval("bounds", bounds)
+        self.learnable = learnable
+        self.priority = None if priority is None else node_weights("priority", priority)
+        self.offsets = FieldProcess() if learnable else None
+        for offset in self.parameters():
+            torch.nn.init.zeros_(offset)
+        self._fits: Memo[Fit] = Memo(16)
+
+    @full_precision
+    def start(self, history: Tensor, sensing: ChebFilter) -> KalmanBelief:
+        if not (history.shape[-2] or sensing.is_identity):
+            raise ValueError("sensors that read through a filter need a history of the field itself")
+        shape, history = history.shape[:-2], at_least_single(history)
+        runs = [self._start_run(run, sensing) for run in history.reshape(shape.numel(), *history.shape[-2:])]
+        return self._gathered(runs, shape)
+
+    @full_precision
+    def forward(
+        self,
+        belief: KalmanBelief,
+        positions: Tensor,
+        readings: Tensor,
+        noise_std: Tensor | None = None,
+        sensor: Tensor | None = None,
+    ) -> KalmanBelief:
+        """The belief one step later, after any number of `readings` `[..., M]` at `positions`.
+
+        `noise_std` is each reading's own, NaN for the model's. `sensor` numbers the instrument behind
+        each; by default the m-th reading of every step is the m-th instrument's.
+        """
+        time, readings = belief.time + 1, at_least_single(readings)
+        posterior, covariance = belief.predicted()
+        own_noise = torch.full_like(readings, torch.nan) if noise_std is None else noise_std.to(readings) ** 2
+        log = Log(torch.full_like(positions, time), positions, readings, own_noise)
+        seen = log.warped(belief.warp)
+        noise = belief.reading_noise(positions, noise_of(seen, belief.prior))
+
+        if sensor is None:
+            sensor = torch.arange(len(log), device=positions.device).expand_as(positions)
+        watch = belief.watch.judge(
+            readings.detach(), sensor, *_expected(belief, posterior, covariance, seen, noise)
+        )
+        trusted = seen.value.masked_fill(watch.suspect, torch.nan)
+        log = replace(log, value=readings.detach().masked_fill(watch.suspect, torch.nan))
+
+        posterior, update = posterior.condition(belief.as_read, positions, trusted, noise)
+        explained = kalman.to_field(update.gain.mT, belief.prior.at(time)[1])
+        covariance = covariance - explained @ explained.mT
+        scale = _adapted(belief.scale, update.innovations, (~trusted.isnan()).sum(-1))
+        logbook = belief.logbook and belief.logbook.adding(map_tensors(Tensor.detach, log))
+        return self._holding(
+            replace(belief, scale=scale, watch=watch, logbook=logbook), posterior, covariance
+        )
+
+    def wait(self, belief: KalmanBelief, steps: int) -> KalmanBelief:
+        return replace(belief, time=max(belief.time + steps, belief.posterior.coarse.time - 1))
+
+    @full_precision
+    def restart(self, belief: KalmanBelief, step: Tensor) -> KalmanBelief:
+        if len(step.unique()) > 1:
+            raise ValueError("the runs of a filter share one clock; train it on windows with batch_size 1")
+        posterior = Posterior.stationary(belief.prior, int(step.max()) - 1)
+        covariance = kalman.field_covariance(posterior.coarse, belief.prior, posterior.coarse.time)
+        return self._holding(belief, posterior, covariance)
+
+    @full_precision
+    def learn(self, belief: KalmanBelief, sensing: ChebFilter) -> KalmanBelief:
+        if belief.logbook is None or not belief.logbook.is_due:
+            return belief
+        shape = belief.scale.shape
+        return self._gathered([self._refitted(run, sensing) for run in split_runs(belief, shape)], shape)
+
+    @full_precision
+    def anticipate(self, belief: KalmanBelief, nodes: Tensor, heard: Tensor) -> KalmanBelief:
+        posterior, covariance = belief.predicted()
+        blank = torch.full_like(nodes, torch.nan, dtype=belief.estimate.dtype)
+        noise = belief.reading_noise(nodes, belief.prior.noise_variance[..., None])
+        expected, _ = _expected(
+            replace(belief, warp=None), posterior, covariance, Log(nodes, nodes, blank, blank), noise
+        )
+        posterior, _ = posterior.condition(belief.as_read, nodes, expected.where(heard, blank), noise)
+        return self._holding(
+            belief, posterior, kalman.field_covariance(posterior.coarse, belief.prior, belief.time + 1)
+        )
+
+    @full_precision
+    def forecast(self, belief: KalmanBelief, steps: int) -> Forecast:
+        estimates, stds = [], []
+        for _ in range(steps):
+            belief = self._holding(belief, *belief.predicted())
+            estimates.append(belief.estimate)
+            stds.append(belief.std)
+        return Forecast(torch.stack(estimates, -2), torch.stack(stds, -2))
+
+    @full_precision
+    def reconstruct(self, x: Tensor, graph: Graph) -> Reconstruction:
+        shape, x = x.shape[:-2], at_least_single(x)
+        runs = []
+        for run in x.reshape(-1, *x.shape[-2:]):
+            suspect = faulty(run.detach())
+            run = run.masked_fill(suspect, torch.nan)
+            log = Log.of(run)
+            fitted, prior = self._fitted(run if DenseHistory.suits(run) else log, graph)
+            del run
+            mean, variance = smooth(prior, log.warped(fitted.warp), x.shape[-2])
+            std, noise = variance.sqrt_(), prior.noise_variance.sqrt().to(mean)
+            if fitted.warp is not None:
+                noise = noise / fitted.warp.slope(log.value).square().mean().sqrt()
+                for step in range(len(mean)):
+                    mean[step], std[step] = fitted.warp.moments(mean[step].clone(), std[step].clone())
+            runs.append(Reconstruction(self.bounded(mean), std, suspect, noise))
+        return stack_runs(runs, shape)
+
+    def bounded(self, estimate: Tensor) -> Tensor:
+        """The nearest values within the bounds, which are never further from the truth."""
+        return estimate if self.bounds is None else estimate.clamp(*self.bounds)
+
+    def _gathered(self, runs: list[KalmanBelief], shape: torch.Size) -> KalmanBelief:
+        if self.priority is not None:
+            if len(self.priority) != (nodes := len(runs[0].estimate)):
+                raise ValueError(f"priority has {len(self.priority)} weights for {nodes} nodes")
+            runs = [replace(run, priority=Priority.of(self.priority, run.prior.basis)) for run in runs]
+        belief = _stacked(runs, shape)
+        return replace(belief, estimate=self.bounded(belief.estimate))
+
+    def _holding(self, belief: KalmanBelief, posterior: Posterior, uncertainty: Tensor) -> KalmanBelief:
+        belief = belief.holding(posterior, uncertainty)
+        return replace(belief, estimate=self.bounded(belief.estimate))
+
+    def _start_run(self, history: Tensor, sensing: ChebFilter) -> KalmanBelief:
+        if (suspect := faulty(history.detach())).any():
+            history = history.masked_fill(suspect, torch.nan)
+        time, nodes = len(history) - 1, history.shape[1]
+        if DenseHistory.suits(history):
+            fitted, prior = self._fitted(history, sensing.graph, sensing.is_identity)
+            seen = _last(history.detach(), max(_SEEN_READINGS // nodes, 8))
+            recent = _last(history, int(np.clip(_WARM_UP_READINGS // nodes, *_WARM_UP_SNAPSHOTS)))
+            return first_belief(prior, fitted, seen, recent, time, sensing)
+        log = Log.of(history.detach())
+        if len(log) and log.value.min() == log.value.max():
+            # One value throughout, from dry gauges or a stuck logger, tells the level and nothing more.
+            log = read = log[-1:]
+        else:
+            read = Log.of(history)
+        fitted, prior = self._fitted(log, sensing.graph, sensing.is_identity)
+        belief = first_belief(prior, fitted, log, read, time, sensing)
+        if len(log) > capacity(self.sensors) or not sensing.is_identity:
+            return belief
+        book = Logbook(log, capacity(self.sensors), fitted.hyperparameters, len(log), len(log))
+        return replace(belief, logbook=book)
+
+    def _refitted(self, belief: KalmanBelief, sensing: ChebFilter) -> KalmanBelief:
+        """A single run, started again from its logbook."""
+        book = belief.logbook
+        assert book is not None
+        log = book.log[~book.log.value.isnan()]
+        fitted, prior = self._fitted(log, sensing.graph, True, book.hyperparameters)
+        book = replace(book, hyperparameters=fitted.hyperparameters, fitted=book.written)
+        fresh = first_belief(prior, fitted, log, log, belief.time, sensing)
+        return replace(fresh, watch=replace(belief.watch, wildest=fresh.watch.wildest), logbook=book)
+
+    def _fitted(
+        self,
+        history: Tensor | Log,
+        graph: Graph,
+        may_warp: bool = True,
+        hyperparameters: Tensor | None = None,
+    ) -> tuple[Fit, Prior]:
+        like = history.value if isinstance(history, Log) else history
+        nodes, steps = graph.num_nodes, self.calibration_steps
+        # Writing the standard deviation costs N R² a step, so larger graphs get fewer patterns.
+        rank = self.rank or int(np.clip(4096 / nodes ** (1 / 3), np.clip(self.sensors, 64, 256), 256))
+        key, steps = None, steps if hyperparameters is None else steps // 3
+        if self.learnable or graph.learnable:  # Training meets the same histories again.
+            columns = vars(history).values() if isinstance(history, Log) else [history]
+            key = graph, may_warp, fingerprint(*columns, hyperparameters)
+        if (fitted := self._fits.get(key)) is None:
+            with torch.inference_mode(False), torch.no_grad():
+                history = map_tensors(
+                    lambda x: x.detach().clone() if key or x.is_inference() else x.detach(), history
+                )
+                geometry = Geometry(graph, like)
+                fitted = fit(
+                    history, geometry, self.sensors, self.noise_std, steps, hyperparameters, may_warp
+                )
+                if key is None:
+                    return fitted, fitted.prior(geometry, rank)
+            self._fits.put(key, fitted)
+        return fitted, fitted.prior(Geometry(graph, like), rank, self.offsets)
+
+
+def _last(history: Tensor, count: int) -> Log:
+    return Log.of(history[-count:], max(0, len(history) - count))
+
+
+def _stacked(runs: list[KalmanBelief], shape: torch.Size) -> KalmanBelief:
+    """One batch. It learns while running only if all its runs do."""
+    if any(run.warp for run in runs):
+        runs = [replace(run, warp=run.warp or Warp.identity(run.estimate)) for run in runs]
+    books = [run.logbook for run in runs if run.logbook is not None]
+    if len(books) < len(runs):
+        return stack_runs([replace(run, logbook=None) for run in runs], shape)
+    longest = max(len(book.log) for book in books)
+    runs = [replace(run, logbook=book.lengthened(longest)) for run, book in zip(runs, books, strict=True)]
+    return stack_runs(runs, shape)
+
+
+@torch.no_grad()
+def _expected(
+    belief: KalmanBelief, forecast: Posterior, covariance: Tensor, log: Log, noise: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The forecast of each reading, and its standard deviation."""
+    prior, rows, state = belief.as_read, belief.rows_at(log.node), forecast.coarse
+    mean = prior.mean.gather(-1, log.node) + times(rows, kalman.field_mean(state, prior))
+    variance = noise + kalman.quadratic_forms(rows, covariance)
+    if prior.detail is not None and forecast.detail is not None:
+        detail_mean, detail_variance = forecast.detail.at(log.node)
+        mean, variance = mean + detail_mean, variance + detail_variance
+    mean, std = mean.to(log.value), (variance * belief.scale[..., None]).sqrt().to(log.value)
+    if belief.warp is None:
+        return mean, std
+    # Stretched by the slope between the two, so that a reading is as surprising on either scale.
+    expected = belief.warp.inverse(mean)
+    stretch = (belief.warp.inverse(log.value) - expected) / (log.value - mean)
+    return expected, std * stretch.nan_to_num(1).clamp_min(1)
+
+
+def _adapted(scale: Tensor, innovations: Tensor, count: Tensor) -> Tensor:
+    """Move the scale towards the innovations' size. Absolute values resist real errors' heavy tails."""
+    surprise = (innovations.abs() / (USUAL_INNOVATION * scale.sqrt()[..., None])).clamp_max(_LARGEST_SURPRISE)
+    count = count.clamp_max(innovations.shape[-1]).to(scale.dtype)
+    share = 1 - (1 - _ADAPTATION) ** count
+    return (scale * (1 - share + share * surprise.sum(-1) / count.clamp_min(1)) ** 2).clamp(0.05, 1e6)

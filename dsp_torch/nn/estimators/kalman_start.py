@@ -1,0 +1,74 @@
+"""From a fitted model to a first `KalmanBelief`."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dsp_torch._linalg import on_device
+from dsp_torch.nn.estimators.kalman_belief import KalmanBelief, Sensed
+from dsp_torch.nn.sensing.cheb_filter import ChebFilter
+from dsp_torch.statespace import Fit, Log, Prior, kalman
+from dsp_torch.statespace.faults import Watch
+from dsp_torch.statespace.posterior import Posterior
+
+_PROBES = 64
+
+
+def first_belief(
+    prior: Prior, fitted: Fit, trusted: Log, recent: Log, time: int, sensing: ChebFilter
+) -> KalmanBelief:
+    """A single run's belief at step `time`, with the `recent` ones of the `trusted` readings filtered."""
+    posterior = Posterior.filtered(prior, recent.warped(fitted.warp), time)
+    return KalmanBelief(
+        estimate=prior.mean,
+        prior=prior,
+        sensed=None if sensing.is_identity else _sensed(prior, sensing),
+        climate=_climate(trusted.warped(fitted.warp), prior).detach(),
+        posterior=posterior,
+        time=time,
+        uncertainty=prior.novelty,
+        prospect=prior.novelty,
+        scale=torch.full_like(prior.frequency, fitted.check.scale),
+        width=torch.full_like(prior.frequency, fitted.check.width),
+        watch=Watch.after(trusted, fitted.check.wildest),
+        logbook=None,
+        warp=fitted.warp,
+    ).holding(posterior, kalman.field_covariance(posterior.coarse, prior, time))
+
+
+def _climate(log: Log, prior: Prior) -> Tensor:
+    """Each node's spread, lean and skewness. One that was read once or never gets the prior's spread."""
+    blank = torch.zeros_like(prior.mean)
+    count = blank.index_add(0, log.node, blank.new_ones(()).expand(len(log)))
+
+    def average(values: Tensor) -> Tensor:
+        return blank.index_add(0, log.node, values) / count.clamp_min(1)
+
+    departures = log.value - average(log.value)[log.node]
+    usual = prior.covariances.diagonal(0, -2, -1).sum() / len(blank)
+    spread = (average(departures.square()).where(count > 1, usual.to(blank)) + prior.noise_variance).sqrt()
+    return torch.stack(
+        [spread, average(departures.sign()), average((departures / spread[log.node]) ** 3)], -1
+    )
+
+
+def _sensed(prior: Prior, sensing: ChebFilter) -> Sensed:
+    ones = torch.ones_like(prior.mean)
+    detail = 0 * ones if prior.detail is None else _sensed_variance(prior.detail.variance.sum(0), sensing)
+    seen = replace(prior, mean=sensing(prior.mean), basis=sensing(prior.basis.T).T, detail=None)
+    return Sensed(seen, detail, _sensed_variance(ones, sensing).clamp_min(1e-12))
+
+
+def _sensed_variance(variance: Tensor, sensing: ChebFilter) -> Tensor:
+    """The diagonal of G diag(variance) Gᵀ.
+
+    Nodes share a probe only at random, with random signs, and G is local, so probes rarely interfere.
+    """
+    if sensing.is_pointwise:
+        return sensing(sensing(variance))
+    rng, nodes = np.random.default_rng(0), len(variance)
+    probe, sign = (on_device(draw, variance) for draw in (rng.permutation(nodes), rng.choice([-1, 1], nodes)))
+    members = probe % _PROBES == torch.arange(_PROBES, device=variance.device)[:, None]
+    return sensing(members * sign * variance.sqrt()).square().sum(0)

@@ -1,0 +1,123 @@
+"""A recurrent graph network as an estimator."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor, nn
+
+from dsp_torch._checks import whole_number
+from dsp_torch._linalg import identity_like, precise, rows_at, times
+from dsp_torch.nn.estimators.node_statistics import STATIC_FEATURES, NodeStatistics
+from dsp_torch.nn.interfaces import Belief, Estimator
+from dsp_torch.nn.networks.graph_gru import GraphGRU
+from dsp_torch.nn.sensing.cheb_filter import ChebFilter
+
+# The first weights on the last estimate, the cycle, two interpolations and the innovation: a plain filter.
+_FIRST_GAINS = (0.9, 0.1, 0.3, 0.3, 0.4)
+_RIDGE = 0.5
+
+
+@dataclass(frozen=True)
+class RecurrentBelief(Belief):
+    """What `RecurrentEstimator` knows.
+
+    Attributes:
+        statistics: From the history.
+        memory: The network's hidden state, `[..., N, width]`.
+        deviation: The estimate's standard deviation, `[..., N]`.
+        time: The number of the step that was last read, `[...]`.
+    """
+
+    statistics: NodeStatistics
+    memory: Tensor
+    deviation: Tensor
+    time: Tensor
+
+    @property
+    def std(self) -> Tensor:
+        return self.deviation
+
+    def atoms_at(self, nodes: Tensor) -> Tensor:
+        return precise(
+            rows_at(self.statistics.anomalies, nodes) * self.deviation.gather(-1, nodes)[..., None]
+        )
+
+    def noise_at(self, nodes: Tensor) -> Tensor:
+        return precise(self.deviation.gather(-1, nodes)) ** 2 * _RIDGE
+
+
+class RecurrentEstimator(Estimator[RecurrentBelief]):
+    """x̂(t) = mean + Σⱼ aⱼ(h)·fⱼ + b(h), where h is the state of a `GraphGRU` at each node.
+
+    The terms fⱼ are the last estimate, the history's cycle, the step's innovations, and their optimal
+    interpolation under the history's covariances. The network also gives the standard deviation. It works in
+    units of the history's anomalies and has no weight for any one node, so it runs on any field and graph.
+
+    Args:
+        width: The size of h.
+    """
+
+    def __init__(self, width: int = 24) -> None:
+        super().__init__()
+        self.width = whole_number("width", width, 1)
+        self.cell = GraphGRU(len(_FIRST_GAINS) + 4 + STATIC_FEATURES, width)
+        self.head = nn.Linear(width, len(_FIRST_GAINS) + 2)
+        with torch.no_grad():
+            self.head.weight.mul_(0.1)
+            self.head.bias.copy_(self.head.bias.new_tensor([*_FIRST_GAINS, 0, 0]))
+
+    def start(self, history: Tensor, sensing: ChebFilter) -> RecurrentBelief:
+        if not sensing.is_identity:
+            raise ValueError("RecurrentEstimator needs sensors that read single nodes")
+        statistics, last = NodeStatistics.of(history, sensing.graph), history[..., -1, :]
+        return RecurrentBelief(
+            estimate=last.where(~last.isnan(), statistics.mean),
+            statistics=statistics,
+            memory=last.new_zeros(*last.shape, self.width),
+            deviation=statistics.unit * statistics.spread,
+            time=torch.full_like(last[..., 0], history.shape[-2] - 1, dtype=torch.long),
+        )
+
+    def forward(self, belief: RecurrentBelief, positions: Tensor, readings: Tensor) -> RecurrentBelief:
+        known, time = belief.statistics, belief.time + 1
+        last, heard = (belief.estimate - known.mean) / known.unit, ~readings.isnan()
+        innovations = (readings.nan_to_num() - belief.estimate.gather(-1, positions)) / known.unit * heard
+        count = torch.zeros_like(last).scatter_add(-1, positions, heard.to(last))
+        own = torch.zeros_like(last).scatter_add(-1, positions, innovations) / count.clamp_min(1)
+        scaled = innovations / known.spread.gather(-1, positions)
+        (wide, wide_share), (near, near_share) = (
+            _interpolated(factor, positions, scaled, heard) for factor in (known.anomalies, known.changes)
+        )
+        terms = torch.stack([last, known.cycle_at(time), wide * known.spread, near * known.spread, own], -1)
+        doubts = torch.stack(
+            [wide_share, near_share, count.clamp_max(1), belief.deviation.detach() / known.unit], -1
+        )
+
+        inputs = torch.cat([terms.asinh(), doubts, known.features], -1)
+        memory = self.cell(inputs, belief.memory, known.neighbours, known.weights).to(last)
+        gains, shift, doubt = self.head(memory).to(last).split([len(_FIRST_GAINS), 1, 1], -1)
+        anomaly = (gains.clamp_max(1) * terms).sum(-1) + shift[..., 0] * known.spread
+        return replace(
+            belief,
+            estimate=known.mean + known.unit * anomaly,
+            memory=memory,
+            deviation=known.unit * known.spread * (nn.functional.softplus(doubt[..., 0]) + 1e-3),
+            time=time,
+        )
+
+    def wait(self, belief: RecurrentBelief, steps: int) -> RecurrentBelief:
+        return replace(belief, time=belief.time + steps)
+
+    def restart(self, belief: RecurrentBelief, step: Tensor) -> RecurrentBelief:
+        known = belief.statistics
+        estimate, memory = known.mean + known.unit * known.cycle_at(step - 1), torch.zeros_like(belief.memory)
+        return RecurrentBelief(estimate, known, memory, known.unit * known.spread, step - 1)
+
+
+def _interpolated(factor: Tensor, nodes: Tensor, values: Tensor, heard: Tensor) -> tuple[Tensor, Tensor]:
+    """Kriging under the correlation FFᵀ: the estimate at every node, and the share of variance explained."""
+    rows = precise(rows_at(factor, nodes) * heard[..., None])
+    gram = rows @ rows.mT
+    weights = torch.linalg.solve(gram + _RIDGE * identity_like(gram), rows)
+    estimate = times(factor, times(weights.mT, precise(values)).to(factor))
+    return estimate, (factor @ (rows.mT @ weights).to(factor) * factor).sum(-1)

@@ -1,0 +1,1 @@
+"""Graph networks, and what they see of a belief."""

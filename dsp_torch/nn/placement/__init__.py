@@ -1,0 +1,1 @@
+"""Where sensors start, and scores → legal moves."""

@@ -1,0 +1,60 @@
+"""Start positions by centralised greedy selection."""
+
+from collections.abc import Generator
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from dsp_torch._checks import as_tensor, whole_number
+from dsp_torch._progress import if_slow
+from dsp_torch.nn.interfaces import Belief, Candidates
+from dsp_torch.nn.placement.voronoi_placement import VoronoiPlacement
+
+
+class GreedySelection(nn.Module):
+    """Adds sensors one at a time, each at the free node that scores best given the earlier ones.
+
+    With a `SchurScorer` this is the paper's greedy D-optimal selection.
+
+    Args:
+        scorer: As for `Rollout`.
+        pool: On a graph with more allowed nodes than this, a fixed random sample of them competes.
+    """
+
+    def __init__(self, scorer: nn.Module, pool: int = 2048) -> None:
+        super().__init__()
+        self.scorer = scorer
+        self.pool = whole_number("pool", pool, 1)
+
+    @torch.no_grad()
+    def forward(self, belief: Belief, placement: VoronoiPlacement, sensors: int) -> Tensor:
+        """Start positions in the order chosen, `[..., sensors]`."""
+        runs, nodes = belief.estimate.shape[:-1], placement.startable.nonzero()[:, 0]
+        sample = np.sort(np.random.default_rng(0).permutation(len(nodes))[: max(self.pool, 2 * sensors)])
+        nodes = nodes[as_tensor(sample).to(nodes.device)]
+        fixed = placement.fixed
+        nodes = torch.cat([fixed, nodes[~torch.isin(nodes, fixed)]]).expand(*runs, -1)
+        free = torch.ones_like(nodes, dtype=torch.bool)
+        chosen: list[Tensor] = []
+        rescored = vars(type(self.scorer)).get("for_selection", _rescored)(self.scorer, belief, nodes)
+        for sensor in if_slow(range(sensors), "Placing sensors"):
+            scores = (
+                (rescored.send(chosen[-1]) if chosen else next(rescored)).nan_to_num(-torch.inf).nan_to_num()
+            )
+            best = scores.masked_fill(~free, -torch.inf).argmax(-1, True)
+            chosen.append(torch.full_like(best, sensor) if sensor < len(fixed) else best)
+            free = free.scatter(-1, chosen[-1], False)
+        return nodes.gather(-1, torch.cat(chosen, -1))
+
+
+def _rescored(scorer: nn.Module, belief: Belief, nodes: Tensor) -> Generator[Tensor, Tensor, None]:
+    """For a scorer with no `for_selection` of its own: score afresh after each slot that is sent in."""
+    positions, free = nodes[..., :0], torch.ones_like(nodes, dtype=torch.bool)
+    while True:
+        # The newcomer may stand anywhere for now, since scorers leave the moving sensor out.
+        candidates = Candidates(
+            nodes, torch.full_like(nodes, positions.shape[-1]), torch.zeros_like(nodes), free
+        )
+        slot = yield scorer(belief, torch.cat([positions, nodes[..., :1]], -1), candidates)
+        positions, free = torch.cat([positions, nodes.gather(-1, slot)], -1), free.scatter(-1, slot, False)

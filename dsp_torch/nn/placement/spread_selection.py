@@ -1,0 +1,19 @@
+"""The paper's start positions."""
+
+from torch import Tensor, nn
+
+from dsp_torch.graph import spread_positions
+from dsp_torch.nn.interfaces import Belief
+from dsp_torch.nn.placement.voronoi_placement import VoronoiPlacement
+
+
+class SpreadSelection(nn.Module):
+    """Starts every run at `dsp_torch.graph.spread_positions`, whatever the history showed."""
+
+    def forward(self, belief: Belief, placement: VoronoiPlacement, sensors: int) -> Tensor:
+        """Start positions, `[..., sensors]`."""
+        forbidden = (~placement.startable.index_fill(0, placement.fixed, True)).nonzero()[:, 0].tolist()
+        nodes = spread_positions(
+            placement.graph, sensors, forbidden=forbidden, fixed=placement.fixed.tolist()
+        )
+        return placement.fixed.new_tensor(nodes).repeat(*belief.estimate.shape[:-1], 1)

@@ -1,0 +1,1 @@
+"""Belief → the worth of each move."""

@@ -1,0 +1,42 @@
+"""A learned scorer."""
+
+import torch
+from torch import Tensor, nn
+
+from dsp_torch.graph import Graph
+from dsp_torch.nn.estimators.kalman_belief import KalmanBelief
+from dsp_torch.nn.interfaces import Belief, Candidates
+from dsp_torch.nn.networks.graph_network import GraphNetwork
+from dsp_torch.nn.networks.node_features import node_features
+from dsp_torch.nn.scorers.uncertainty_scorer import UncertaintyScorer
+from dsp_torch.nn.scorers.variance_scorer import VarianceScorer
+
+_SHARPNESS = 10.0  # When exploring, a move worth a tenth less than the best is e times rarer.
+
+
+class NetworkScorer(nn.Module):
+    """The `VarianceScorer`'s score, as a share of the sensor's best, plus a graph network's opinion.
+
+    For an estimator other than the tracker's, the `UncertaintyScorer` stands in.
+
+    Args:
+        graph: Gives the edges.
+        network: As for `GraphNetwork`; it sees `node_features`.
+    """
+
+    def __init__(self, graph: Graph, network: nn.Module | None = None) -> None:
+        super().__init__()
+        self.variance = VarianceScorer()
+        self.uncertainty = UncertaintyScorer()
+        self.network = GraphNetwork(graph, network)
+
+    def forward(self, belief: Belief, positions: Tensor, candidates: Candidates) -> Tensor:
+        """The score of each candidate, `[..., M]`."""
+        with torch.no_grad():
+            plain = self.variance if isinstance(belief, KalmanBelief) else self.uncertainty
+            gain, features = plain(belief, positions, candidates), node_features(belief, positions)
+            best = gain.new_zeros(positions.shape).scatter_reduce(-1, candidates.sensor, gain, "amax")
+            share = (gain / best.gather(-1, candidates.sensor)).nan_to_num()
+            if belief.std is None:  # Staying is then only a habit, which exploring must be able to break.
+                share = share / _SHARPNESS
+        return _SHARPNESS * (share + self.network(features).gather(-1, candidates.nodes))

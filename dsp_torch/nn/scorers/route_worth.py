@@ -1,0 +1,52 @@
+"""What the readings along a route tell."""
+
+import numpy as np
+import torch
+
+from dsp_torch.graph.routes import Route
+from dsp_torch.nn.estimators.kalman_belief import KalmanBelief
+from dsp_torch.nn.scorers.variance_scorer import Prospects
+
+
+class RouteWorth:
+    """The fall in the field's total variance from reading a set S: tr(Var(y_S)⁻¹ Cov(y_S, z) W Cov(z, y_S)).
+
+    It works on a single run, on the host, and each route that is `taken` conditions the later ones.
+
+    Args:
+        belief: The tracker's.
+        nodes: All that any route may pass.
+    """
+
+    def __init__(self, belief: KalmanBelief, nodes: list[int]) -> None:
+        self._slot = {node: slot for slot, node in enumerate(nodes)}
+        prospects = Prospects.of(belief, torch.tensor(nodes, device=belief.estimate.device))
+        self._rows, _, self._noise, self._local, self._worth = (x.cpu().numpy().copy() for x in prospects)
+        self._covariance = belief.prospect.detach().cpu().numpy().copy()
+        self._metric = None if belief.priority is None else belief.priority.metric.cpu().numpy()
+
+    def focus(self, nodes: list[int]) -> None:
+        """Get ready for routes among these nodes."""
+        self._index = {node: index for index, node in enumerate(nodes)}
+        slots = [self._slot[node] for node in nodes]
+        rows, worth = self._rows[slots], self._worth[slots] ** 0.5
+        effects = rows @ self._covariance
+        weighted = effects if self._metric is None else effects @ self._metric
+        self._variance = effects @ rows.T + np.diag(self._noise[slots])
+        self._explained = (weighted @ effects.T + np.diag(self._local[slots])) * np.outer(worth, worth)
+
+    def __call__(self, routes: list[Route]) -> np.ndarray:
+        """Of routes that are equally long. A node passed twice counts once."""
+        index = np.array([[self._index[node] for node in route] for route in routes])
+        rows, columns = index[:, :, None], index[:, None, :]
+        first = ~np.tril(rows == columns, -1).any(-1)
+        both = first[:, :, None] & first[:, None, :]
+        variance = np.where(both, self._variance[rows, columns], np.eye(index.shape[1]))
+        return np.linalg.solve(variance, self._explained[rows, columns] * both).trace(axis1=1, axis2=2)
+
+    def taken(self, route: Route) -> None:
+        slots = [self._slot[node] for node in set(route)]
+        effects = self._rows[slots] @ self._covariance
+        variance = effects @ self._rows[slots].T + np.diag(self._noise[slots])
+        self._covariance -= effects.T @ np.linalg.solve(variance, effects)
+        self._local[slots] = 0

@@ -1,0 +1,1 @@
+"""The filter through which sensors see the field."""

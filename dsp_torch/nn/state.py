@@ -87,7 +87,7 @@ class Result:
 
 @dataclass(frozen=True)
 class Plan:
-    """The moves to come. Row 0 of `positions` `[..., T + 1, K]` is the state's; `routes` is as in `Result`."""
+    """The moves to come, with `positions` and `routes` as in `Result`. Row 0 is the state's."""
 
     positions: Tensor
     routes: Tensor

@@ -15,7 +15,10 @@ FIXTURES = Path(__file__).parent / "fixtures"
 
 
 # A migrated tracker goes on with its own model, under today's rules for adapting to the readings.
-@pytest.mark.parametrize(("name", "tolerance"), [("tracker-state-1", 2e-3), ("paper-state-1", 1e-6), ("routes-state-2", 1e-6), ("blend-state-2", 1e-6)])
+@pytest.mark.parametrize(
+    ("name", "tolerance"),
+    [("tracker-state-1", 2e-3), ("paper-state-1", 1e-6), ("routes-state-2", 1e-6), ("blend-state-2", 1e-6)],
+)
 def test_a_state_file_goes_on_as_it_would_have(name, tolerance):
     model, state = dsp.load(FIXTURES / f"{name}.pt")
     recorded = np.load(FIXTURES / f"{name}.npz")

@@ -74,7 +74,7 @@ def test_a_batch_equals_its_runs(history):
 
 
 def test_the_state_stops_growing_and_survives_a_file(tmp_path, monkeypatch):
-    monkeypatch.setattr("dsp_torch.nn.kalman_estimator.capacity", lambda sensors: 30)
+    monkeypatch.setattr("dsp_torch.nn.estimators.kalman_estimator.capacity", lambda sensors: 30)
     model, (_, x) = dsp.presets.tracker(GRAPH, 2, calibration_steps=2), gusts(120)
     state, sizes = model.start(None), []
     for part in np.split(x[:100], 4):

@@ -29,6 +29,11 @@ def read_roster(state: Path) -> Roster:
         raise ValueError(f"{path} is damaged; delete it, and the vehicles are numbered afresh") from None
 
 
+def names(roster: Roster, count: int) -> dict[int, str]:
+    """The vehicle behind each of the `count` steered sensors that has one."""
+    return {sensor: name for name, sensor in roster.items() if sensor < count}
+
+
 def write_roster(state: Path, roster: Roster) -> None:
     """Copy the journal's roster, for a state file that is moved without it. A failure loses nothing."""
     with suppress(OSError):

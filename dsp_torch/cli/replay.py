@@ -9,6 +9,7 @@ from dsp_torch.cli import fleet, routes
 from dsp_torch.cli.forecast import times_ahead
 from dsp_torch.cli.forms import print_next_command, print_positions, write_form
 from dsp_torch.cli.prepare import check_device, own_parts
+from dsp_torch.data.wording import counted
 from dsp_torch.nn import Rollout, State
 from dsp_torch.nn.clock import as_time
 from dsp_torch.storage import load
@@ -39,6 +40,7 @@ def restore(
     first, entries = journal.history()
     if undone >= len(entries):
         raise ValueError(f"cannot undo {undone}: the journal of {path} goes back only {len(entries) - 1}")
+    taken_back = sum(len(each["steps"]) for each in entries[len(entries) - undone :])
     entries = entries[: len(entries) - undone]
     model, now = load(first, device=device, **own_parts(recipe))
     try:
@@ -51,9 +53,12 @@ def restore(
     roster, moves = entries[-1]["vehicles"], routes.pending(now)
     out.mkdir(parents=True, exist_ok=True)
     form = write_form(out, model, now)
-    routes.write_tracks(out / "routes", model.graph, moves[None], times_ahead(now, 1))
+    routes.write_tracks(out / "routes", model.graph, moves[None], times_ahead(now, 1), roster)
     journal.commit(model, now, entry | {"vehicles": roster})
     fleet.write_roster(path, roster)
+    if undone:
+        print(f"Took back {counted(taken_back, 'step')}, from {counted(undone, 'file')}.")
+        print(f"Plans and forecasts made since step {now.steps} are out of date; make them again.")
     print(f"The state is at step {now.steps}{'' if now.time is None else f' ({now.time})'}. Next positions:")
     print_positions(model.graph, now, roster, moves)
     print_next_command(path, form, recipe)

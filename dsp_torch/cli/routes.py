@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from dsp_torch.cli import fleet
 from dsp_torch.graph import Graph
 from dsp_torch.nn import State
 from dsp_torch.report.exports import write_geojson, write_gpx
@@ -28,11 +29,18 @@ def stacked(routes: list[np.ndarray]) -> np.ndarray:
     return np.stack([np.pad(r, ((0, 0), (0, longest - r.shape[1])), constant_values=-1) for r in routes])
 
 
-def write_tracks(stem: Path, graph: Graph, routes: np.ndarray, time: np.ndarray | None = None) -> list[Path]:
+def write_tracks(
+    stem: Path,
+    graph: Graph,
+    routes: np.ndarray,
+    time: np.ndarray | None = None,
+    roster: fleet.Roster | None = None,
+) -> list[Path]:
     """Write GeoJSON and GPX, if the graph has longitudes and latitudes, and return the files."""
     if not graph.geographic:
         return []
     paths = [stem.with_suffix(".geojson"), stem.with_suffix(".gpx")]
-    write_geojson(paths[0], graph, routes, time)
-    write_gpx(paths[1], graph, routes, time)
+    vehicles = fleet.names(roster or {}, routes.shape[1])
+    write_geojson(paths[0], graph, routes, time, vehicles)
+    write_gpx(paths[1], graph, routes, time, vehicles)
     return paths

@@ -107,7 +107,7 @@ def _step(
     else:
         listing.unlink(missing_ok=True)  # From a step that was undone.
     form = write_form(out, model, now)
-    routes.write_tracks(out / "routes", graph, taken.routes[None], times_ahead(now, 1))
+    routes.write_tracks(out / "routes", graph, taken.routes[None], times_ahead(now, 1), roster)
     _save_page(out / "map.html", graph, list(latest), now.steps)
     trip = travel_metrics(graph, [taken.positions, now.positions.tolist()], routes=taken.routes[None, :, 1:])
     journal.commit(

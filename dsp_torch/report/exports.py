@@ -4,7 +4,7 @@ import json
 import re
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import pairwise
 from os import PathLike
 from pathlib import Path
@@ -35,10 +35,16 @@ class _Leg(NamedTuple):
     points: list[list[float]]
 
 
-def write_geojson(path: str | PathLike, graph: Graph, routes: Any, time: Any = None) -> None:
+def write_geojson(
+    path: str | PathLike,
+    graph: Graph,
+    routes: Any,
+    time: Any = None,
+    vehicles: Mapping[int, str] | None = None,
+) -> None:
     """Write a feature for each sensor and step: a line, or a point if the sensor stays.
 
-    Its properties are `sensor`, `step`, `time` if given, and the ids of its `nodes` as text.
+    Its properties are `sensor`, `step`, `time` and `vehicle` if given, and the ids of its `nodes` as text.
 
     Args:
         path: The file.
@@ -46,13 +52,16 @@ def write_geojson(path: str | PathLike, graph: Graph, routes: Any, time: Any = N
         routes: `[T, K, L]`, the nodes that each sensor drives after each step, starting with the one
             where it stands, padded with −1.
         time: A label for each step, `[T]`.
+        vehicles: The name of each sensor that has one, by its number.
     """
+    vehicles = vehicles or {}
     features = [
         {
             "type": "Feature",
             "geometry": _geometry(leg.points),
             "properties": {"sensor": leg.sensor, "step": leg.step, "nodes": leg.names}
-            | ({} if leg.time is None else {"time": leg.time}),
+            | ({} if leg.time is None else {"time": leg.time})
+            | ({"vehicle": str(vehicles[leg.sensor])} if leg.sensor in vehicles else {}),
         }
         for leg in _legs("GeoJSON", graph, routes, time)
     ]
@@ -60,7 +69,13 @@ def write_geojson(path: str | PathLike, graph: Graph, routes: Any, time: Any = N
         file.write(json.dumps({"type": "FeatureCollection", "features": features}).encode())
 
 
-def write_gpx(path: str | PathLike, graph: Graph, routes: Any, time: Any = None) -> None:
+def write_gpx(
+    path: str | PathLike,
+    graph: Graph,
+    routes: Any,
+    time: Any = None,
+    vehicles: Mapping[int, str] | None = None,
+) -> None:
     """Write a GPX 1.1 route for each sensor, through all its steps. Arguments as for `write_geojson`.
 
     A point's name is the node's id, and its description is the step that leads there.
@@ -72,7 +87,8 @@ def write_gpx(path: str | PathLike, graph: Graph, routes: Any, time: Any = None)
     for leg in _legs("GPX", graph, routes, time):
         if leg.sensor != sensor:
             sensor, last, route = leg.sensor, None, ElementTree.SubElement(root, "rte")
-            _add_text(route, "name", f"sensor {sensor}")
+            vehicle = f" ({vehicles[sensor]})" if vehicles and sensor in vehicles else ""
+            _add_text(route, "name", f"sensor {sensor}{vehicle}")
         for name, (longitude, latitude) in zip(leg.names, leg.points, strict=True):
             if name != last:  # A step starts where the one before ended.
                 east = -180 if longitude == 180 else longitude  # GPX leaves out +180.

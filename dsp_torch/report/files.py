@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import math
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -45,7 +46,12 @@ def write_positions(path: Path, truth: Field, positions: np.ndarray) -> None:
 
 
 def write_routes(
-    path: Path, graph: Graph, routes: np.ndarray, time: np.ndarray | None = None, first_step: int = 0
+    path: Path,
+    graph: Graph,
+    routes: np.ndarray,
+    time: np.ndarray | None = None,
+    first_step: int = 0,
+    vehicles: Mapping[int, str] | None = None,
 ) -> None:
     """Write a row for each node of the routes `[T, K, L]`. Stop 0 is where the sensor sets out."""
     step, sensor, stop = (routes >= 0).nonzero()
@@ -54,7 +60,10 @@ def write_routes(
     columns["node_id"] = _cells(graph.node_id[node])
     if time is not None:
         columns["time"] = _cells(time)[step]
-    _write_csv(path, columns | coordinates(graph, node))
+    columns |= coordinates(graph, node)
+    if vehicles:  # Last, so that the other columns are in the same places with or without it.
+        columns["vehicle"] = _cells(np.array([vehicles.get(k, "") for k in range(routes.shape[1])]))[sensor]
+    _write_csv(path, columns)
 
 
 def write_estimate(path: Path, graph: Graph, estimate: np.ndarray, std: np.ndarray | None) -> None:

@@ -85,7 +85,8 @@ def series_figure(mapped: Mapped) -> Figure:
 
     best = int(trusted.sum(axis=0).argmax())
     centre, half = estimate[:, best], Z_90 * std[:, best]
-    one.fill_between(time, centre - half, centre + half, alpha=0.25, linewidth=0, label="90% interval")
+    band = "90% interval of the field, without sensor noise"
+    one.fill_between(time, centre - half, centre + half, alpha=0.25, linewidth=0, label=band)
     one.plot(time, centre, color="C0", linewidth=1)
     one.plot(time[trusted[:, best]], field.x[trusted[:, best], best], ".", color="0.3", markersize=3)
     one.set_title(plain(f"The node with the most readings: {field.graph.node_id[best]}"))

@@ -270,7 +270,7 @@ function showTip() {
   taken.sort((a, b) => readings.suspect[b] - readings.suspect[a]);
   for (const i of taken.slice(0, MOST_READINGS_IN_TIP)) {
     const earlier = readings.step[i] === data.shown[frame] ? "" : ` (${data.labels[readings.step[i]]})`;
-    lines.push(`${readings.suspect[i] ? "Suspect reading" : "Reading"}${earlier}: ${amount(readings.value[i])}`);
+    lines.push(`${readings.suspect[i] ? "Distrusted reading" : "Reading"}${earlier}: ${amount(readings.value[i])}`);
   }
   if (taken.length > MOST_READINGS_IN_TIP) lines.push(`and ${taken.length - MOST_READINGS_IN_TIP} more`);
   for (const { sensor, nodes } of routesNow()) {

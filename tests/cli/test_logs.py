@@ -7,6 +7,7 @@ import pytest
 
 import dsp_torch as dsp
 from dsp_torch.cli import main
+from dsp_torch.report.log_maps import Mapped, series_figure
 
 STATE = Path("runs/live/state.pt")
 GRID = ["--every=1h", "--cell=1000"]
@@ -73,6 +74,36 @@ def test_step_names_a_distrusted_reading(log):
     assert step(log[320:322]) == 0
     listed = pd.read_csv("runs/live/distrusted-00001.csv")
     assert listed[["row", "vehicle", "reading"]].to_numpy().tolist() == [[3, "blå", 5000]]
+
+
+def test_routes_name_their_vehicles_and_undo_counts_steps(log, capsys):
+    def named(stem):
+        features = json.loads(Path(f"runs/live/{stem}.geojson").read_text())["features"]
+        assert "(007)</name>" in Path(f"runs/live/{stem}.gpx").read_text()
+        return {each["properties"].get("vehicle") for each in features}
+
+    log = log.replace({"van": {"blå": "007"}})
+    assert main(["start", "history.csv", "--sensors=3", *GRID]) == 0 == step(log[320:328])
+    assert named("routes") == {"=red", "007", None}
+    capsys.readouterr()
+    assert main(["plan", "--steps=2"]) == 0
+    printed = capsys.readouterr().out
+    assert printed.split()[:5] == ["step", "time", "sensor", "vehicle", "route"]
+    assert "2025-03-02T18:00:00" in printed and "=red" in printed
+    assert named("plan-00001") == {"=red", "007", None}
+    assert set(pd.read_csv("runs/live/plan-00001.csv", na_filter=False)["vehicle"]) == {"'=red", "007", ""}
+
+    assert step(log[328:352]) == 0 == main(["undo"])
+    printed = capsys.readouterr().out
+    assert "Took back 3 steps, from 1 file." in printed and "since step 1 are out of date" in printed
+    assert named("routes") == {"=red", "007", None}
+
+
+def test_the_band_of_the_series_says_that_it_leaves_out_noise():
+    field = dsp.data.read_field("history.csv", every="1h", cell=1000)
+    ones = np.ones(field.x.shape)
+    legend = series_figure(Mapped(field, ones, ones, ones < 0)).legends[0]
+    assert legend.get_texts()[-1].get_text() == "90% interval of the field, without sensor noise"
 
 
 def test_a_mistyped_year_can_be_undone(log):

@@ -124,7 +124,7 @@ def test_hover_slider_and_zoom_in_a_browser(tmp_path, visit):
         MARKUP,
         "Estimate: 5 ppm",
         "Standard deviation: 0.5 ppm",
-        "Suspect reading: 99 ppm",
+        "Distrusted reading: 99 ppm",
         "Sensor 0: stands here",
     ]
     tab.locator("#slider").fill("0")

@@ -22,7 +22,7 @@ _WINDOW = 5  # As in the paper's experiment on sea temperature.
 def demo(out: Path) -> None:
     check_writable(out)
     field = read_field(_DATA)
-    print(field.summary, flush=True)
+    print(field.full_summary, flush=True)
     canvas, logdir = Canvas(field.graph), out / "tensorboard"
     clear_events(logdir)
     metrics = {}

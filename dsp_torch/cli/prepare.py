@@ -35,7 +35,7 @@ def read(settings: Settings) -> Field:
     """The field, with one line printed on what was read."""
     seed = whole_number("--seed", settings.seed, 0)
     field = read_field(settings.data, seed=seed, **settings.reading) if settings.data else _bare(settings)
-    print(field.summary, flush=True)
+    print(field.full_summary, flush=True)
     return field
 
 

@@ -1,6 +1,6 @@
 """A recorded field and the graph it lives on."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 
@@ -22,6 +22,7 @@ class Field:
         units: The units of the values.
         dropped: What the source held that was left out, such as `"2 nodes without values (a, b)"`.
         notes: How the source was read, such as `"cells of 500 m"`.
+        evident: More such notes, on what took no guess. Only `full_summary` has them.
         every: The length of a step, if the times were cut into equal steps.
     """
 
@@ -33,6 +34,7 @@ class Field:
     dropped: tuple[str, ...] = ()
     _: KW_ONLY
     notes: tuple[str, ...] = ()
+    evident: tuple[str, ...] = ()
     every: np.timedelta64 | float | None = None
 
     def __post_init__(self) -> None:
@@ -56,6 +58,11 @@ class Field:
         dropped = f"; dropped {', '.join(self.dropped)}" if self.dropped else ""
         notes = "".join(f"; {note}" for note in self.notes)
         return f"{self.name or 'field'}: {', '.join(parts)}{notes}{dropped}"
+
+    @property
+    def full_summary(self) -> str:
+        """The summary with the evident notes as well, as the commands print it."""
+        return replace(self, notes=(*self.evident, *self.notes)).summary
 
 
 def checked_values(x: np.ndarray) -> np.ndarray:

@@ -193,7 +193,7 @@ class FieldDataModule(LightningDataModule):
             seed=self.seed,
             **self._file_options,
         )
-        rank_zero_only(print)(field.summary)
+        rank_zero_only(print)(field.full_summary)
         return self._cut(field)
 
     def _synthesise(self) -> tuple[Field, np.ndarray]:

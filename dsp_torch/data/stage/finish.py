@@ -51,7 +51,7 @@ def _on_even_steps(field: Field, time: np.ndarray) -> Field:
     count = int(found.step[-1]) + 1
     note = f"steps of {spelled(found.every)}"
     if count == len(time):
-        return _noted(field, note)
+        return _noted(field, note) if field.notes else replace(field, evident=(*field.evident, note))
     if _take_turns(field.x, found.step):
         return _uneven(field, time)
     check_values(count, field.graph.num_nodes, "give a longer --every, or a --period")

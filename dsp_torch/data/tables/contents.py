@@ -127,7 +127,10 @@ def _wide(table: Table, keys: list[str], clock: list[int]) -> Field:
     values = from_wide(
         parse_measurements(table, columns), node_id, parse_times(table, clock) if clock else None
     )
-    values = replace(values, notes=(*used_columns(table, time=clock), *values.notes))
+    named = used_columns(table, time=clock)
+    values = (
+        replace(values, evident=named) if clock == [0] else replace(values, notes=(*named, *values.notes))
+    )
     used = {*columns, *clock}
     spare = [name for column, name in enumerate(table.header) if name and column not in used]
     return replace(values, dropped=(*values.dropped, f"column {listed(spare)}")) if spare else values

@@ -1,7 +1,6 @@
 """The tracker's filter and a recurrent network, side by side."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,6 +12,8 @@ from dsp_torch.nn.interfaces import Belief, Estimator
 from dsp_torch.nn.sensing.cheb_filter import ChebFilter
 
 _BLOCKS, _LARGEST_SHARE = 8, 0.6
+_LEAST_SHARE = 0.1  # Less would gain nothing, and still reshuffle the moves.
+_LEAST_T, _MEMORY = 2.5, 5000  # A t-statistic; and a number of readings.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,10 +23,15 @@ class BlendedBelief(KalmanBelief):
     Attributes:
         second: The network's.
         urgency: A factor on the worth of a reading at each node, `[..., N]`.
+        filtered: The filter's own estimate.
+        record: Fading sums of ed, d² and (ed)² over the readings, `[..., 3]`, where e is a reading's departure
+            from the filter's last estimate and d the network's. Without one, the share is not questioned.
     """
 
     second: Belief
     urgency: Tensor | None = None
+    filtered: Tensor | None = None
+    record: Tensor | None = None
 
     def worth_at(self, nodes: Tensor) -> Tensor:
         return super().worth_at(nodes) * (1 if self.urgency is None else self.urgency.gather(-1, nodes))
@@ -34,9 +40,12 @@ class BlendedBelief(KalmanBelief):
 class BlendedEstimator(FilterWrapper):
     """x̂ = (1 − w)·filter + w·network. The two err differently, so a mixture can beat both.
 
-    The network is trained on its own, which is far cheaper than through the filter. The share w starts
-    at 0 and is set by `weigh`. Deviations and forecasts are the filter's. Moves lean, as far as w trusts
-    the network, to where it is less sure than the filter: it can see a jam, which no Gaussian variance does.
+    The network is trained on its own, which is far cheaper than through the filter. `weigh` sets `share`, the
+    most that w can be. A field can change after validation, so w is 0 until the run's own readings bear the
+    network out, and then at most their regression coefficient Σed / Σd² (see `BlendedBelief.record`).
+
+    Deviations and forecasts are the filter's. Moves lean, as far as w trusts the network, to where it is
+    less sure than the filter: it can see a jam, which no Gaussian variance does.
 
     Args:
         estimator: The filter.
@@ -52,7 +61,9 @@ class BlendedEstimator(FilterWrapper):
         self.register_buffer("share", torch.zeros(()))
 
     def start(self, history: Tensor, sensing: ChebFilter) -> BlendedBelief:
-        return _paired(self.estimator.start(history, sensing), self.network.start(history, sensing))
+        first, second = self.estimator.start(history, sensing), self.network.start(history, sensing)
+        record = first.scale.new_zeros(*first.scale.shape, 3)
+        return BlendedBelief(**vars(first), second=second, filtered=first.estimate, record=record)
 
     def forward(  # type: ignore[override]
         self,
@@ -63,21 +74,30 @@ class BlendedEstimator(FilterWrapper):
         sensor: Tensor | None = None,
     ) -> BlendedBelief:
         first = self.estimator.read(belief, positions, readings, noise_std, sensor)
-        second = self.network(belief.second, positions, readings.masked_fill(first.suspect, torch.nan))
-        estimate = self.estimator.bounded(first.estimate + self.share * (second.estimate - first.estimate))
-        std = second.std
-        urgency = None if std is None else (std / first.std) ** (2 * self.share)
-        return replace(_paired(first, second), estimate=estimate, urgency=urgency)
+        readings = readings.masked_fill(first.suspect, torch.nan)
+        second, record = (
+            self.network(belief.second, positions, readings),
+            _record(belief, positions, readings),
+        )
+        share, std = self._earned(record), second.std
+        return replace(
+            _with_both(belief, first, second),
+            estimate=self.estimator.bounded(first.estimate + share * (second.estimate - first.estimate)),
+            urgency=None if std is None else (std / first.std) ** (2 * share),
+            filtered=first.estimate,
+            record=record,
+        )
 
     def wait(self, belief: BlendedBelief, steps: int) -> BlendedBelief:  # type: ignore[override]
-        return _paired(self.estimator.wait(belief, steps), self.network.wait(belief.second, steps))
+        return _with_both(belief, self.estimator.wait(belief, steps), self.network.wait(belief.second, steps))
 
     def learn(self, belief: BlendedBelief, sensing: ChebFilter) -> BlendedBelief:  # type: ignore[override]
-        return _paired(self.estimator.learn(belief, sensing), self.network.learn(belief.second, sensing))
+        first, second = self.estimator.learn(belief, sensing), self.network.learn(belief.second, sensing)
+        return _with_both(belief, first, second)
 
     @torch.no_grad()
     def weigh(self, errors: list[tuple[Tensor, Tensor]]) -> None:
-        """Set w from the filter's and the network's errors `[..., T, N]` on episodes that neither has seen.
+        """Set `share` from the filter's and the network's errors `[..., T, N]` on episodes new to both.
 
         It is the least-squares w less its standard error, so that a network that only got lucky has no say.
         """
@@ -91,7 +111,25 @@ class BlendedEstimator(FilterWrapper):
         doubt = (agreement - best * energy).norm() / energy.sum()
         self.share.copy_((best - doubt).nan_to_num().clamp(0, _LARGEST_SHARE))
 
+    def _earned(self, record: Tensor | None) -> Tensor:
+        """w, `[..., 1]`."""
+        if record is None:
+            return self.share
+        agreement, energy, scatter = record.split(1, -1)
+        share = (agreement / energy).minimum(self.share).to(self.share)
+        return share.where((agreement > _LEAST_T * scatter.sqrt()) & (share >= _LEAST_SHARE), 0)
 
-def _paired(first: KalmanBelief, second: Belief) -> BlendedBelief:
-    parts: dict[str, Any] = vars(first) | {"second": second}
-    return BlendedBelief(**parts)
+
+@torch.no_grad()
+def _record(belief: BlendedBelief, nodes: Tensor, readings: Tensor) -> Tensor | None:
+    if belief.record is None or belief.filtered is None:
+        return None
+    heard, expected = ~readings.isnan(), belief.filtered.gather(-1, nodes)
+    lead = (belief.second.estimate.gather(-1, nodes) - expected).to(belief.record).where(heard, 0)
+    agreement = (readings - expected).nan_to_num() * lead
+    kept = (1 - 1 / _MEMORY) ** heard.sum(-1, keepdim=True)
+    return kept * belief.record + torch.stack([agreement, lead**2, agreement**2], -1).sum(-2)
+
+
+def _with_both(belief: BlendedBelief, first: KalmanBelief, second: Belief) -> BlendedBelief:
+    return replace(belief, **vars(first) | {"second": second})

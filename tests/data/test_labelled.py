@@ -22,7 +22,7 @@ def test_frames_carry_the_last_times_and_the_ids():
     frames = to_pandas(perfect(FIELD), FIELD)
     assert frames.estimate.loc[pd.Timestamp("2024-01-03"), "a"] == 7
     assert frames.std.loc["2024-01-02", "b"] == 0.5
-    assert frames.positions[0].to_dict() == {pd.Timestamp(DATES[1]): "b", pd.Timestamp(DATES[2]): "c"}
+    assert frames.positions[0].to_dict() == {pd.Timestamp("2024-01-02"): "b", pd.Timestamp("2024-01-03"): "c"}
     assert frames.next_positions.loc[0, 0] == "a"
 
 

@@ -37,9 +37,10 @@ class RouteWorth:
 
     def __call__(self, routes: list[Route]) -> np.ndarray:
         """Of routes that are equally long. A node passed twice counts once."""
-        index = np.array([[self._index[node] for node in route] for route in routes])
-        rows, columns = index[:, :, None], index[:, None, :]
-        first = ~np.tril(rows == columns, -1).any(-1)
+        # Sorted, so that routes over the same nodes tie exactly, and rounding cannot choose between them.
+        sets = [sorted({self._index[node] for node in route}) for route in routes]
+        index = np.array([each + [-1] * (len(routes[0]) - len(each)) for each in sets])
+        rows, columns, first = index[:, :, None], index[:, None, :], index >= 0
         both = first[:, :, None] & first[:, None, :]
         variance = np.where(both, self._variance[rows, columns], np.eye(index.shape[1]))
         return np.linalg.solve(variance, self._explained[rows, columns] * both).trace(axis1=1, axis2=2)

@@ -37,13 +37,20 @@ def identity_like(x: Tensor) -> Tensor:
 def rows_at(table: Tensor, nodes: Tensor) -> Tensor:
     """Rows `[..., M, D]` of a table `[..., N, D]` at nodes `[..., M]`."""
     if table.ndim == 2 and nodes.ndim == 1:  # Several times faster.
-        return table[nodes]
+        return table.index_select(0, nodes) if table.is_contiguous() else table[nodes]
     return torch.take_along_dim(table, nodes[..., None], dim=-2)
 
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:
     """A batched matrix-vector product."""
-    return (matrix @ vector[..., None])[..., 0]
+    return matrix @ vector if vector.ndim == 1 else (matrix @ vector[..., None])[..., 0]
+
+
+def plus_product(total: Tensor, left: Tensor, right: Tensor, factor: float = 1) -> Tensor:
+    """total + factor · left · right, which for a single run takes one pass over `total`."""
+    if total.ndim == left.ndim == right.ndim == 2:
+        return torch.addmm(total, left, right, alpha=factor)
+    return total.add(left @ right, alpha=factor)
 
 
 def vanishing_ridge(energy: Tensor) -> Tensor:
@@ -76,7 +83,7 @@ def distances(a: Tensor, b: Tensor) -> Tensor:
     left_size, right_size = left.square().sum(-1, keepdim=True), right.square().sum(-1, keepdim=True)
     left = torch.cat([-2 * left, left_size, ones(left_size)], -1)
     squared = left @ torch.cat([right, ones(right_size), right_size], -1).mT
-    return squared.to(a.dtype).clamp_min(1e-14).sqrt()
+    return squared.to(a.dtype).clamp_min(1e-14).sqrt_()
 
 
 def on_device(values: np.ndarray, like: Tensor) -> Tensor:

@@ -168,12 +168,15 @@ class Move(NamedTuple):
     log_probability: Tensor
 
 
-TurnScores = Callable[[Tensor, Tensor], Tensor]
-"""Positions `[..., K]`, and which candidates are due `[..., M]` → scores `[..., M]`, of use where due."""
+TurnScores = Callable[[Tensor, int], Tensor]
+"""Positions `[..., K]` and a turn → scores `[..., M]`, of use for the sensors whose turn it is."""
 
 
-def turn_scores(scorer: nn.Module, belief: Belief, candidates: Candidates) -> TurnScores:
-    """A scorer for the turns of one step, through its `for_turns` if its own class has one."""
+def turn_scores(scorer: nn.Module, belief: Belief, candidates: Candidates, due: Tensor) -> TurnScores:
+    """A scorer for the turns of one step, through its `for_turns` if its own class has one.
+
+    `due` marks the candidates of each turn, `[..., turns, M]`.
+    """
     if for_turns := vars(type(scorer)).get("for_turns"):
-        return for_turns(scorer, belief, candidates)
-    return lambda positions, due: scorer(belief, positions, candidates)
+        return for_turns(scorer, belief, candidates, due)
+    return lambda positions, turn: scorer(belief, positions, candidates)

@@ -3,10 +3,11 @@
 import math
 from collections.abc import Iterator
 from statistics import fmean
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.optim.adam import adam
 
 from dsp_torch._linalg import identity_like
 from dsp_torch._progress import if_slow
@@ -17,6 +18,15 @@ USUAL_INNOVATION = 0.8  # The mean absolute value of a standard normal.
 _FEW = 300
 _ADAPTATION, _FREEDOM = 0.75, 5.0
 _RATE = 0.15
+_ADAM: dict[str, Any] = {
+    "beta1": 0.8,
+    "beta2": 0.99,
+    "eps": 1e-8,
+    "weight_decay": 0.0,
+    "amsgrad": False,
+    "maximize": False,
+    "foreach": False,
+}
 _READINGS_WEIGHT, _TARGETS_WEIGHT = 0.1, 0.2
 _JITTER = 1e-5  # Of a reading's variance: calibration runs in float32.
 
@@ -145,7 +155,8 @@ def calibrate(
     """Adam on one episode a step, with a Gaussian prior of strength `pull` around the `usual` values."""
     pairs = zip(process.parameters(), usual.split([p.numel() for p in process.parameters()]), strict=True)
     parameters, starts = zip(*((p, start.view_as(p)) for p, start in pairs if p.requires_grad), strict=True)
-    optimiser = torch.optim.Adam(parameters, _RATE, betas=(0.8, 0.99), foreach=True)
+    means, squares = ([torch.zeros_like(p) for p in parameters] for _ in range(2))
+    counts = [p.new_zeros(()) for p in parameters]
     errors: list[float] = []
     for step, episode in zip(if_slow(range(steps), "Calibrating"), episodes, strict=False):
         with torch.enable_grad():
@@ -158,8 +169,10 @@ def calibrate(
         if len(outcome.errors):  # The logarithm makes episodes count alike, but the wild ones make the MSE.
             errors.append(float(outcome.errors.detach().square().mean()) * episode.setting.unit**2 + 1e-300)
             weight *= min(3, errors[-1] / fmean(errors))
-        for parameter, start, gradient in zip(parameters, starts, gradients, strict=True):
-            parameter.grad = weight * gradient + 2 * pull * (parameter.detach() - start)
-        optimiser.param_groups[0]["lr"] = _RATE * min(1, 2 * (1 - step / steps))
-        optimiser.step()
-    optimiser.zero_grad()
+        pulled = [
+            weight * gradient + 2 * pull * (parameter.detach() - start)
+            for parameter, start, gradient in zip(parameters, starts, gradients, strict=True)
+        ]
+        rate = _RATE * min(1, 2 * (1 - step / steps))
+        # The class would take seconds to import torch's compiler.
+        adam([p.detach() for p in parameters], pulled, means, squares, [], counts, lr=rate, **_ADAM)

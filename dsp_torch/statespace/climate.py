@@ -89,7 +89,7 @@ class Climate:
         change = -torch.nn.functional.pad((changes * change_strength).T, (1, 1)).diff(dim=1)
         self._mixes = (series * strength).T, change, slow
 
-        energies = [factor.square().sum(0).mean() for factor in self._factors(anomaly, fitted)]
+        energies = [factor.square().sum(1).mean() for factor in self._factors(anomaly, fitted)]
         # Scaling up an average that is mostly noise would invent a pattern.
         chance = [0.0, 0.0, *(noise * float(mix.square().sum()) for mix in (slow, self._regression))]
         self._norms = [
@@ -106,18 +106,16 @@ class Climate:
         self._modes = series[:, :modes].T / count**0.5
         self.autoregression = fit_autoregression(series[:, :modes] * count**0.5, time, sizes)
 
-    def at(self, geometry: Geometry, index: Tensor, x: Tensor, share_read: Tensor) -> Nodes:
+    def at(self, geometry: Geometry, index: Tensor, x: Tensor, never_read: Tensor) -> Nodes:
         """The nodes `index`, from their own columns `[H, S]` of the same snapshots."""
         x = x - self.level
         fitted = self._regression.to(x) @ x
         anomaly = x - self._design.to(x) @ fitted
         factors = self._factors(anomaly, fitted, centred=True)
-        patterns = tuple(
-            (factor * norm).T.contiguous() for factor, norm in zip(factors, self._norms, strict=True)
-        )
+        patterns = tuple(factor * norm for factor, norm in zip(factors, self._norms, strict=True))
         # A dry gauge or a stuck instrument shows less variation than noise alone would.
         flat = anomaly.square().mean(0) < 0.01 * self._noise
-        unexplained = (flat | (share_read == 0)) * (2 + self.sizes[0])
+        unexplained = (flat | never_read) * (2 + self.sizes[0])
         modes = (self._modes.to(x) @ anomaly).T.contiguous() / self.unit
         return Nodes(
             index=index,
@@ -133,7 +131,7 @@ class Climate:
 
     def _factors(self, anomaly: Tensor, fitted: Tensor, centred: bool = False) -> list[Tensor]:
         usual = fitted if centred else torch.cat([fitted[:1] - self.level, fitted[1:]])
-        return [*(mix.to(anomaly) @ anomaly for mix in self._mixes), usual[self._regression.any(1)]]
+        return [*(anomaly.T @ mix.to(anomaly).T for mix in self._mixes), usual[self._regression.any(1)].T]
 
 
 def _principal_series(x: Tensor, noise_variance: float) -> tuple[Tensor, Tensor]:

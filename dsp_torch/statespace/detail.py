@@ -107,9 +107,9 @@ class Detail:
 
         index = flat[..., None, :].expand(*self.mean.shape[:-1], -1)
         variance = self.variance.scatter_add(-1, index, -drop.flatten(-2))
-        variance = variance.scatter_reduce(-1, index, _LEAST_LEFT * self.variance.gather(-1, index), "amax")
+        variance.scatter_reduce_(-1, index, _LEAST_LEFT * self.variance.gather(-1, index), "amax")
         share = total.square() * precision / self.at(flat)[1].view(near.shape)
-        left = torch.ones_like(self.mean[..., 0, :]).scatter_reduce(
+        left = torch.ones_like(self.mean[..., 0, :]).scatter_reduce_(
             -1, flat, (1 - share).clamp_min(_LEAST_LEFT).flatten(-2), "amin"
         )
         return Detail(self.mean.scatter_add(-1, index, shift.flatten(-2)), variance, left)

@@ -56,7 +56,9 @@ class Flow(nn.Module):
         lags, left, right = a.lags(b), a.nodes.modes, b.nodes.modes
         ahead = motion.autocovariances(int(lags.abs().max()) + 1, left.shape[-1]).to(left)
         table = left @ (torch.cat([ahead[1:].flip(0).mT, ahead]) @ right.T)
-        return self.log_weight.exp() * table[lags + len(ahead) - 1, a.node[:, None], b.node]
+        # One flat index is several times faster than three.
+        entry = ((lags + len(ahead) - 1) * len(left) + a.node[:, None]) * len(right) + b.node
+        return self.log_weight.exp() * table.take(entry)
 
     def system(self, nodes: Nodes, motion: Autoregression) -> System:
         loadings = torch.nn.functional.pad(nodes.modes, (0, len(motion.transition) - nodes.modes.shape[-1]))

@@ -84,14 +84,16 @@ class Watch:
         width = (high - low).clamp_min(0)
         margin = width * (_MARGIN + _FEW / self.seen.clamp_min(1)[..., None])
         outside = (values < low - margin) | (values > high + margin)
-        departure, filled = values - forecast, outside & is_fill_value(values)
-        surprise = departure.abs() / std
-        wilder = (surprise > _WILDER * self.wildest[..., None]) & (self.seen >= _FEW)[..., None]
-        unheard_of = (outside & (width > 0)) | wilder
-        departure = departure.where(unheard_of & (surprise > _LEAST_SURPRISE) & ~filled, torch.nan)
-        level = _has_peer(values, torch.eq, sensor)
-        borne_out = _alike(departure, before - forecast) | (_has_peer(departure, _alike, sensor) & ~level)
-        spike = filled | ~(departure.isnan() | borne_out)
+        surprise, level = (values - forecast).abs() / std, _has_peer(values, torch.eq, sensor)
+        spike = doubtful = outside | (surprise > _LEAST_SURPRISE)
+        if doubtful.any():
+            wilder = (surprise > _WILDER * self.wildest[..., None]) & (self.seen >= _FEW)[..., None]
+            unheard_of, filled = (outside & (width > 0)) | wilder, outside & is_fill_value(values)
+            departure = (values - forecast).where(
+                unheard_of & (surprise > _LEAST_SURPRISE) & ~filled, torch.nan
+            )
+            borne_out = _alike(departure, before - forecast) | (_has_peer(departure, _alike, sensor) & ~level)
+            spike = filled | ~(departure.isnan() | borne_out)
 
         # Dry gauges read zero, and a field may be level or saturate every instrument.
         ordinary = ((values == 0) & (low.abs() <= 0.1 * width)) | level
@@ -114,24 +116,19 @@ class Watch:
 
     def _runs(self, values: Tensor, sensor: Tensor, heard: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """For each reading, its sensor's previous value and the length of its run; then the new memory."""
-        size = [max(self.last.shape[-1], int(sensor.max()) + 1 if sensor.numel() else 0) + 1]
-        last, runs = padded(self.last, size), padded(self.run, size)
-        # The spare last slot takes whatever is not due.
-        sensor = sensor.where(heard, size[0] - 1)
-        before, run, due = torch.full_like(values, torch.nan), torch.zeros_like(sensor), heard
-        index = torch.arange(values.shape[-1], device=values.device).expand_as(sensor)
-        while due.any():
-            waiting = index.where(due, values.shape[-1])
+        spare = max(self.last.shape[-1], int(sensor.max()) + 1 if sensor.numel() else 0)
+        last, runs = padded(self.last, [spare + 1]), padded(self.run, [spare + 1])
+        before, run = torch.full_like(values, torch.nan), torch.zeros_like(sensor)
+        index, due = torch.arange(values.shape[-1], device=values.device).expand_as(sensor), heard
+        while due.any():  # Each sensor's earliest reading is taken; the rest go to a spare slot.
+            slot = sensor.where(due, spare)
             now = due & (
-                index
-                == torch.full_like(runs, values.shape[-1])
-                .scatter_reduce(-1, sensor, waiting, "amin")
-                .gather(-1, sensor)
+                index == runs.scatter_reduce(-1, slot, index, "amin", include_self=False).gather(-1, slot)
             )
-            so_far = runs.gather(-1, sensor)
-            before = last.gather(-1, sensor).where(now & (so_far > 0), before)
+            so_far = runs.gather(-1, slot)
+            before = last.gather(-1, slot).where(now & (so_far > 0), before)
             run = (1 + so_far * (values == before)).where(now, run)
-            slot, due = sensor.where(now, size[0] - 1), due & ~now
+            slot, due = sensor.where(now, spare), due ^ now
             last, runs = last.scatter(-1, slot, values), runs.scatter(-1, slot, run)
         return before, run, last[..., :-1], runs[..., :-1]
 
@@ -143,23 +140,27 @@ def is_fill_value(values: Tensor) -> Tensor:
 
 def faulty(snapshots: Tensor) -> Tensor:
     """Which values of a history or a log `[T, N]` are stuck, or cut off from the rest and not borne out."""
-    values = snapshots[~snapshots.isnan()]
+    absent = snapshots.isnan()
+    values = snapshots[~absent] if absent.any() else snapshots.flatten()
     sample = values[:: 1 + len(values) // _SAMPLE]
     low, high = _bulk(sample)
-    low, high = _bulk(torch.cat([sample, values[(values < low) | (values > high)]]))
+    low, high = _bulk(torch.cat([sample, values[values.clamp(low, high) != values]]))
+    stuck = _stuck(snapshots, low, high) if 2 * len(values) < snapshots.numel() else torch.zeros_like(absent)
+    if not len(values) or low <= values.min() <= values.max() <= high:
+        return stuck
     outside = (snapshots < low) | (snapshots > high)
     node, time = outside.T.nonzero(as_tuple=True)
     departure = (snapshots[time, node] - (low + high) / 2).where(
         ~is_fill_value(snapshots[time, node]), torch.nan
     )
     # A flood lasts, and a node on a scale of its own is always out here.
-    apart = outside.sum(0) == (~snapshots.isnan()).sum(0)
+    apart = (outside | absent).all(0)
     pairs = (
         (node.diff() == 0) & ((time.diff() <= 2) | apart[node[1:]]) & _alike(departure[1:], departure[:-1])
     )
     for side in slice(1, None), slice(-1):
         outside[time[side][pairs], node[side][pairs]] = False
-    return outside | _stuck(snapshots, low, high)
+    return outside | stuck
 
 
 def _bulk(values: Tensor) -> tuple[float, float]:
@@ -178,11 +179,8 @@ def _bulk(values: Tensor) -> tuple[float, float]:
 
 
 def _stuck(snapshots: Tensor, low: float, high: float) -> Tensor:
-    """A value that a vehicle carried from node to node, step after step, where others hardly recur."""
-    stuck = torch.zeros_like(snapshots, dtype=torch.bool)
-    if not snapshots.isnan().float().mean() > 0.5:
-        return stuck
-    log = Log.of(snapshots)
+    """In a sparse log, a value that a vehicle carried from node to node, where others hardly recur."""
+    stuck, log = torch.zeros_like(snapshots, dtype=torch.bool), Log.of(snapshots)
     distinct, slot, counts = log.value.unique(return_inverse=True, return_counts=True)
     for candidate in counts.topk(min(len(counts), 8)).indices.tolist():
         around = counts[max(0, candidate - 10) : candidate + 11]

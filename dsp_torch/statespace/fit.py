@@ -19,7 +19,7 @@ from dsp_torch.statespace.reduction import to_state_space
 from dsp_torch.statespace.selection import TRIALS, History, drift_pays, useful_frequency, useful_warp
 from dsp_torch.statespace.warp import Warp
 
-_NODES_PER_BLOCK = 2**16
+_NODES_PER_BLOCK = 2**13
 _PULL = 0.1  # Towards the starting values; divided by the evidence, in held-out snapshots.
 
 

@@ -51,18 +51,20 @@ class Geometry:
 
     def nearest(self, count: int) -> Tensor:
         """Each node itself and then the others nearest to it, `[N, count]`."""
+        own = np.arange(len(self._points))[:, None]
+        if count == 1:
+            return on_device(own, self.places)
         tree = scipy.spatial.KDTree(self._points, balanced_tree=False, compact_nodes=False)
         found = np.empty((len(self._points), count), dtype=np.int64)
         # Queries in the tree's own order stay within the cache.
         found[tree.indices] = tree.query(self._points[tree.indices], list(range(1, count + 1)), workers=-1)[1]
         # Among coincident points, a node need not be its own first hit.
-        own = np.arange(len(found))[:, None]
         found = np.where(found == own, found[:, :1], found)
         found[:, :1] = own
         return on_device(found, self.places)
 
-    def distance_from(self, node: int) -> np.ndarray:
-        return np.linalg.norm(self._points - self._points[node], axis=1)
+    def distance_from(self, node: int, others: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(self._points[others] - self._points[node], axis=1)
 
     def random_walks(self, starts: np.ndarray, steps: int, rng: np.random.Generator) -> np.ndarray:
         """Nodes `[steps, len(starts)]`; at each step a walker takes any edge, or stays."""

@@ -22,7 +22,7 @@ from dsp_torch.statespace.process import FieldProcess, Setting
 
 Describe = Callable[[Geometry, Tensor], Nodes]
 
-_SAMPLE = 512
+_SAMPLE, _LARGEST_AREA = 512, 2**15  # Nodes: for the patterns, and for episodes to be drawn from.
 _LOG_READINGS, _LEAST_READINGS = 512, 16
 _WALK_READINGS, _LONGEST_WALK, _MOST_WALKERS = 320, 48, 40
 _TARGETS, _TARGET_NODES = 1024, 160
@@ -86,11 +86,14 @@ class SparseHistory:
     def _groups(self) -> Iterator[Tensor]:
         """The readings nearest to a random one: now in time, now in space, so that all scales are seen."""
         time, node, rng = self.log.time.cpu().numpy(), self.log.node.cpu().numpy(), np.random.default_rng(0)
+        visited, slot = np.unique(node, return_inverse=True)
         while True:
             centre, pace = rng.integers(len(time)), 10 ** rng.uniform(-1, 2) / (1 + time[-1] - time[0])
             rows = np.arange(len(time))
             if len(time) > _LOG_READINGS:
-                far = np.hypot(self.geometry.distance_from(node[centre])[node], pace * (time - time[centre]))
+                far = np.hypot(
+                    self.geometry.distance_from(node[centre], visited)[slot], pace * (time - time[centre])
+                )
                 far *= rng.random(len(far)) ** -rng.choice([0, 0.5])
                 rows = np.sort(np.argpartition(far, _LOG_READINGS)[:_LOG_READINGS])
             yield on_device(rows, self.log.value)
@@ -110,9 +113,11 @@ class DenseHistory:
         self._filled = fill_history(self._x, geometry.graph)
         self.evidence = len(self._x) // 3 if len(self._x) >= 5 else 0
         self.importance = np.zeros(nodes)
-        variance = precise(self._filled.var(0)).cpu().numpy()  # Walks start where a fleet would.
-        self._liveliness = variance + 1e-3 * variance.mean() + 1e-300
-        sample = on_device(np.sort(np.random.default_rng(0).permutation(nodes)[:_SAMPLE]), snapshots)
+        order = np.random.default_rng(0).permutation(nodes)
+        self._area, sample = np.sort(order[:_LARGEST_AREA]), on_device(np.sort(order[:_SAMPLE]), snapshots)
+        variance = precise(self._filled[:, on_device(self._area, snapshots)].var(0)).cpu().numpy()
+        self._liveliness = np.zeros(nodes)  # Walks start where a fleet would.
+        self._liveliness[self._area] = variance + 1e-3 * variance.mean() + 1e-300
         self._sample = precise(self._filled[:, sample])
         if noise_std is None:
             noise_std = estimate_noise_std(self._sample, geometry.places[sample].detach())
@@ -120,12 +125,13 @@ class DenseHistory:
 
     @staticmethod
     def suits(snapshots: Tensor) -> bool:
-        read = ~snapshots.isnan()
+        read = ~snapshots[:, :: 1 + snapshots.shape[1] // _LARGEST_AREA].isnan()
         steps = int(read.any(1).sum())
         if steps < 2 or (read.sum(0) >= 0.3 * steps).float().mean() < 0.8:
             return False
-        return bool(
-            (snapshots.nan_to_num(-torch.inf).amax(0) > snapshots.nan_to_num(torch.inf).amin(0)).any()
+        return any(
+            (part.nan_to_num(-torch.inf).amax(0) > part.nan_to_num(torch.inf).amin(0)).any()
+            for part in snapshots.split(_LARGEST_AREA, 1)
         )
 
     def likeliest_frequency(self) -> float:
@@ -137,8 +143,9 @@ class DenseHistory:
         motion = climate.autoregression if len(climate.autoregression.transition) else None
 
         def describe(geometry: Geometry, index: Tensor) -> Nodes:
-            share_read = (~self._x[:, index][rows].isnan()).float().mean(0)
-            return climate.at(geometry, index, self._filled[:, index][rows].to(geometry.places), share_read)
+            x = self._filled.index_select(1, index)[rows]
+            read = x if self._filled is self._x else self._x.index_select(1, index)[rows]
+            return climate.at(geometry, index, x.to(geometry.places), never_read=read.isnan().all(0))
 
         cycles = self._sample.new_tensor(frequency)
         return Setting(climate.level, climate.unit, self.noise_std, cycles, motion, climate.sizes), describe
@@ -160,10 +167,12 @@ class DenseHistory:
         rng: np.random.Generator,
     ) -> Episode:
         nodes, x, time = self._x.shape[1], self._x[held], self._time[held]
-        walkers, area = min(sensors, _MOST_WALKERS, (nodes + 1) // 2), np.arange(nodes)
+        walkers, area = min(sensors, _MOST_WALKERS, (nodes + 1) // 2), self._area
         if sensors > _MOST_WALKERS:  # A part of the fleet, as closely packed as the whole.
-            size = max(walkers, nodes * walkers // sensors)
-            area = np.argpartition(self.geometry.distance_from(int(rng.integers(nodes))), size)[:size]
+            size = max(walkers, len(area) * walkers // sensors)
+            area = area[
+                np.argpartition(self.geometry.distance_from(int(rng.integers(nodes)), area), size)[:size]
+            ]
         length = min(len(x), _LONGEST_WALK, _WALK_READINGS // walkers)
         first = int(rng.integers(len(x) - length + 1))
         chances = self._liveliness[area] / self._liveliness[area].sum()

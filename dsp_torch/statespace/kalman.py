@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dsp_torch._linalg import identity_like, precise, times
+from dsp_torch._linalg import identity_like, plus_product, precise, times
 from dsp_torch.statespace.prior import Prior
 
-_ROWS_PER_BLOCK = 8192
+_ROWS_PER_BLOCK = 1024  # Small enough for a block and its product to stay in the cache.
 
 
 @dataclass(frozen=True)
@@ -31,8 +31,10 @@ class Gaussian:
     def stationary(cls, prior: Prior, time: int) -> "Gaussian":
         """What the prior expects at any step when nothing has been read."""
         mean = prior.cycle.new_zeros(*prior.frequency.shape, 3 * prior.rank + prior.transition.shape[-1])
-        blocks = [*prior.covariances.unbind(-3), prior.dynamic_covariance]
-        return cls(mean, _add_blocks(torch.diag_embed(mean), blocks), time)
+        covariance, parts = torch.diag_embed(mean), 3 * prior.rank
+        _own_blocks(covariance, prior.rank).copy_(prior.covariances)
+        covariance[..., parts:, parts:] = prior.dynamic_covariance
+        return cls(mean, covariance, time)
 
 
 class Update(NamedTuple):
@@ -60,46 +62,44 @@ def predict(state: Gaussian, prior: Prior, time: int, doubt: Tensor | None = Non
         return state
     kept, power = transition(prior, time - state.time)
     parts, each = 3 * prior.rank, kept.repeat_interleave(prior.rank, -1)
-    each = torch.cat([each, torch.ones_like(state.mean[..., parts:])], -1)
+    mean = torch.cat([each * state.mean[..., :parts], times(power, state.mean[..., parts:])], -1)
+    across = (power @ state.covariance[..., parts:, :parts]).mul_(each[..., None, :])
+
+    each = torch.nn.functional.pad(each, (0, power.shape[-1]))
     covariance = (state.covariance * each[..., None]).mul_(each[..., None, :])
-    covariance[..., parts:, parts:] -= prior.dynamic_covariance
-    moved = power @ covariance[..., parts:, :].clone()
-    covariance[..., parts:, :parts], covariance[..., :parts, parts:] = (
-        moved[..., :parts],
-        moved[..., :parts].mT,
-    )
-    moved = moved[..., parts:] @ power.mT
-    covariance[..., parts:, parts:] = (moved + moved.mT) / 2
-    shocks = [*((1 - kept**2)[..., None, None] * prior.covariances).unbind(-3), prior.dynamic_covariance]
+    covariance[..., parts:, :parts], covariance[..., :parts, parts:] = across, across.mT
+    covariance[..., parts:, parts:] = _advanced(state.covariance[..., parts:, parts:], prior, power)
+    own = _own_blocks(covariance, prior.rank).addcmul_(prior.covariances, 1 - kept[..., None, None] ** 2)
     if doubt is not None:
-        shocks[2] = shocks[2].addcmul(doubt[..., None, None], prior.novelty)
-    mean = torch.cat([(each * state.mean)[..., :parts], times(power, state.mean[..., parts:])], -1)
-    return Gaussian(mean, _add_blocks(covariance, shocks), time)
+        own[..., 2, :, :].addcmul_(doubt[..., None, None], prior.novelty)
+    return Gaussian(mean, covariance, time)
 
 
 def condition(
-    state: Gaussian, prior: Prior, rows: Tensor, values: Tensor, noise: Tensor
+    state: Gaussian, prior: Prior, rows: Tensor, values: Tensor, noise: Tensor, overwrite: bool = False
 ) -> tuple[Gaussian, Update]:
     """Learn that `rows` `[..., M, R]` times z gave `values`; an infinite `noise` variance is no reading.
 
     With S = CPCᵀ + diag(noise): m ← m + PCᵀS⁻¹(y − Cm) and P ← P − PCᵀS⁻¹CP.
+    With `overwrite` the caller gives `state` up, so that P need not be copied.
     """
-    (cycle, loadings), heard = prior.at(state.time), noise.isfinite()
-    expected = cycle + to_field(state.mean[..., None], loadings)[..., 0]
-    weight = noise.where(heard, 1).rsqrt() * heard
-    missed = precise(weight) * (precise(values) - precise(times(rows, expected.to(rows.dtype))))
-    rows, missed, unexplained = _at_most_square(rows * weight[..., None].to(rows.dtype), missed)
+    loadings, heard = prior.at(state.time)[1], noise.isfinite()
+    noise = noise.where(heard, 1)
+    weight = noise.rsqrt() * heard
+    missed = precise(values) - precise(times(rows, field_mean(state, prior).to(rows.dtype)))
+    rows, missed, unexplained = _at_most_square(rows * weight[..., None].to(rows.dtype), weight * missed)
 
-    observation = observation_matrix(rows, loadings)
-    cross = observation @ state.covariance
-    root = torch.linalg.cholesky(cross @ observation.mT + identity_like(missed))
+    cross = _observed(rows, loadings, state.covariance)
+    root = torch.linalg.cholesky(_observed(rows, loadings, cross.mT) + identity_like(missed))
     solved = torch.linalg.solve_triangular(root, torch.cat([rows, cross, missed[..., None]], -1), upper=False)
     rows, gain, innovations = solved[..., : prior.rank], solved[..., prior.rank : -1], solved[..., -1]
-    log_volume = (2 * math.pi * noise).where(heard, 1).log().sum(-1) + 2 * root.diagonal(0, -2, -1).log().sum(
-        -1
-    )
+    log_volume = ((2 * math.pi * noise).log() * heard).sum(-1) + 2 * root.diagonal(0, -2, -1).log().sum(-1)
     log_likelihood = -(innovations.square().sum(-1) + unexplained + log_volume) / 2
-    after = Gaussian(state.mean + times(gain.mT, innovations), _less_gram(state.covariance, gain), state.time)
+    if overwrite and gain.ndim == 2 and not gain.requires_grad:
+        covariance = state.covariance.addmm_(gain.T, gain, alpha=-1)
+    else:
+        covariance = plus_product(state.covariance, gain.mT, gain, -1)
+    after = Gaussian(state.mean + times(gain.mT, innovations), covariance, state.time)
     return after, Update(rows, gain, innovations, log_likelihood)
 
 
@@ -116,14 +116,16 @@ def field_mean(state: Gaussian, prior: Prior) -> Tensor:
 
 def field_covariance(state: Gaussian, prior: Prior, time: int) -> Tensor:
     """The covariance of z at `time`, `[..., R, R]`, without forming that of the whole hidden state."""
-    loadings = prior.at(time)[1]
-    if time == state.time:
-        return to_field(to_field(state.covariance, loadings).mT, loadings)
-    kept, power = transition(prior, time - state.time)
-    moved = loadings @ power
-    covariance = to_field(to_field(state.covariance, moved, kept).mT, moved, kept)
-    shocks = loadings @ prior.dynamic_covariance @ loadings.mT - moved @ prior.dynamic_covariance @ moved.mT
-    return covariance + _weighted_sum(prior.covariances, 1 - kept**2, shocks)
+    (kept, power), loadings = transition(prior, time - state.time), prior.at(time)[1]
+    parts = 3 * prior.rank
+    # The rows of P, summed over the parts as they fade; then the columns likewise.
+    summed = _faded_sum(state.covariance[..., :parts, :], kept)
+    among_parts = _faded_sum(summed[..., :parts].mT, kept)
+    shocks = _faded_sum(prior.covariances.flatten(-3, -2), 1 - kept**2)
+    # All that involves the dynamics is YLᵀ + LYᵀ.
+    dynamics = _advanced(state.covariance[..., parts:, parts:], prior, power)
+    half = plus_product(summed[..., parts:] @ power.mT, loadings, dynamics, 0.5) @ loadings.mT
+    return shocks.add_(among_parts.mT).add_(half).add_(half.mT)
 
 
 def transition(prior: Prior, steps: int) -> tuple[Tensor, Tensor]:
@@ -133,25 +135,16 @@ def transition(prior: Prior, steps: int) -> tuple[Tensor, Tensor]:
     return prior.persistence**steps, torch.linalg.matrix_power(prior.transition, steps)
 
 
-def to_field(states: Tensor, loadings: Tensor, kept: Tensor | None = None) -> Tensor:
-    """Columns `[..., D, n]` as their share of z, `[..., R, n]`, with each part scaled by `kept`."""
-    parts = 3 * loadings.shape[-2]
-    dynamics = loadings @ states[..., parts:, :]
-    kept = loadings.new_ones(3) if kept is None else kept
-    return _weighted_sum(states[..., :parts, :].unflatten(-2, (3, -1)), kept, dynamics)
-
-
-def _weighted_sum(parts: Tensor, weights: Tensor, total: Tensor) -> Tensor:
-    """Add matrices `[..., 3, R, n]` to `total`, in place."""
-    for part, weight in zip(parts.unbind(-3), weights[..., None, None].unbind(-3), strict=True):
-        total.addcmul_(part, weight)
-    return total
+def to_field(states: Tensor, loadings: Tensor) -> Tensor:
+    """Columns `[..., D, n]` as their share of z, `[..., R, n]`."""
+    parts, dynamics = _parts_summed(states, loadings)
+    return plus_product(parts, loadings, dynamics)
 
 
 def quadratic_forms(rows: Tensor, matrix: Tensor) -> Tensor:
     """The diagonal of rows · matrix · rowsᵀ, `[..., N]`."""
-    matrix = matrix.to(rows.dtype)
-    return torch.cat([(matrix @ part.mT * part.mT).sum(-2) for part in rows.split(_ROWS_PER_BLOCK, -2)], -1)
+    matrix, blocks = matrix.to(rows.dtype), rows.mT.split(_ROWS_PER_BLOCK, -1)
+    return torch.cat([(matrix @ block).mul_(block).sum(-2) for block in blocks], -1)
 
 
 def _at_most_square(rows: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tensor | float]:
@@ -168,16 +161,32 @@ def _at_most_square(rows: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tenso
     return root.mT, fewer, values.square().sum(-1) - fewer.square().sum(-1)
 
 
-def _less_gram(covariance: Tensor, gain: Tensor) -> Tensor:
-    if covariance.ndim == 2:
-        return torch.addmm(covariance, gain.T, gain, alpha=-1)
-    return covariance - gain.mT @ gain
+def _observed(rows: Tensor, loadings: Tensor, states: Tensor) -> Tensor:
+    """C times columns `[..., D, n]`, without forming C."""
+    parts, dynamics = _parts_summed(states, loadings)
+    return plus_product(rows @ parts, rows @ loadings, dynamics)
 
 
-def _add_blocks(matrix: Tensor, blocks: list[Tensor]) -> Tensor:
-    """Add the blocks along the diagonal, in place."""
-    first = 0
-    for block in blocks:
-        span, first = slice(first, first + block.shape[-1]), first + block.shape[-1]
-        matrix[..., span, span] += block
-    return matrix
+def _parts_summed(states: Tensor, loadings: Tensor) -> tuple[Tensor, Tensor]:
+    """Of columns `[..., D, n]`, the sum of the parts' rows, and the dynamics' rows."""
+    rank, count = loadings.shape[-2:]
+    fast, medium, slow, dynamics = states.split([rank, rank, rank, count], -2)
+    return (fast + medium).add_(slow), dynamics
+
+
+def _faded_sum(parts: Tensor, weights: Tensor) -> Tensor:
+    """Σ_p weight_p · part_p, `[..., R, n]`, for the parts' rows `[..., 3R, n]`."""
+    (fast, medium, slow), (a, b, c) = parts.chunk(3, -2), weights[..., None].chunk(3, -2)
+    return (a * fast).addcmul_(b, medium).addcmul_(c, slow)
+
+
+def _advanced(covariance: Tensor, prior: Prior, power: Tensor) -> Tensor:
+    """That of the dynamics, k steps on, given their Aᵏ."""
+    moved = power @ (covariance - prior.dynamic_covariance) @ power.mT
+    return prior.dynamic_covariance.add(moved + moved.mT, alpha=0.5)
+
+
+def _own_blocks(covariance: Tensor, rank: int) -> Tensor:
+    """A view of each part's covariance with itself, `[..., 3, R, R]`."""
+    by_part = covariance[..., : 3 * rank, : 3 * rank].unflatten(-1, (3, rank)).unflatten(-3, (3, rank))
+    return by_part.diagonal(0, -4, -2).movedim(-1, -3)

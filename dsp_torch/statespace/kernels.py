@@ -29,7 +29,8 @@ class Matern(nn.Module):
 
     def forward(self, distance: Tensor) -> Tensor:
         scaled, (a, b) = distance * -(-self.log_length).exp(), self.smoothness_logits.sigmoid().unbind()
-        return (1 + scaled * torch.addcmul(-a, a * b / 3, scaled)) * scaled.clamp_min(-40).exp()
+        polynomial = (scaled * (a * b / 3)).sub_(a).mul(scaled).add_(1)
+        return polynomial * scaled.clamp_min(-40).exp_()
 
 
 class MapDistance(nn.Module):
@@ -85,19 +86,19 @@ class PatternKernel(nn.Module):
 
     def forward(self, a: Nodes, b: Nodes) -> Tensor:
         """`[PARTS, ..., A, B]`."""
-        shapes = torch.stack([x @ y.mT for x, y in zip(self._shapes(a), self._shapes(b), strict=True)])
-        on_map, own = self.map_distance(a, b), a.index[..., :, None] == b.index[..., None, :]
-        reaches = [own.to(on_map), self.far(on_map), self.near(on_map)]
-        reaches.append(self.along(distances(a.embedding, b.embedding)))
-        weights = self._weights(a).flatten(0, 1)
-        mixed = torch.addmm(weights[:, :1], weights[:, 1:], torch.stack(reaches).flatten(1))
-        covariances = (mixed.view(PARTS, *shapes.shape) * shapes).sum(1)
-        return covariances + reaches[0] * _nugget(a)[..., None]
+        on_map, along = self.map_distance(a, b), distances(a.embedding, b.embedding)
+        reaches = torch.stack([self.far(on_map), self.near(on_map), self.along(along)]).flatten(1)
+        weights, shapes = self._weights(a), self._shapes(a)
+        own = (a.index[..., :, None] == b.index[..., None, :]).to(on_map)
+        covariances = own * _variances(weights[..., 1], shapes, a)[..., None]
+        for weight, left, right in zip(weights.unbind(1), shapes, self._shapes(b), strict=True):
+            trust = torch.addmm(weight[:, :1], weight[:, 2:], reaches)
+            covariances.addcmul_(trust.view_as(covariances), left @ right.mT)
+        return covariances
 
     def diagonal(self, nodes: Nodes) -> Tensor:
         """`[PARTS, S]`. Every correlation is 1 there."""
-        energies = torch.stack([shape.square().sum(-1) for shape in self._shapes(nodes)])
-        return self._weights(nodes).sum(-1) @ energies + _nugget(nodes)
+        return _variances(self._weights(nodes).sum(-1), self._shapes(nodes), nodes)
 
     def _shapes(self, nodes: Nodes) -> list[Tensor]:
         # Lively nodes stay livelier, but by less than a short history suggests.
@@ -111,6 +112,8 @@ class PatternKernel(nn.Module):
         return (self._first_weights * factors)[terms] / self._first_weights[terms].sum()
 
 
-def _nugget(nodes: Nodes) -> Tensor:
-    """A share of the unexplained variance, and enough to outweigh rounding."""
-    return nodes.unexplained / PARTS + 50 * torch.finfo(nodes.unexplained.dtype).eps
+def _variances(weights: Tensor, shapes: list[Tensor], nodes: Nodes) -> Tensor:
+    """Σ_s w_ps ‖F_s‖² at each node, with a share of what is unexplained and enough to outweigh rounding."""
+    energies = torch.stack([torch.linalg.vecdot(shape, shape) for shape in shapes])
+    nugget = nodes.unexplained / PARTS + 50 * torch.finfo(nodes.unexplained.dtype).eps
+    return torch.tensordot(weights, energies, 1) + nugget

@@ -34,7 +34,7 @@ class Posterior:
         posterior = cls.stationary(prior, int(log.time[0]) if len(log) else time)
         for step, part in log.by_step():
             posterior, _ = posterior.predict(prior, step).condition(
-                prior, part.node, part.value, noise_of(part, prior)
+                prior, part.node, part.value, noise_of(part, prior), overwrite=True
             )
         return posterior.predict(prior, time)
 
@@ -42,16 +42,18 @@ class Posterior:
         return Posterior(kalman.predict(self.coarse, prior, time, doubt), self.detail_at(prior, time))
 
     def condition(
-        self, prior: Prior, nodes: Tensor, values: Tensor, noise: Tensor
+        self, prior: Prior, nodes: Tensor, values: Tensor, noise: Tensor, overwrite: bool = False
     ) -> tuple["Posterior", Update]:
         """Take in readings `[..., M]`, where NaN is none. To the hidden state the detail is more noise."""
         noise = noise.where(~values.isnan(), torch.inf)
         rows, values = rows_at(prior.basis, nodes), values.nan_to_num() - prior.mean.gather(-1, nodes)
         if prior.detail is None or self.detail is None:
-            coarse, update = kalman.condition(self.coarse, prior, rows, values, noise)
+            coarse, update = kalman.condition(self.coarse, prior, rows, values, noise, overwrite)
             return Posterior(coarse, self.detail), update
         mean, variance = self.detail.at(nodes)
-        coarse, update = kalman.condition(self.coarse, prior, rows, values - mean, noise + variance)
+        coarse, update = kalman.condition(
+            self.coarse, prior, rows, values - mean, noise + variance, overwrite
+        )
         rest = values - times(rows, kalman.field_mean(coarse, prior).to(rows))
         return Posterior(coarse, self.detail.condition(prior.detail, nodes, rest, noise.to(rest))), update
 
@@ -77,5 +79,8 @@ def mean_at_nodes(prior: Prior, coordinates: Tensor, detail: Detail | None) -> T
 
 def variance_at_nodes(prior: Prior, covariance: Tensor, detail: Detail | None) -> Tensor:
     """The field's variance `[..., N]`, from the covariance of z."""
-    variance = kalman.quadratic_forms(prior.basis, covariance).clamp_min(0)
+    if prior.basis_is_identity:
+        variance = covariance.diagonal(0, -2, -1).to(prior.basis).clamp_min(0)
+    else:
+        variance = kalman.quadratic_forms(prior.basis, covariance).clamp_min(0)
     return variance if detail is None else detail.added_to(variance)

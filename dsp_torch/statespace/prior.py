@@ -1,11 +1,13 @@
 """The model in state-space form, with a size that does not grow with the graph."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from dsp_torch._linalg import times
+from dsp_torch._linalg import identity_like, times
+from dsp_torch._memo import Memo
 from dsp_torch._tree import padded
 from dsp_torch.statespace.cycle import waves
 from dsp_torch.statespace.detail import DetailPrior
@@ -52,12 +54,25 @@ class Prior:
     def rank(self) -> int:
         return self.basis.shape[-1]
 
+    @cached_property
+    def basis_is_identity(self) -> bool:
+        return self.rank == self.basis.shape[-2] and bool((self.basis == identity_like(self.basis)).all())
+
     def at(self, time: int) -> tuple[Tensor, Tensor]:
-        """cycle(t) and L(t)."""
+        """cycle(t) and L(t). A step asks for them many times."""
+        if any(x.requires_grad for x in (self.cycle, self.loadings, self.seasonal_loadings)):
+            return self._at(time)
+        key = time, torch.is_inference_mode_enabled()
+        return self._recent.get(key) or self._recent.put(key, self._at(time))
+
+    @cached_property
+    def _recent(self) -> Memo[tuple[Tensor, Tensor]]:
+        return Memo(2)
+
+    def _at(self, time: int) -> tuple[Tensor, Tensor]:
         if not self.seasonal_loadings.shape[-1]:
             return torch.zeros_like(self.cycle[..., 0, :]), self.loadings
         phases = waves(self.frequency.new_full((), time), self.frequency)
-        seasonal = (phases[..., None, :] @ self.seasonal_loadings.flatten(-2)).view(
-            *self.loadings.shape[:-1], -1
-        )
-        return times(self.cycle.mT, phases), self.loadings + padded(seasonal, self.loadings.shape[-1:])
+        seasonal = phases[..., None, :] @ self.seasonal_loadings.flatten(-2)
+        seasonal = padded(seasonal.view(*self.loadings.shape[:-1], -1), self.loadings.shape[-1:])
+        return times(self.cycle.mT, phases), self.loadings + seasonal

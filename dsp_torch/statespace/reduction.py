@@ -15,7 +15,7 @@ from dsp_torch.statespace.geometry import Geometry
 from dsp_torch.statespace.prior import Prior
 from dsp_torch.statespace.process import FieldProcess, Setting
 
-_PAIRS_PER_BLOCK = 2**16  # Small enough for a kernel's terms to stay in the cache.
+_PAIRS_PER_BLOCK = 2**17  # Small enough for a kernel's terms to stay in the cache.
 _INDUCING_WORK, _DETAIL_WORK = 50_000_000, 1_000_000  # Pairs of nodes.
 _JITTER, _NOVELTY = 1e-6, 0.03
 
@@ -112,39 +112,53 @@ def _reduce(
 
     like = nodes.mean
     shares, white, others = parts.to(like), whitening.to(like), (others.T @ whitening).to(like)
-    regression, cross = like.new_empty(len(nodes), rank), like.new_empty(len(nodes), len(parts), rank)
+    # A reading on a vast graph could correct only a vanishing share of it, so there it keeps to its node.
+    neighbours = geometry.nearest(int(np.clip(_DETAIL_WORK // len(nodes), 1, min(128, len(nodes)))))
+    regression, explained = like.new_empty(len(nodes), rank), like.new_empty(len(parts), len(nodes))
+    cross = like.new_empty(len(nodes) if neighbours.shape[1] > 1 else 0, len(parts), rank)
     for block in if_slow(_blocks(len(nodes), len(inducing)), "Extending to all nodes"):
         covariances = process.kernel(nodes[block], inducing) @ white
-        regression[block] = rows = covariances.sum(0) + other_factors(block) @ others
-        cross[block] = (covariances - rows @ shares / 2).movedim(0, 1)
-    detail = _detail(process, nodes, regression, cross, geometry)
+        regression[block] = rows = torch.addmm(covariances.sum(0), other_factors(block), others)
+        own_cross = covariances - rows @ (shares / 2)
+        explained[:, block] = 2 * torch.linalg.vecdot(own_cross, rows)
+        if len(cross):
+            cross[block] = own_cross.movedim(0, 1)
+    variance = (process.kernel.diagonal(nodes) - explained).clamp_min(_JITTER)
+    correlation = _correlation(process, nodes, neighbours, variance, regression, cross)
+    detail = DetailPrior(variance, precise(process.persistence), neighbours.int(), correlation)
     del cross
 
     # In an orthonormal basis a field's error is the error of its coordinates.
-    blocks = regression.split(8192)
-    root = torch.linalg.cholesky(sum(precise(block).T @ precise(block) for block in blocks), upper=True)
+    blocks = regression.split(2048)
+    root = torch.linalg.cholesky(sum(block.T @ block for block in map(precise, blocks)), upper=True)
     inverse = torch.linalg.inv(root)
     # Stored column by column, which halves the time that writing an estimate takes.
     basis = torch.cat([(inverse.T @ precise(block).T).to(like) for block in blocks], 1).T
     return basis, root @ whitening.T, root @ parts @ root.T, detail
 
 
-def _detail(
-    process: FieldProcess, nodes: Nodes, regression: Tensor, cross: Tensor, geometry: Geometry
-) -> DetailPrior:
-    """Cov(d_p(n), d_p(j)) = K_p(n, j) − y_n·φ_j − φ_n·y_j, where y = Cov(x_p, u_p) − φ Cov(u_p) / 2."""
-    neighbours = geometry.nearest(int(np.clip(_DETAIL_WORK // len(nodes), 5, 128).clip(max=len(nodes))))
-    covariances = []
-    for block in _blocks(len(nodes), 8 * neighbours.shape[1]):
-        near = neighbours[block]
+def _correlation(
+    process: FieldProcess,
+    nodes: Nodes,
+    neighbours: Tensor,
+    variance: Tensor,
+    regression: Tensor,
+    cross: Tensor,
+) -> Tensor:
+    """Of the detail at each node with that at its `neighbours`, `[N, 3, J]`.
+
+    Cov(d_p(n), d_p(j)) = K_p(n, j) − y_n·φ_j − φ_n·y_j, for the `regression` φ and the `cross` term
+    y = Cov(x_p, u_p) − φ Cov(u_p) / 2.
+    """
+    scale, others = variance.T.rsqrt(), neighbours[:, 1:]
+    correlation = variance.new_ones(*scale.shape, neighbours.shape[1])
+    for block in _blocks(len(nodes), 8 * others.shape[1]) if others.numel() else ():
+        near = others[block]
         kernel = process.kernel(nodes[block, None], nodes[near])[:, :, 0].movedim(0, 1)
         back = (cross[near].flatten(1, 2) @ regression[block, :, None]).view(*near.shape, -1).mT
-        covariances.append(kernel - cross[block] @ regression[near].mT - back)
-    covariance = torch.cat(covariances)
-    variance = covariance[..., 0].clamp_min(_JITTER)
-    correlation = covariance * (variance[..., None] * variance[neighbours].mT).rsqrt()
-    correlation = torch.cat([torch.ones_like(correlation[..., :1]), correlation[..., 1:].clamp(-1, 1)], -1)
-    return DetailPrior(variance.T.contiguous(), precise(process.persistence), neighbours.int(), correlation)
+        covariance = kernel - cross[block] @ regression[near].mT - back
+        correlation[block, :, 1:] = (covariance * scale[block, :, None] * scale[near].mT).clamp(-1, 1)
+    return correlation
 
 
 def _blocks(rows: int, columns: int) -> list[slice]:

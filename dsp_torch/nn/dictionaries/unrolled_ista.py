@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from dsp_torch._checks import real_number, whole_number
-from dsp_torch._linalg import identity_like
+from dsp_torch._linalg import identity_like, plus_product
 
 _LAYERS_PER_CHECK = 25  # Asking whether every run has stopped makes a GPU wait.
 
@@ -42,9 +42,9 @@ class UnrolledISTA(nn.Module):
     def forward(self, atoms: Tensor, codes: Tensor, window: Tensor) -> Tensor:
         """New codes from atoms A `[..., N, D]`, codes D `[..., D, W]` and a window X `[..., N, W]`."""
         running = torch.ones_like(codes[..., :1, :1], dtype=torch.bool)
-        for layer, (mix, shift, threshold) in enumerate(self._layers(atoms, window), 1):
-            descended = mix @ codes + shift
-            shrunk = descended - descended.clamp(-threshold, threshold)
+        for layer, (mix, shift, low, high) in enumerate(self._layers(atoms, window), 1):
+            descended = plus_product(shift, mix, codes)
+            shrunk = descended - descended.clamp(low, high)
             if not self.ista_tol:
                 codes = shrunk
                 continue
@@ -55,14 +55,14 @@ class UnrolledISTA(nn.Module):
                 break
         return codes
 
-    def _layers(self, atoms: Tensor, window: Tensor) -> Iterable[tuple[Tensor, Tensor, Tensor]]:
-        """Each layer as D ← soft(mix · D + shift, threshold)."""
+    def _layers(self, atoms: Tensor, window: Tensor) -> Iterable[tuple[Tensor, ...]]:
+        """Each layer as D ← soft(mix · D + shift), with the interval that soft sends to 0."""
         gram, target = atoms.mT @ atoms, atoms.mT @ window
         curvature = 2 * torch.linalg.eigvalsh(gram)[..., -1, None, None]
 
-        def layer(gamma: Tensor | float, mu: Tensor | float) -> tuple[Tensor, Tensor, Tensor]:
+        def layer(gamma: Tensor | float, mu: Tensor | float) -> tuple[Tensor, ...]:
             step = 1 / curvature.clamp_min(1 / gamma)
-            return identity_like(gram) - 2 * step * gram, 2 * step * target, step * mu
+            return identity_like(gram) - 2 * step * gram, 2 * step * target, -step * mu, step * mu
 
         if self.log_gamma is None or self.log_mu is None:
             return repeat(layer(self.gamma, self.mu), self.ista_steps)

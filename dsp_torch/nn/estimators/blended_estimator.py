@@ -1,6 +1,7 @@
 """The tracker's filter and a recurrent network, side by side."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -24,8 +25,8 @@ class BlendedBelief(KalmanBelief):
         second: The network's.
         urgency: A factor on the worth of a reading at each node, `[..., N]`.
         filtered: The filter's own estimate.
-        record: Fading sums of ed, d² and (ed)² over the readings, `[..., 3]`, where e is a reading's departure
-            from the filter's last estimate and d the network's. Without one, the share is not questioned.
+        record: Fading sums of ed, d² and (ed)² over the readings, `[..., 3]`, where e and d are how far a
+            reading and the network were from the filter's last estimate. Without it, w is `share`.
     """
 
     second: Belief
@@ -132,4 +133,5 @@ def _record(belief: BlendedBelief, nodes: Tensor, readings: Tensor) -> Tensor | 
 
 
 def _with_both(belief: BlendedBelief, first: KalmanBelief, second: Belief) -> BlendedBelief:
-    return replace(belief, **vars(first) | {"second": second})
+    parts: dict[str, Any] = vars(first) | {"second": second}
+    return replace(belief, **parts)

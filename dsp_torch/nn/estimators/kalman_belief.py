@@ -109,7 +109,7 @@ class KalmanBelief(Belief):
         """The belief at the step of `posterior`, with all that follows from it."""
         prior, state = self.prior, posterior.coarse
         prospect = kalman.field_covariance(state, prior, state.time + 1)
-        prospect = prospect.addcmul(self.doubt[..., None, None], prior.novelty)
+        prospect.addcmul_(self.doubt[..., None, None], prior.novelty)
         belief = replace(
             self, posterior=posterior, time=state.time, uncertainty=uncertainty, prospect=prospect
         )

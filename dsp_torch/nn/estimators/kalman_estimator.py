@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from dsp_torch._checks import interval, node_weights, real_number, whole_number
-from dsp_torch._linalg import at_least_single, full_precision, times
+from dsp_torch._linalg import at_least_single, full_precision, plus_product, times
 from dsp_torch._memo import Memo, fingerprint
 from dsp_torch._tree import map_tensors, split_runs, stack_runs
 from dsp_torch.graph import Graph
@@ -29,6 +29,7 @@ from dsp_torch.statespace.warp import Warp
 
 _WARM_UP_READINGS, _WARM_UP_SNAPSHOTS = 20_000, (2, 64)
 _SEEN_READINGS = 2**23  # The most that set the range of trusted values and the nodes' features.
+_STD_WORK = 2**28  # A standard deviation costs N R² a step, so larger graphs get fewer patterns.
 _ADAPTATION = 0.01  # The share of the scale that one reading replaces.
 _LARGEST_SURPRISE = 8.0
 
@@ -116,9 +117,10 @@ class KalmanEstimator(Estimator[KalmanBelief]):
         trusted = seen.value.masked_fill(watch.suspect, torch.nan)
         log = replace(log, value=readings.detach().masked_fill(watch.suspect, torch.nan))
 
-        posterior, update = posterior.condition(belief.as_read, positions, trusted, noise)
+        is_copy = belief.steps_to_next > 0
+        posterior, update = posterior.condition(belief.as_read, positions, trusted, noise, overwrite=is_copy)
         explained = kalman.to_field(update.gain.mT, belief.prior.at(time)[1])
-        covariance = covariance - explained @ explained.mT
+        covariance = plus_product(covariance, explained, explained.mT, -1)
         scale = _adapted(belief.scale, update.innovations, (~trusted.isnan()).sum(-1))
         logbook = belief.logbook and belief.logbook.adding(map_tensors(Tensor.detach, log))
         return self._holding(
@@ -241,8 +243,7 @@ class KalmanEstimator(Estimator[KalmanBelief]):
     ) -> tuple[Fit, Prior]:
         like = history.value if isinstance(history, Log) else history
         nodes, steps = graph.num_nodes, self.calibration_steps
-        # Writing the standard deviation costs N R² a step, so larger graphs get fewer patterns.
-        rank = self.rank or int(np.clip(4096 / nodes ** (1 / 3), np.clip(self.sensors, 64, 256), 256))
+        rank = self.rank or int(np.clip((_STD_WORK / nodes) ** 0.5, np.clip(self.sensors, 64, 256), 256))
         key, steps = None, steps if hyperparameters is None else steps // 3
         if self.learnable or graph.learnable:  # Training meets the same histories again.
             columns = vars(history).values() if isinstance(history, Log) else [history]

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from dsp_torch._checks import node_indices, real_number, whole_number
 from dsp_torch.graph import Graph
-from dsp_torch.graph.cells import grow_cells
+from dsp_torch.graph.cells import Cells, grow_cells
 from dsp_torch.graph.travel import legal_roads
 from dsp_torch.nn.interfaces import Belief, Candidates, Move, turn_scores
 
@@ -55,8 +55,9 @@ class VoronoiPlacement(nn.Module):
 
         allowed = torch.ones(graph.num_nodes, dtype=torch.bool)
         allowed[self._nodes("forbidden", forbidden)] = False
-        one_way = self._one_way = graph.directed or not allowed.all()
-        if one_way:
+        self._has_forbidden = not allowed.all()
+        self._one_way = graph.directed or self._has_forbidden
+        if self._one_way:
             arcs, core = legal_roads(graph.arcs, allowed.numpy(), graph.directed, graph.has_lengths)
         else:
             arcs, core = graph.adjacency, allowed.numpy()
@@ -78,51 +79,27 @@ class VoronoiPlacement(nn.Module):
         self, belief: Belief, positions: Tensor, scorer: nn.Module, step: int, turns: int, explore: bool
     ) -> Move:
         """Score the legal moves and take the best, or with `explore` draw them, in that many `turns`."""
-        candidates, start, sensors = self.candidates(positions), positions, positions.shape[-1]
-        turn_of = torch.arange(sensors, device=positions.device) % turns
+        cells, start, sensors = self._cells(positions), positions, positions.shape[-1]
+        candidates, numbers = (
+            self._within_reach(cells, positions),
+            torch.arange(sensors, device=positions.device),
+        )
+        moving = numbers % turns == numbers[:turns, None]
         log_probability = belief.estimate.new_zeros(positions.shape[:-1])
         with torch.set_grad_enabled(explore and torch.is_grad_enabled()):
-            score = turn_scores(scorer, belief, candidates)
-            for turn in range(min(turns, sensors) if candidates.nodes.shape[-1] > sensors else 0):
-                scores = score(positions, candidates.sensor % turns == turn)
+            score = turn_scores(scorer, belief, candidates, moving[:, candidates.sensor].movedim(0, -2))
+            for turn, due in enumerate(moving if candidates.nodes.shape[-1] > sensors else ()):
                 if explore:
-                    chosen, chance = self.sample(positions, candidates, scores)
-                    log_probability = log_probability + (chance * (turn_of == turn)).sum(-1)
+                    chosen, chance = self.sample(positions, candidates, score(positions, turn))
+                    log_probability = log_probability + (chance * due).sum(-1)
                 else:
-                    chosen = self(positions, candidates, scores)
-                positions = torch.where(turn_of == turn, chosen, positions)
-        return Move(positions, self._shortest_ways(start, positions), log_probability)
-
-    def _shortest_ways(self, start: Tensor, end: Tensor) -> Tensor:
-        if self._longest_reach <= 1:
-            return end.masked_fill(end == start, -1)[..., None]
-        flat, count = start.reshape(-1, start.shape[-1]), self.graph.num_nodes
-        run, node, _, hops, before = grow_cells(
-            self.offsets, self.neighbours, flat, self._longest_reach, self._one_way
-        )
-        keys, offsets = run * count + node, count * torch.arange(len(flat), device=flat.device)[:, None]
-        slot = torch.searchsorted(keys, end.reshape(flat.shape) + offsets).clamp_max(len(keys) - 1)
-        routes = flat.new_full((*flat.shape, 1 + max(1, int(hops[slot].max()))), -1)
-        for _ in range(routes.shape[-1] - 1):  # Back from the end; the spare first column takes the start.
-            routes.scatter_(-1, hops[slot][..., None], node[slot][..., None])
-            slot = torch.searchsorted(keys, before[slot] + offsets).clamp_max(len(keys) - 1)
-        return routes[..., 1:].reshape(*start.shape, -1)
+                    chosen = self(positions, candidates, score(positions, turn))
+                positions = chosen.where(due, positions)
+        return Move(positions, self._shortest_ways(cells, start, positions), log_probability)
 
     def candidates(self, positions: Tensor) -> Candidates:
         """The legal moves from `positions` `[..., K]`, in node order."""
-        flat = positions.reshape(-1, positions.shape[-1])
-        reach = torch.where(torch.isin(flat, self.fixed), 0, self.reach)
-        run, node, sensor, hops, _ = grow_cells(
-            self.offsets, self.neighbours, flat, self._longest_reach, self._one_way
-        )
-        legal = (hops <= reach[run, sensor]).nonzero()[:, 0]
-
-        count = torch.bincount(run[legal])[:, None]
-        slot = torch.arange(int(count.max()), device=flat.device)
-        # Padding repeats a run's last candidate, so scorers need no special case for it.
-        entry = legal[count.cumsum(0) - count + slot.minimum(count - 1)]
-        parts = node[entry], sensor[entry], hops[entry], slot < count
-        return Candidates(*(part.reshape(*positions.shape[:-1], -1) for part in parts))
+        return self._within_reach(self._cells(positions), positions)
 
     def forward(self, positions: Tensor, candidates: Candidates, scores: Tensor) -> Tensor:
         """The next positions `[..., K]`, given a score `[..., M]` for each candidate."""
@@ -143,6 +120,38 @@ class VoronoiPlacement(nn.Module):
         own, total = (_per_sensor("sum", x, positions, candidates) for x in (picked, logits.exp()))
         return chosen, own - total.log()
 
+    def _cells(self, positions: Tensor) -> Cells:
+        flat = positions.reshape(-1, positions.shape[-1])
+        return grow_cells(self.offsets, self.neighbours, flat, self._longest_reach, self._one_way)
+
+    def _within_reach(self, cells: Cells, positions: Tensor) -> Candidates:
+        flat = positions.reshape(-1, positions.shape[-1])
+        reach = torch.where(torch.isin(flat, self.fixed), 0, self.reach)
+        legal = (cells.hops <= reach[cells.run, cells.sensor]).nonzero()[:, 0]
+
+        count = torch.bincount(cells.run[legal])[:, None]
+        slot = torch.arange(int(count.max()), device=flat.device)
+        # Padding repeats a run's last candidate, so scorers need no special case for it.
+        entry = legal[count.cumsum(0) - count + slot.minimum(count - 1)].view(*positions.shape[:-1], -1)
+        return Candidates(
+            cells.node[entry], cells.sensor[entry], cells.hops[entry], (slot < count).view_as(entry)
+        )
+
+    def _shortest_ways(self, cells: Cells, start: Tensor, end: Tensor) -> Tensor:
+        if self._longest_reach <= 1:
+            return end.masked_fill(end == start, -1)[..., None]
+        ends, count = end.reshape(-1, end.shape[-1]), self.graph.num_nodes
+        keys, firsts = (
+            cells.run * count + cells.node,
+            count * torch.arange(len(ends), device=end.device)[:, None],
+        )
+        slot = torch.searchsorted(keys, ends + firsts).clamp_max(len(keys) - 1)
+        routes = ends.new_full((*ends.shape, 1 + max(1, int(cells.hops[slot].max()))), -1)
+        for _ in range(routes.shape[-1] - 1):  # Back from the end; the spare first column takes the start.
+            routes.scatter_(-1, cells.hops[slot][..., None], cells.node[slot][..., None])
+            slot = torch.searchsorted(keys, cells.before[slot] + firsts).clamp_max(len(keys) - 1)
+        return routes[..., 1:].reshape(*start.shape, -1)
+
     def _net_scores(self, positions: Tensor, candidates: Candidates, scores: Tensor) -> Tensor:
         """Scores less the cost of travel, and far below all others where a move is ruled out."""
         worst = torch.finfo(scores.dtype).min / 4
@@ -150,9 +159,10 @@ class VoronoiPlacement(nn.Module):
         if self.move_cost:
             unit = _per_sensor("amax", scores.detach(), positions, candidates).abs()
             scores = scores - self.move_cost * unit.gather(-1, candidates.sensor) * candidates.hops
-        # Forbidden ground is only ever crossed on the way out, so there the further the better.
-        escape = worst * (1.5 + 0.4 / (1 + candidates.hops)).to(scores)
-        return scores.where(self.allowed[candidates.nodes], escape).masked_fill(~candidates.valid, 2 * worst)
+        if self._has_forbidden:  # Such ground is only ever crossed on the way out: the further the better.
+            escape = worst * (1.5 + 0.4 / (1 + candidates.hops)).to(scores)
+            scores = scores.where(self.allowed[candidates.nodes], escape)
+        return scores.where(candidates.valid, 2 * worst)
 
     def _winners(self, positions: Tensor, candidates: Candidates, scores: Tensor) -> Tensor:
         losing = scores < _per_sensor("amax", scores, positions, candidates).gather(-1, candidates.sensor)
@@ -212,4 +222,4 @@ class VoronoiPlacement(nn.Module):
 def _per_sensor(reduction: str, values: Tensor, positions: Tensor, candidates: Candidates) -> Tensor:
     """Reduce the candidates' values `[..., M]` to one for each sensor, `[..., K]`."""
     blank = values.new_zeros(positions.shape)
-    return blank.scatter_reduce(-1, candidates.sensor, values, reduction, include_self=False)
+    return blank.scatter_reduce_(-1, candidates.sensor, values, reduction, include_self=False)

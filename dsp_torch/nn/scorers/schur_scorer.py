@@ -22,11 +22,11 @@ class SchurScorer(nn.Module):
         # keeps the digits that the difference of two norms would cancel.
         noise = torch.diag_embed(belief.noise_at(positions).sqrt()).to(sensors.dtype)
         span, triangle = torch.linalg.qr(torch.cat([sensors.mT, noise], dim=-2))
-        padded = nn.functional.pad(atoms, (0, positions.shape[-1]))
-        along = padded @ span
-        distance = (padded - along @ span.mT).square().sum(-1)
+        top = span[..., : atoms.shape[-1], :]
+        residual = nn.functional.pad(identity_like(atoms), (0, positions.shape[-1])) - top @ span.mT
+        distance = (atoms @ residual).square().sum(-1)
 
         # Row i of the inverse is the direction that sensor i alone spans; leaving i out frees it.
         inverse = torch.linalg.solve_triangular(triangle, identity_like(triangle), upper=True)
-        freed = rows_at(inverse / inverse.norm(dim=-1, keepdim=True), candidates.sensor)
-        return (distance + (along * freed).sum(-1).square()).to(belief.estimate.dtype)
+        freed = rows_at(inverse @ top.mT / inverse.norm(dim=-1, keepdim=True), candidates.sensor)
+        return (distance + torch.linalg.vecdot(atoms, freed).square()).to(belief.estimate.dtype)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from dsp_torch._linalg import rows_at
+from dsp_torch._linalg import plus_product, rows_at
 from dsp_torch.nn.estimators.kalman_belief import KalmanBelief, Priority
 from dsp_torch.nn.interfaces import Candidates, TurnScores
 
@@ -58,15 +58,13 @@ class Prospects(NamedTuple):
 
     def gains(self, sensors: "Prospects", own: Tensor, priority: Priority | None) -> Tensor:
         """‖Cov(z, y)‖² / Var(y) for each reading y, given those of all `sensors` but its `own`."""
+        rows = sensors.rows.mT
         # The noise keeps this invertible, and `inv` would make a GPU wait to check that.
-        precision = torch.linalg.inv_ex(sensors.effects @ sensors.rows.mT + torch.diag_embed(sensors.noise))[
-            0
-        ]
+        precision, _ = torch.linalg.inv_ex(plus_product(sensors.noise.diag_embed(), sensors.effects, rows))
         # Regress each reading on all K sensors', then take its own sensor back out.
-        shared = self.effects @ sensors.rows.mT
-        weights, column, own = shared @ precision, rows_at(precision, own), own[..., None]
-        weights = weights - column * (weights.gather(-1, own) / column.gather(-1, own))
-        return self._replace(effects=self.effects - weights @ sensors.effects).alone(priority)
+        weights, column, own = self.effects @ rows @ precision, rows_at(precision, own), own[..., None]
+        weights = weights.addcmul(column, weights.gather(-1, own) / column.gather(-1, own), value=-1)
+        return self._replace(effects=plus_product(self.effects, weights, sensors.effects, -1)).alone(priority)
 
     def alone(self, priority: Priority | None) -> Tensor:
         """The gain of each reading, with no others taken into account."""
@@ -92,14 +90,22 @@ class VarianceScorer(nn.Module):
         while True:
             readings = readings.given((yield readings.alone(belief.priority).to(belief.estimate.dtype)))
 
-    def for_turns(self, belief: KalmanBelief, candidates: Candidates) -> TurnScores:
+    def for_turns(self, belief: KalmanBelief, candidates: Candidates, due: Tensor) -> TurnScores:
         """The same, with the work that the turns of a step share done once."""
         readings, (nodes, order) = Prospects.of(belief, candidates.nodes), candidates.nodes.sort(-1)
+        # Each turn gets as many slots as the busiest; scoring a few that are not due does no harm.
+        slots = due.byte().topk(int(due.sum(-1).max())).indices
+        width, flat = slots.shape[-1], slots.flatten(-2)
+        by_turn = [
+            Prospects(*each)
+            for each in zip(*(x.split(width, nodes.ndim - 1) for x in readings.at(flat)), strict=True)
+        ]
+        owners, places = candidates.sensor.gather(-1, flat).split(width, -1), slots.unbind(-2)
+        blank = belief.estimate.new_zeros(nodes.shape)
 
-        def scores(positions: Tensor, due: Tensor) -> Tensor:
+        def scores(positions: Tensor, turn: int) -> Tensor:
             sensors = readings.at(order.gather(-1, torch.searchsorted(nodes, positions)))
-            slots = due.reshape(-1, due.shape[-1]).any(0).nonzero()[:, 0].expand(*due.shape[:-1], -1)
-            gains = readings.at(slots).gains(sensors, candidates.sensor.gather(-1, slots), belief.priority)
-            return torch.zeros_like(readings.noise).scatter(-1, slots, gains).to(belief.estimate.dtype)
+            gains = by_turn[turn].gains(sensors, owners[turn], belief.priority)
+            return blank.scatter(-1, places[turn], gains.to(blank.dtype))
 
         return scores

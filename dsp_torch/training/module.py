@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
 from itertools import zip_longest
 from typing import Any, Self
 
@@ -20,6 +19,7 @@ from dsp_torch.storage.checkpoint import CHECKPOINT_KEY, CHECKPOINT_VERSION, OWN
 from dsp_torch.training.episode import Episode, as_episodes
 from dsp_torch.training.models import sibling, split_options
 from dsp_torch.training.precision import keep_batches, never_half, single_precision
+from dsp_torch.training.weighing import Weighing
 from dsp_torch.training.windows import at_random, in_windows
 
 OWN_PARTS = ("factory", "estimator", "correction_network", "dictionary", "scorer", "scorer_network")
@@ -93,7 +93,7 @@ class RolloutModule(LightningModule):
         keep_batches(self.trainer.precision_plugin)
         self._siblings: Memo[Rollout] = Memo(_REMEMBERED)
         self._starts: Memo[State] = Memo(_REMEMBERED)
-        self._filtered: Memo[Result] = Memo(_REMEMBERED)
+        self._weighing = Weighing(_REMEMBERED)
         graph = self._first_graph(stage)
         if not hasattr(self, "rollout") or self.rollout.graph is not graph:
             weights = self.state_dict() or self._early_weights
@@ -153,8 +153,9 @@ class RolloutModule(LightningModule):
         runs = sum(len(episode.truth) for episode in episodes)
         self.log("mse_train", torch.stack(errors).nanmean(), prog_bar=True, batch_size=runs)
 
-    def on_validation_epoch_start(self) -> None:
-        self._blend_errors: list[tuple[Tensor, Tensor]] = []
+    def on_validation_epoch_end(self) -> None:
+        if isinstance(self.rollout.estimator, BlendedEstimator):
+            self._weighing.conclude(self.rollout.estimator)
 
     def validation_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> dict[str, Any]:
         return self._evaluate(batch, "val")
@@ -171,36 +172,31 @@ class RolloutModule(LightningModule):
         elif isinstance(model.estimator, BlendedEstimator):
             raise ValueError("a recurrent_network trains on random windows; set --data.windows")
         elif explore := bool(_trainable(model.scorer)):
-            state, field = (
-                self._start(model, episode).repeat(self.tries),
-                field.expand(self.tries, *field.shape),
-            )
+            state = self._start(model, episode).repeat(self.tries)
+            field = field.expand(self.tries, *field.shape)
         else:
             state = self._start(model, episode)
         for steps, truth in zip(*(x.split(self.truncation, -2) for x in (field, episode.truth)), strict=True):
             result = model.replay(state, steps, explore=explore)
             state, loss = result.state.detach(), rollout_loss(result, truth)
             mse = loss.detach()
-            # Relative error makes the clipping free of units, and keeps one bad stretch from ruling.
-            yield (
-                loss / (unit or mse) + _STD_WEIGHT * std_loss(result, truth)
-                if mse > 0
-                else 0 * mse.nan_to_num(),
-                mse,
-            )
+            if mse > 0:
+                # Relative error makes the clipping free of units, and keeps one bad stretch from ruling.
+                yield loss / (unit or mse) + _STD_WEIGHT * std_loss(result, truth), mse
+            else:
+                yield 0 * mse.nan_to_num(), mse
 
     def _evaluate(self, batch: Any, stage: str) -> dict[str, Any]:
         """Logs every episode, and returns the first."""
         outputs = []
         for episode in as_episodes(batch):
             model = self._on(episode.graph)
-            weighing = isinstance(model.estimator, BlendedEstimator) and self.trainer.state.fn == "fit"
             with single_precision():
-                result = (
-                    self._weighed(model, episode)
-                    if weighing
-                    else model.replay(self._start(model, episode), episode.field)
-                )
+                start = self._start(model, episode)
+                if isinstance(model.estimator, BlendedEstimator) and self.trainer.state.fn == "fit":
+                    result = self._weighing.add(model, start, episode)
+                else:
+                    result = model.replay(start, episode.field)
             mse, runs = masked_mse(result.estimate, episode.truth), len(episode.truth)
             self.log(f"mse_{stage}", mse, prog_bar=True, batch_size=runs, sync_dist=True)
             self.log(f"relative_mse_{stage}", mse / _variance(episode), batch_size=runs, sync_dist=True)
@@ -213,24 +209,6 @@ class RolloutModule(LightningModule):
                 }
             )
         return outputs[0]
-
-    def _weighed(self, model: Rollout, episode: Episode) -> Result:
-        """A blend's run, with its share set on the validation episodes so far. The filter runs only once."""
-        blend: Any = model.estimator
-        key = model.graph, fingerprint(episode.history, episode.field)
-        if (first := self._filtered.get(key)) is None:
-            blend.share.zero_()
-            first = self._filtered.put(key, model(episode.history, episode.field))
-        belief, estimates = self._start(at_random(model), episode).belief, []
-        for nodes, snapshot in zip(
-            first.positions.unbind(-2), episode.field.to(model.dtype).unbind(-2), strict=False
-        ):
-            belief = blend.network(belief, nodes, snapshot.gather(-1, nodes))
-            estimates.append(belief.estimate)
-        second = torch.stack(estimates, -2)
-        self._blend_errors.append((first.estimate - episode.truth, second - episode.truth))
-        blend.weigh(self._blend_errors)
-        return replace(first, estimate=first.estimate + blend.share * (second - first.estimate))
 
     def _build(self, graph: Graph) -> Rollout:
         return presets.build(self.method, graph, self.sensors, **self.options | self.own_parts)
@@ -248,13 +226,7 @@ class RolloutModule(LightningModule):
             return graph
         # Lightning makes the optimiser before it opens the loaders, and has no public way to them yet.
         trainer = self.trainer
-        loop = (
-            trainer.fit_loop
-            if stage == "fit"
-            else trainer.test_loop
-            if stage == "test"
-            else trainer.validate_loop
-        )
+        loop = {"fit": trainer.fit_loop, "test": trainer.test_loop}.get(stage, trainer.validate_loop)
         loader = loop._data_source.dataloader()
         graph = as_episodes(next(iter(loader[0] if isinstance(loader, list) else loader)))[0].graph
         if graph is None:

@@ -6,6 +6,8 @@ import torch
 
 import dsp_torch as dsp
 from dsp_torch.nn import Belief, Estimator
+from dsp_torch.training import Episode
+from dsp_torch.training.weighing import Weighing
 
 NODES, HISTORY, STEPS = 30, 40, 40
 
@@ -41,11 +43,15 @@ def lasting_noise(seed):
 FIELD = lasting_noise(0)
 
 
-@torch.no_grad()
-def run(estimates=None, share=0.5):
+def tracker(estimates):
     graph = dsp.Graph.from_points(np.random.default_rng(0).random((NODES, 2)), 4)
     network = False if estimates is None else Script(estimates[HISTORY:])
-    model = dsp.presets.tracker(graph, 4, calibration_steps=0, recurrent_network=network)
+    return dsp.presets.tracker(graph, 4, calibration_steps=0, recurrent_network=network)
+
+
+@torch.no_grad()
+def run(estimates=None, share=0.5):
+    model = tracker(estimates)
     if estimates is not None:
         model.estimator.share.fill_(share)
     return model(FIELD[:HISTORY], FIELD[HISTORY:])
@@ -75,3 +81,14 @@ def test_validation_gives_the_least_squares_share():
     blend = dsp.nn.BlendedEstimator(dsp.nn.KalmanEstimator(4), Script(FIELD))
     blend.weigh([(miss, -2 * miss)])  # (1 − w) − 2w = 0.
     assert blend.share.item() == pytest.approx(1 / 3)
+
+
+@pytest.mark.parametrize(("noise", "pays"), [(0, True), (20, False)])
+@torch.no_grad()
+def test_validation_withdraws_a_share_that_gains_next_to_nothing(noise, pays):
+    model = tracker(FIELD + noise * torch.randn(FIELD.shape, generator=torch.Generator().manual_seed(0)))
+    weighing, episode = Weighing(1), Episode(FIELD[:HISTORY], FIELD[HISTORY:], FIELD[HISTORY:], "walk")
+    weighing.add(model, model.start(episode.history), episode)
+    assert model.estimator.share > 0
+    weighing.conclude(model.estimator)
+    assert bool(model.estimator.share) == pays

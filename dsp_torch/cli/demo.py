@@ -6,7 +6,7 @@ from tqdm.auto import tqdm
 
 from dsp_torch.cli.output import check_writable, print_summary, save_files, save_pictures
 from dsp_torch.cli.prepare import resolve
-from dsp_torch.cli.settings import UNTRAINED_METHODS, Settings
+from dsp_torch.cli.settings import DEMO_FOLDER, UNTRAINED_METHODS, Settings
 from dsp_torch.cli.simulate import simulate
 from dsp_torch.data import read_field
 from dsp_torch.report import Canvas, mse_figure
@@ -19,7 +19,7 @@ _NO_HISTORY = "no-history"
 _WINDOW = 5  # As in the paper's experiment on sea temperature.
 
 
-def demo(out: Path) -> None:
+def demo(out: Path = DEMO_FOLDER) -> None:
     check_writable(out)
     field = read_field(_DATA)
     print(field.full_summary, flush=True)

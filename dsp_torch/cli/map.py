@@ -80,7 +80,7 @@ def _save_page(path: Path, mapped: log_maps.Mapped) -> None:
         mapped.std,
         time=field.time,
         readings=pd.DataFrame(readings),
-        title=field.name,
+        title=field.title,
         units=field.units,
     )
 

@@ -42,9 +42,8 @@ def save_files(run: Simulation) -> dict[str, Any]:
     )
     run.settings.write(out / "resolved-config.yaml")
     metrics = {"method": run.label, "units": truth.units, "seconds": run.seconds}
-    metrics |= travel_metrics(truth.graph, run.positions, run.forbidden, run.routes) | error_metrics(
-        truth.x, run.estimate, run.std
-    )
+    metrics |= travel_metrics(truth.graph, run.positions, run.forbidden, run.routes)
+    metrics |= error_metrics(truth.x, run.estimate, run.std)
     files.write_metrics(out / "metrics.json", metrics)
     return metrics
 
@@ -62,7 +61,7 @@ def save_exports(run: Simulation) -> None:
         time=truth.time,
         readings=run.readings,
         routes=routes,
-        title=f"{run.label} on {truth.name}",
+        title=f"{run.label} on {truth.title}",
         units=truth.units,
     )
 
@@ -70,7 +69,7 @@ def save_exports(run: Simulation) -> None:
 def save_pictures(run: Simulation, metrics: dict[str, Any], canvas: report.Canvas, logdir: Path) -> None:
     """Write the pictures as files, and log them with the MSE curve under the name in `metrics`."""
     out, method, truth = run.settings.out, metrics["method"], run.truth
-    title, last = f"{method} on {truth.name}", len(truth.x) - 1
+    title, last = f"{method} on {truth.title}", len(truth.x) - 1
     moment = f"{title}, step {last}" + ("" if truth.time is None else f" ({truth.time[last]})")
     std = None if run.std is None else run.std[last]
     maps = report.maps_figure(
@@ -78,7 +77,7 @@ def save_pictures(run: Simulation, metrics: dict[str, Any], canvas: report.Canva
     )
     paths = report.trajectories_figure(canvas, run.positions, title)
     gif = report.animation(canvas, truth.x, run.estimate, run.positions, run.std, truth.units, title)
-    report.mse_figure({method: metrics["mse_by_step"]}, truth.units, truth.name).savefig(out / "mse.png")
+    report.mse_figure({method: metrics["mse_by_step"]}, truth.units, truth.title).savefig(out / "mse.png")
     with open_writer(logdir, method) as writer:
         report.log_curve(writer, "mse", metrics["mse_by_step"])
         report.log_figure(writer, "trajectories", paths, out / "trajectories.png")

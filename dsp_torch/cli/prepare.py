@@ -52,7 +52,7 @@ def resolve(settings: Settings) -> Settings:
     check_device(settings.device)
 
     accepted = presets.defaults(str(settings.method))
-    if factory := "factory" in own_parts(settings.recipe):
+    if factory := "factory" in own_part_names(settings.recipe):
         accepted = {}
     for name in _ROUTE_OPTIONS:
         if getattr(settings, name) is not None and name not in accepted:
@@ -114,6 +114,15 @@ def own_parts(recipe: Path | None) -> dict[str, Any]:
     from dsp_torch.training import recipe as recipes  # Lightning is slow to import.
 
     return recipes.own_parts(recipe)
+
+
+def own_part_names(recipe: Path | None) -> set[str]:
+    if recipe is None:
+        return set()
+    from dsp_torch.training import recipe as recipes
+
+    named = recipes.named_parts(recipe)
+    return {*named, *named.get("options", ())}
 
 
 def dtype_of(field: Field) -> torch.dtype:

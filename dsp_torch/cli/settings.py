@@ -12,7 +12,8 @@ UNTRAINED_METHODS = ("tracker", "paper", "static1", "static2")
 
 METHOD_NAMES = (*UNTRAINED_METHODS, "neural")
 
-RUN_FOLDER, LIVE_FOLDER, MAP_FOLDER = Path("runs/run"), Path("runs/live"), Path("runs/map")
+DEMO_FOLDER, RUN_FOLDER = Path("runs/demo"), Path("runs/run")
+LIVE_FOLDER, MAP_FOLDER = Path("runs/live"), Path("runs/map")
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 from tqdm.auto import tqdm
 
-from dsp_torch.cli.prepare import build_model, own_parts
+from dsp_torch.cli.prepare import build_model, own_part_names
 from dsp_torch.cli.routes import stacked
 from dsp_torch.cli.settings import Settings
 from dsp_torch.data import Field
@@ -52,11 +52,9 @@ def simulate(settings: Settings, field: Field) -> Simulation:
     parts = _replayed(model, x[:split] if split else None, x[split:], positions)
     seconds = time.perf_counter() - began
     estimate, stds, visited, routes, suspect = zip(*parts, strict=True)
-    ends, moves = (
-        np.concatenate([visited[0][:1], *(each[1:] for each in visited)]),
-        stacked([*chain(*routes)]),
-    )
-    own = own_parts(settings.recipe).keys() & {"estimator", "factory"}
+    ends = np.concatenate([visited[0][:1], *(each[1:] for each in visited)])
+    moves = stacked([*chain(*routes)])
+    own = own_part_names(settings.recipe) & {"estimator", "factory"}
     return Simulation(
         settings,
         replace(field, x=field.x[split:], time=None if field.time is None else field.time[split:]),

@@ -191,10 +191,8 @@ def _take_in(model: Rollout, state: State, batch: Batch, roster: fleet.Roster) -
     )
     estimate, after = replay.take(model, state, record)
     suspect = np.zeros(len(rows), bool) if after.suspect is None else after.suspect.cpu().numpy()
-    std, time = (
-        None if after.std is None else after.std.cpu().numpy(),
-        None if batch.time is None else after.time,
-    )
+    std = None if after.std is None else after.std.cpu().numpy()
+    time = None if batch.time is None else after.time
     rows = rows.assign(time=batch.time, suspect=suspect)
     return _Taken(estimate.cpu().numpy(), std, time, positions, routes.pending(after), rows, record), after
 

@@ -18,12 +18,13 @@ class Field:
         x: The values, `[T, N]`, with NaN for a gap.
         graph: The N nodes, in the order of the columns.
         time: A label for each snapshot, `[T]`, if there are any.
-        name: What to call the field in titles.
+        name: What to call the field, such as its file's name.
         units: The units of the values.
         dropped: What the source held that was left out, such as `"2 nodes without values (a, b)"`.
         notes: How the source was read, such as `"cells of 500 m"`.
         evident: More such notes, on what took no guess. Only `full_summary` has them.
         every: The length of a step, if the times were cut into equal steps.
+        variable: The column or the variable that held the values, if the source names one.
     """
 
     x: np.ndarray
@@ -36,12 +37,20 @@ class Field:
     notes: tuple[str, ...] = ()
     evident: tuple[str, ...] = ()
     every: np.timedelta64 | float | None = None
+    variable: str = ""
 
     def __post_init__(self) -> None:
         if self.x.ndim != 2 or self.x.shape[1] != self.graph.num_nodes:
             raise ValueError(f"x must have shape [time, {self.graph.num_nodes}], got {list(self.x.shape)}")
         if self.time is not None and self.time.shape != self.x.shape[:1]:
             raise ValueError(f"time has shape {list(self.time.shape)}, but x has {len(self.x)} snapshots")
+
+    @property
+    def title(self) -> str:
+        """For pictures: the name, and the variable if that adds anything."""
+        if self.variable.casefold() in ("", "value", self.name.casefold()):
+            return self.name
+        return f"{self.name} ({self.variable})" if self.name else self.variable
 
     @property
     def summary(self) -> str:

@@ -54,9 +54,8 @@ def _check_header(archive: zipfile.ZipFile, name: str) -> None:
     member = archive.getinfo(name if name in archive.namelist() else f"{name}.npy")
     with archive.open(member) as stream:
         old = np.lib.format.read_magic(stream) == (1, 0)
-        shape, _, dtype = (
-            np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-        )(stream)
+        read_header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+        shape, _, dtype = read_header(stream)
     if name == "x" and len(shape) == 2:
         check_values(*shape)
     size = math.prod(shape) * dtype.itemsize

@@ -291,9 +291,8 @@ def _undirected(ends: Tensor, weight: Tensor, num_nodes: int) -> tuple[Tensor, T
     """Each edge once in each direction, sorted, and which of those given lends it the largest weight."""
     given = ((ends[0] != ends[1]) & (weight > 0)).nonzero()[:, 0]
     source, target = ends[:, given]
-    keys, slot = torch.cat([source * num_nodes + target, target * num_nodes + source]).unique(
-        return_inverse=True
-    )
+    both_ways = torch.cat([source * num_nodes + target, target * num_nodes + source])
+    keys, slot = both_ways.unique(return_inverse=True)
     given = given.repeat(2)
     largest = weight.new_zeros(len(keys)).scatter_reduce(0, slot, weight[given], "amax")
     chosen = torch.zeros_like(keys).scatter_reduce(0, slot, given * (weight[given] == largest[slot]), "amax")

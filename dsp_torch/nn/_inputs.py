@@ -66,9 +66,8 @@ def on_even_steps(history: Tensor, steps: list[int]) -> Tensor:
     rows = torch.tensor(steps, device=history.device)
     blank = history.new_zeros(*history.shape[:-2], steps[-1] + 1, history.shape[-1])
     count = blank.index_add(-2, rows, (~history.isnan()).to(history))
-    return (blank.index_add(-2, rows, history.nan_to_num()) / count.clamp_min(1)).masked_fill(
-        count == 0, torch.nan
-    )
+    mean = blank.index_add(-2, rows, history.nan_to_num()) / count.clamp_min(1)
+    return mean.masked_fill(count == 0, torch.nan)
 
 
 def _numbers(name: str, values: Any, like: Tensor) -> Tensor:

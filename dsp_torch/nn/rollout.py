@@ -128,6 +128,18 @@ class Rollout(nn.Module):
         state, _ = self._advance(state, taken, explore=False)
         return state.belief.estimate, state
 
+    def _advance(self, state: State, readings: Readings, explore: bool) -> tuple[State, Tensor]:
+        """The loop: estimate, learn, move. It gives the next state, and the log-probability of its moves."""
+        belief = self.estimator.read(state.belief, *readings)
+        belief = self.estimator.learn(belief, self.sensing)
+        return self._move(state, belief, explore)
+
+    def _move(self, state: State, belief: Belief, explore: bool) -> tuple[State, Tensor]:
+        """Each sensor goes to the node of its cell that scores best."""
+        move = self.placement.plan(belief, state.positions, self.scorer, state.steps, self.turns, explore)
+        moved = replace(state, positions=move.positions, routes=move.routes, origins=state.positions)
+        return replace(moved, belief=belief, steps=state.steps + 1), move.log_probability
+
     def forward(self, history: Any, field: Any, positions: Any = None, progress: bool = False) -> Result:
         """`start` on a history `[..., H, N]` or on `None`, then `replay` a field `[..., T, N]`."""
         history = None if history is None else self._readings("history", history)
@@ -177,31 +189,11 @@ class Rollout(nn.Module):
         for _ in range(whole_number("steps", steps, 1)):
             nodes, heard, _ = self._stops(state)
             with torch.no_grad():
-                state, _ = self._move(
-                    state, self.estimator.anticipate(state.belief, nodes, heard), explore=False
-                )
+                belief = self.estimator.anticipate(state.belief, nodes, heard)
+                state, _ = self._move(state, belief, explore=False)
             states.append(replace(state, belief=states[0].belief))
-        return Plan(
-            torch.stack([each.positions for each in states], -2),
-            _stacked([each.routes for each in states[1:]]),
-        )
-
-    def _advance(self, state: State, readings: Readings, explore: bool) -> tuple[State, Tensor]:
-        """The next state, and the log-probability of its moves."""
-        belief = self.estimator.learn(self.estimator.read(state.belief, *readings), self.sensing)
-        return self._move(state, belief, explore)
-
-    def _move(self, state: State, belief: Belief, explore: bool) -> tuple[State, Tensor]:
-        move = self.placement.plan(belief, state.positions, self.scorer, state.steps, self.turns, explore)
-        after = replace(
-            state,
-            positions=move.positions,
-            routes=move.routes,
-            origins=state.positions,
-            belief=belief,
-            steps=state.steps + 1,
-        )
-        return after, move.log_probability
+        positions = torch.stack([each.positions for each in states], -2)
+        return Plan(positions, _stacked([each.routes for each in states[1:]]))
 
     def _stops(self, state: State) -> tuple[Tensor, Tensor, Tensor | None]:
         """The nodes to read next `[..., M]`, which of them count, and whose they are if not one each."""

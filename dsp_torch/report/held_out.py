@@ -38,9 +38,8 @@ def hold_out(x: np.ndarray, seed: int) -> np.ndarray:
     """A mask of a random tenth of the values in `x`, or of none if they are very few."""
     known, hidden = np.flatnonzero(~np.isnan(x)), np.zeros(x.shape, bool)
     if len(known) >= _FEWEST_READINGS:
-        hidden.flat[np.random.default_rng(seed).choice(known, round(_SHARE * len(known)), replace=False)] = (
-            True
-        )
+        chosen = np.random.default_rng(seed).choice(known, round(_SHARE * len(known)), replace=False)
+        hidden.flat[chosen] = True
     return hidden
 
 

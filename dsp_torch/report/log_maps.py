@@ -43,7 +43,7 @@ def overview_figure(canvas: Canvas, mapped: Mapped) -> Figure:
     figure, images = draw_panels(canvas, panels, field.units)
     for image in images[2:]:
         image.axes.scatter(*canvas.points[read[step]].T, **_READ)
-    figure.suptitle(plain(field.name))
+    figure.suptitle(plain(field.title))
     figure.supxlabel(
         "Above: over the steps with readings. Below: the step with the most, read at the dots.", size="small"
     )
@@ -59,7 +59,7 @@ def log_animation(canvas: Canvas, mapped: Mapped) -> bytes:
     panels = _step_panels(estimate[steps], std[steps], "")
     figure, images = draw_panels(canvas, panels, field.units)
     markers = [image.axes.scatter([], [], **_READ) for image in images]
-    headings = [f"{field.name}, {_moment(field, step)}" for step in steps]
+    headings = [f"{field.title}, {_moment(field, step)}" for step in steps]
     return animate(canvas, figure, panels, images, markers, list(read[steps]), headings)
 
 

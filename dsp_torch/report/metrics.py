@@ -7,12 +7,10 @@ from scipy import sparse
 
 from dsp_torch._checks import as_tensor
 from dsp_torch.graph import Graph
-from dsp_torch.graph.points import on_unit_sphere
+from dsp_torch.graph.points import distances_between
 
 Z_90 = 1.645
 """Half the width of a Gaussian's 90% interval, in standard deviations."""
-
-_EARTH_RADIUS_KM = 6371.0
 
 
 def error_metrics(truth: np.ndarray, estimate: np.ndarray, std: np.ndarray | None = None) -> dict[str, Any]:
@@ -52,12 +50,8 @@ def travel_metrics(graph: Graph, positions: Any, forbidden: Any = (), routes: An
     metrics = {"hops_travelled": int(hops.sum()), "hops_travelled_by_sensor": hops.tolist()} | driven
     if graph.pos is None:
         return metrics
-    points = graph.pos[positions]
-    if graph.geographic:
-        points = on_unit_sphere(points.reshape(-1, 2)).reshape(*positions.shape, 3)
-    distance = np.linalg.norm(np.diff(points, axis=0), axis=-1)
-    if graph.geographic:
-        distance = 2 * _EARTH_RADIUS_KM * np.arcsin(np.minimum(distance / 2, 1))
+    distance = distances_between(graph.pos, np.stack([positions[:-1], positions[1:]]), graph.geographic)
+    distance = distance / 1000 if graph.geographic else distance
     return metrics | {
         "distance_travelled": float(distance.sum()),
         "distance_travelled_by_sensor": distance.sum(axis=0).tolist(),

@@ -121,10 +121,8 @@ def evaluate(process: FieldProcess, episode: Episode, adaptation: float = 0.0) -
     """
     setting, readings, points, values = episode
     count, noise = len(readings.time), process.noise_variance(setting)
-    covariance, departures = (
-        process.covariance(points, readings, setting),
-        values - process.mean(points, setting),
-    )
+    covariance = process.covariance(points, readings, setting)
+    departures = values - process.mean(points, setting)
     gram = covariance[:count]
     eye, own = identity_like(gram), _JITTER * gram.diagonal().detach()
     with torch.no_grad():

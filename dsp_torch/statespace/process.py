@@ -83,18 +83,14 @@ class FieldProcess(nn.Module):
 
     def mean(self, points: Points, setting: Setting) -> Tensor:
         mean, cycle = self.usual(points.nodes, setting)
-        return mean[points.node] + (cycle[points.node] * waves(points.time, setting.frequency).to(cycle)).sum(
-            -1
-        )
+        phases = waves(points.time, setting.frequency).to(cycle)
+        return mean[points.node] + (cycle[points.node] * phases).sum(-1)
 
     def covariance(self, a: Points, b: Points, setting: Setting) -> Tensor:
         spatial = self.kernel(a.nodes, b.nodes).index_select(2, b.node).index_select(1, a.node)
         times, slot = a.time.unique(return_inverse=True)
-        fading = (
-            ((times[:, None] - b.time).abs() * -(-self.log_lifetimes).exp()[:, None, None])
-            .clamp_min(-30)
-            .exp()
-        )
+        rates = (-self.log_lifetimes).exp()[:, None, None]
+        fading = ((times[:, None] - b.time).abs() * -rates).clamp_min(-30).exp()
         total = (spatial * fading.index_select(1, slot)).sum(0)
         if setting.motion is not None:
             total = total + self.flow(a, b, setting.motion)

@@ -226,7 +226,7 @@ class RolloutModule(LightningModule):
             return graph
         # Lightning makes the optimiser before it opens the loaders, and has no public way to them yet.
         trainer = self.trainer
-        loop = {"fit": trainer.fit_loop, "test": trainer.test_loop}.get(stage, trainer.validate_loop)
+        loop: Any = {"fit": trainer.fit_loop, "test": trainer.test_loop}.get(stage, trainer.validate_loop)
         loader = loop._data_source.dataloader()
         graph = as_episodes(next(iter(loader[0] if isinstance(loader, list) else loader)))[0].graph
         if graph is None:

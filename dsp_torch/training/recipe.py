@@ -1,6 +1,8 @@
 """The user's own parts, as a recipe names them."""
 
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +18,21 @@ def own_parts(recipe: Path) -> dict[str, Any]:
         sys.path.append(here)
     parser = ArgumentParser(exit_on_error=False)
     parser.add_class_arguments(RolloutModule, "model")
-    try:
+    with _explained(recipe):
+        config = parser.parse_object({"model": {"sensors": 1, **named_parts(recipe)}})
+        return parser.instantiate_classes(config).model.own_parts
+
+
+def named_parts(recipe: Path) -> dict[str, Any]:
+    """What the recipe says of its parts and options. No code is run."""
+    with _explained(recipe):
         model = yaml.safe_load(recipe.read_bytes())["model"]
-        named = {name: model[name] for name in (*OWN_PARTS, "options") if model.get(name) is not None}
-        return parser.instantiate_classes(
-            parser.parse_object({"model": {"sensors": 1, **named}})
-        ).model.own_parts
+        return {name: model[name] for name in (*OWN_PARTS, "options") if model.get(name) is not None}
+
+
+@contextmanager
+def _explained(recipe: Path) -> Iterator[None]:
+    try:
+        yield
     except (yaml.YAMLError, KeyError, TypeError, AttributeError, ArgumentError) as error:
         raise ValueError(f"{recipe} is not a recipe whose model can be built: {error}") from None

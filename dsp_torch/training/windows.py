@@ -22,13 +22,8 @@ class Windows(Dataset[Episode]):
     def __init__(
         self, noisy: Tensor, truth: Tensor, graph: Graph, steps: int, batch_size: int, count: int
     ) -> None:
-        self.noisy, self.truth, self.graph, self.batch_size, self.count = (
-            noisy,
-            truth,
-            graph,
-            batch_size,
-            count,
-        )
+        self.noisy, self.truth, self.graph = noisy, truth, graph
+        self.batch_size, self.count = batch_size, count
         self.stretch = noisy.shape[1] // _FOLDS
         if self.stretch < 2:
             raise ValueError(

@@ -36,6 +36,12 @@ def step(rows):
     return main(["step", "piece.csv"])
 
 
+def test_a_log_tells_its_variable_and_its_vehicles():
+    field = dsp.data.read_field("history.csv", columns={"vehicle": "van"})
+    assert field.title == "history (pm)"
+    assert "2 vehicles" in field.full_summary
+
+
 def test_map_recovers_the_field_and_names_a_spike(log, capsys):
     log.loc[350, "pm"] = 5000
     log[320:].drop(index=[344, 346, 348]).to_csv("later.csv", index=False)

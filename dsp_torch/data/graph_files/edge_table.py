@@ -16,11 +16,8 @@ from dsp_torch.data.text.table import Table, read_table
 from dsp_torch.data.wording import listed
 
 _WIDEST_BARE_LIST = 3
-_FORWARDS, _BACKWARDS, _BOTH_WAYS = (
-    ("yes", "true", "t", "1"),
-    ("-1", "reverse"),
-    ("no", "false", "f", "0", ""),
-)
+_FORWARDS, _BACKWARDS = ("yes", "true", "t", "1"), ("-1", "reverse")
+_BOTH_WAYS = ("no", "false", "f", "0", "")
 
 
 def read_edge_table(path: Path, options: TextOptions, distances: bool, directed: bool) -> Edges:

@@ -88,9 +88,8 @@ def _marked(mask: xr.DataArray, marks: np.ndarray) -> tuple[np.ndarray, bool | N
 
     marked = marks > (50 if mask.attrs.get("units") in ("%", "percent") else 0.5)
     notes = " ".join(map(str, mask.attrs.values())).lower()
-    stated = re.findall(r"\b([01]) ?(?:=|:|for|is|over) ?land\b", notes) or re.findall(
-        r"\bland ?= ?([01])\b", notes
-    )
+    stated = re.findall(r"\b([01]) ?(?:=|:|for|is|over) ?land\b", notes)
+    stated += re.findall(r"\bland ?= ?([01])\b", notes)
     if stated:
         return marked, stated[0] == "1"
     name, standard_name, _ = _labels(mask)

@@ -85,7 +85,8 @@ def snapshots(
         NO_EDGES, pos=None if points is None else points[kept], node_id=ids[kept], geographic=geographic
     )
     merged = tuple(f"levels of {dim} merged, since they never overlap" for dim in levels)
-    field = Field(x[:, kept], nodes, time, name, str(data.attrs.get("units", "")), notes=merged)
+    units, variable = str(data.attrs.get("units", "")), str(data.name or "")
+    field = Field(x[:, kept], nodes, time, name, units, notes=merged, variable=variable)
 
     lost = {"masked": masked, "without values": empty}
     if axes is not None and pos is not None and len(space) == 2:

@@ -75,6 +75,7 @@ def from_dataset(
     if clock.ndim > 1 or clock.dims[0] in space:
         readings = observations(dataset, data, clock, axes, columns, name)
         readings.rows["value"] = without_fills(readings.rows[["value"]].to_numpy(), missing, name)
+        readings.rows.attrs["name"] = data.name or ""
         field = replace(to_field(readings, name, every, cell, snap_to), units=units)
         field = field if period is None else select_period(field, period)
         field = field if field.graph is snap_to else drop_empty_nodes(field)

@@ -92,6 +92,5 @@ def _times(part: Field) -> np.ndarray:
 def _kind(part: Field) -> str:
     if part.time is None:
         return "no times"
-    return {"M": "dates", "U": "labels for times", "O": "labels for times"}.get(
-        part.time.dtype.kind, "numbered times"
-    )
+    kinds = {"M": "dates", "U": "labels for times", "O": "labels for times"}
+    return kinds.get(part.time.dtype.kind, "numbered times")

@@ -11,9 +11,8 @@ from dsp_torch.data.place_names import place_names
 from dsp_torch.data.stage.observations import Observations
 from dsp_torch.data.stage.steps import round_numbers
 from dsp_torch.graph import Graph
-from dsp_torch.graph.points import on_unit_sphere
+from dsp_torch.graph.points import EARTH_RADIUS, on_unit_sphere
 
-_EARTH_RADIUS = 6_371_000.0
 _SMALLEST_CELL = 20.0  # Metres; a finer grid would map the receiver's scatter.
 _FEWEST_CELLS, _MOST_CELLS = 20, 2_000
 _ROWS_PER_CELL = 10
@@ -21,7 +20,7 @@ _ROWS_PER_CELL = 10
 
 def in_metres(points: np.ndarray, geographic: bool) -> np.ndarray:
     """Coordinates whose straight distances are metres. x and y are taken to be in metres already."""
-    return _EARTH_RADIUS * on_unit_sphere(points) if geographic else points
+    return EARTH_RADIUS * on_unit_sphere(points) if geographic else points
 
 
 def snap_to_grid(log: Observations, cell: float | None) -> tuple[Observations, Graph]:
@@ -87,7 +86,7 @@ def _cell_centres(points: np.ndarray, cell: float, geographic: bool) -> np.ndarr
         return (np.floor(points / cell) + 0.5) * cell
     # A whole degree, so that logs of one area get the same grid.
     latitude = min(abs(np.median(points[:, 1]).round()), 89)
-    size = np.degrees(cell / _EARTH_RADIUS) / np.array([np.cos(np.radians(latitude)), 1])
+    size = np.degrees(cell / EARTH_RADIUS) / np.array([np.cos(np.radians(latitude)), 1])
     wrapped, beyond = points.copy(order="F"), np.abs(points[:, 0]) >= 180
     wrapped[beyond, 0] = (points[beyond, 0] + 180) % 360 - 180
     return ((np.floor(wrapped / size) + 0.5) * size).clip([-180, -90], [180, 90]).round(7)

@@ -35,7 +35,8 @@ def to_field(
     With `every`, which a log always has, readings of one node in one step are averaged. Without it,
     each distinct time is a step, and a reading may be repeated but not contradicted.
     """
-    hint, is_log = "", readings.is_log
+    hint, is_log, variable = "", readings.is_log, str(readings.rows.attrs.get("name", ""))
+    fleet = (counted(readings.rows["vehicle"].nunique(), "vehicle"),) if _one_named_fleet(readings) else ()
     if is_log:
         readings = drop_bad_fixes(readings)
     # Fill values go before any average can hide them.
@@ -84,7 +85,8 @@ def to_field(
         )
     else:
         dropped += repeats(int(seen.sum()) - len(values))
-    return Field(x, graph, times, name, dropped=dropped, notes=notes, every=every)
+    field = Field(x, graph, times, name, every=every, variable=variable)
+    return replace(field, dropped=dropped, notes=notes, evident=fleet)
 
 
 def resample(field: Field, every: Every) -> Field:
@@ -131,6 +133,12 @@ def distinct_steps(time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def repeats(count: int) -> tuple[str, ...]:
     return (counted(count, "repeated row"),) if count else ()
+
+
+def _one_named_fleet(readings: Observations) -> bool:
+    """Several files may number their vehicles alike, so theirs cannot be counted."""
+    rows = readings.rows
+    return readings.is_log and "vehicle" in rows and ("file" not in rows or not rows["file"].any())
 
 
 def _even_steps(time: np.ndarray, every: Every, nodes: int) -> tuple[np.ndarray, np.ndarray]:

@@ -56,9 +56,8 @@ def unnamed_node(table: Table, keys: list[str], known: Names) -> int | None:
     found = headings.coordinates(keys)
     for column, name in enumerate(table.header[:_MOST_COLUMNS]):
         first = table.head[0, column]
-        if keys[column] in (*headings.VEHICLE, "time", "value", "<node>") or not (
-            is_id(name) or is_words(first)
-        ):
+        has_role = keys[column] in (*headings.VEHICLE, "time", "value", "<node>")
+        if has_role or not (is_id(name) or is_words(first)):
             continue
         if len(known) and match_ids([first], known)[0] >= 0:
             return column

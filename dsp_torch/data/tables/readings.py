@@ -128,9 +128,8 @@ def _node_and_value(table: Table, keys: list[str], clock: list[int], graph: Grap
     free = [
         c for c in range(table.width) if c not in (*clock, node, value) and not (keys and keys[c] in unwanted)
     ]
-    if (
-        node is not None and keys[node] == "sensor"
-    ):  # It numbers the sensors, unless nothing else can be nodes.
+    # A column named sensor numbers the sensors, unless nothing else can be nodes.
+    if node is not None and keys[node] == "sensor":
         if len(free) > (value is None):
             node = None
         elif all(cell.isdecimal() and int(cell) < len(table.cells) for cell in table.cells[:, node]):

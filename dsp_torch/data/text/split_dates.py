@@ -28,6 +28,7 @@ _SHORTHANDS = {
 _OFFSETS = {"UTC": 0, "GMT": 0, "AST": 4, "HST": 10, "AKST": 9, "AKDT": 8} | {
     f"{zone}{season}T": 5 + west - (season == "D") for west, zone in enumerate("ECMP") for season in "SD"
 }
+_LARGER = {"month": "year", "day": "month", "hour": "day", "minute": "hour", "second": "minute"}
 _PARTS = {
     "year": ("year", "yyyy", "yy", "yr"),
     "quarter": ("quarter",),
@@ -53,10 +54,7 @@ def date_parts(keys: list[str]) -> dict[str, int]:
     """The columns of a split date. Short headings count only where the larger part is there too."""
     found: dict[str, int] = {}
     for part, names in _PARTS.items():
-        larger = {"month": "year", "day": "month", "hour": "day", "minute": "hour", "second": "minute"}.get(
-            part
-        )
-        names = names if larger is None or larger in found else names[:1]
+        names = names if part not in _LARGER or _LARGER[part] in found else names[:1]
         if free := [c for c, name in enumerate(keys) if name in names and c not in found.values()]:
             found[part] = free[0]
     return found

@@ -39,9 +39,8 @@ def parse_times(table: Table, columns: list[int]) -> np.ndarray:
         full = [f"{text[:2]}-{text[2:4]}-{text[4:]}" for text in full]
     dated = [is_date(text) for text in full]
     if not any(dated) and is_number(texts[0]):
-        numbers = parse_numbers(replace(table, options=replace(table.options, missing=None)), columns[:1])[
-            :, 0
-        ]
+        unmarked = replace(table, options=replace(table.options, missing=None))
+        numbers = parse_numbers(unmarked, columns[:1])[:, 0]
         whole = (np.abs(numbers) < 2**53).all() and (numbers % 1 == 0).all()
         order = pd.unique(numbers)
         wraps = len(order) > 2 and (np.diff(order) < 0).sum() == 1 and order[-1] < order[0]

@@ -76,10 +76,8 @@ class BlendedEstimator(FilterWrapper):
     ) -> BlendedBelief:
         first = self.estimator.read(belief, positions, readings, noise_std, sensor)
         readings = readings.masked_fill(first.suspect, torch.nan)
-        second, record = (
-            self.network(belief.second, positions, readings),
-            _record(belief, positions, readings),
-        )
+        second = self.network(belief.second, positions, readings)
+        record = _record(belief, positions, readings)
         share, std = self._earned(record), second.std
         return replace(
             _with_both(belief, first, second),

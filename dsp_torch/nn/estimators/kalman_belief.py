@@ -85,9 +85,9 @@ class KalmanBelief(Belief):
     @property
     @full_precision
     def std(self) -> Tensor:
-        return (
-            self.latent_std if self.warp is None else self.warp.moments(self.latent_mean, self.latent_std)[1]
-        )
+        if self.warp is None:
+            return self.latent_std
+        return self.warp.moments(self.latent_mean, self.latent_std)[1]
 
     @property
     def suspect(self) -> Tensor:
@@ -110,13 +110,11 @@ class KalmanBelief(Belief):
         prior, state = self.prior, posterior.coarse
         prospect = kalman.field_covariance(state, prior, state.time + 1)
         prospect.addcmul_(self.doubt[..., None, None], prior.novelty)
-        belief = replace(
-            self, posterior=posterior, time=state.time, uncertainty=uncertainty, prospect=prospect
-        )
-        mean = belief.latent_mean
-        return replace(
-            belief, estimate=mean if self.warp is None else self.warp.moments(mean, belief.latent_std)[0]
-        )
+        belief = replace(self, posterior=posterior, time=state.time)
+        belief = replace(belief, uncertainty=uncertainty, prospect=prospect)
+        if self.warp is None:
+            return replace(belief, estimate=belief.latent_mean)
+        return replace(belief, estimate=self.warp.moments(belief.latent_mean, belief.latent_std)[0])
 
     @property
     def doubt(self) -> Tensor:
@@ -161,9 +159,8 @@ class KalmanBelief(Belief):
         noise = (variance / self.scale[..., None]).expand(nodes.shape)
         if self.sensed is None:
             return noise
-        return noise * self.sensed.noise_gain.gather(-1, nodes) + self.sensed.detail_variance.gather(
-            -1, nodes
-        )
+        gain, detail = self.sensed.noise_gain, self.sensed.detail_variance
+        return noise * gain.gather(-1, nodes) + detail.gather(-1, nodes)
 
     @property
     def steps_to_next(self) -> int:

@@ -123,9 +123,8 @@ class KalmanEstimator(Estimator[KalmanBelief]):
         covariance = plus_product(covariance, explained, explained.mT, -1)
         scale = _adapted(belief.scale, update.innovations, (~trusted.isnan()).sum(-1))
         logbook = belief.logbook and belief.logbook.adding(map_tensors(Tensor.detach, log))
-        return self._holding(
-            replace(belief, scale=scale, watch=watch, logbook=logbook), posterior, covariance
-        )
+        belief = replace(belief, scale=scale, watch=watch, logbook=logbook)
+        return self._holding(belief, posterior, covariance)
 
     def wait(self, belief: KalmanBelief, steps: int) -> KalmanBelief:
         return replace(belief, time=max(belief.time + steps, belief.posterior.coarse.time - 1))

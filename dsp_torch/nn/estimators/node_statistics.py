@@ -95,17 +95,9 @@ def _joined(graph: Graph, like: Tensor) -> tuple[Tensor, Tensor]:
 
 def _alike(factor: Tensor) -> tuple[Tensor, Tensor]:
     """On a large graph they are sought among a sample of the nodes."""
-    pool = on_device(
-        np.resize(
-            np.random.default_rng(0).permutation(len(factor)), np.clip(len(factor), _NEIGHBOURS, _POOL)
-        ),
-        factor,
-    )
-    nodes = torch.arange(len(factor), device=factor.device)
-    best = [
-        (factor[part] @ factor[pool].T * (part[:, None] != pool)).topk(_NEIGHBOURS)
-        for part in nodes.split(1024)
-    ]
-    return pool[torch.cat([each.indices for each in best])], torch.cat(
-        [each.values for each in best]
-    ).clamp_min(0) ** 2
+    order = np.random.default_rng(0).permutation(len(factor))
+    pool = on_device(np.resize(order, np.clip(len(factor), _NEIGHBOURS, _POOL)), factor)
+    blocks = torch.arange(len(factor), device=factor.device).split(1024)
+    best = [(factor[part] @ factor[pool].T * (part[:, None] != pool)).topk(_NEIGHBOURS) for part in blocks]
+    correlations, slots = (torch.cat(parts) for parts in zip(*best, strict=True))
+    return pool[slots], correlations.clamp_min(0) ** 2

@@ -118,9 +118,8 @@ class RoutePlacement(VoronoiPlacement):
         self._check_allowed("positions", positions)
         for nodes in positions.reshape(-1, positions.shape[-1]).tolist():
             for sensor, (node, limit) in enumerate(zip(nodes, self._ranges(nodes), strict=True)):
-                if complaint := self._stranded(sensor, node, limit) or self._late(
-                    sensor, node, limit, self.return_every
-                ):
+                stranded = self._stranded(sensor, node, limit)
+                if complaint := stranded or self._late(sensor, node, limit, self.return_every):
                     raise ValueError(complaint)
 
     def _routes(
@@ -213,11 +212,8 @@ class RoutePlacement(VoronoiPlacement):
         return max(options, key=rank)
 
     def _ranges(self, nodes: list[int]) -> list[Range]:
-        hops, budgets, fixed = (
-            self.reach.expand(len(nodes)).tolist(),
-            np.broadcast_to(self.budget, len(nodes)),
-            self.fixed.tolist(),
-        )
+        hops, fixed = self.reach.expand(len(nodes)).tolist(), self.fixed.tolist()
+        budgets = np.broadcast_to(self.budget, len(nodes))
         # Of several sensors at a fixed node, only the first stays.
         stays = [node in fixed and nodes.index(node) == sensor for sensor, node in enumerate(nodes)]
         return [

@@ -80,11 +80,9 @@ class VoronoiPlacement(nn.Module):
     ) -> Move:
         """Score the legal moves and take the best, or with `explore` draw them, in that many `turns`."""
         cells, start, sensors = self._cells(positions), positions, positions.shape[-1]
-        candidates, numbers = (
-            self._within_reach(cells, positions),
-            torch.arange(sensors, device=positions.device),
-        )
-        moving = numbers % turns == numbers[:turns, None]
+        candidates = self._within_reach(cells, positions)
+        numbers = torch.arange(sensors, device=positions.device)
+        moving = numbers % turns == numbers[:turns, None]  # [turn, sensor]
         log_probability = belief.estimate.new_zeros(positions.shape[:-1])
         with torch.set_grad_enabled(explore and torch.is_grad_enabled()):
             score = turn_scores(scorer, belief, candidates, moving[:, candidates.sensor].movedim(0, -2))
@@ -108,12 +106,10 @@ class VoronoiPlacement(nn.Module):
     def sample(self, positions: Tensor, candidates: Candidates, scores: Tensor) -> tuple[Tensor, Tensor]:
         """Moves drawn from each sensor's softmax of the scores, and their log-probabilities, `[..., K]`."""
         logits = self._net_scores(positions, candidates, scores)
-        logits = logits - _per_sensor("amax", logits.detach(), positions, candidates).gather(
-            -1, candidates.sensor
-        )
-        chosen = self._winners(
-            positions, candidates, logits.detach() - torch.empty_like(logits).exponential_().log()
-        )
+        best = _per_sensor("amax", logits.detach(), positions, candidates)
+        logits = logits - best.gather(-1, candidates.sensor)
+        gumbel = -torch.empty_like(logits).exponential_().log()
+        chosen = self._winners(positions, candidates, logits.detach() + gumbel)
         picked = logits.where(
             candidates.valid & (candidates.nodes == chosen.gather(-1, candidates.sensor)), 0
         )
@@ -141,10 +137,8 @@ class VoronoiPlacement(nn.Module):
         if self._longest_reach <= 1:
             return end.masked_fill(end == start, -1)[..., None]
         ends, count = end.reshape(-1, end.shape[-1]), self.graph.num_nodes
-        keys, firsts = (
-            cells.run * count + cells.node,
-            count * torch.arange(len(ends), device=end.device)[:, None],
-        )
+        keys = cells.run * count + cells.node
+        firsts = count * torch.arange(len(ends), device=end.device)[:, None]
         slot = torch.searchsorted(keys, ends + firsts).clamp_max(len(keys) - 1)
         routes = ends.new_full((*ends.shape, 1 + max(1, int(cells.hops[slot].max()))), -1)
         for _ in range(routes.shape[-1] - 1):  # Back from the end; the spare first column takes the start.

@@ -1,0 +1,154 @@
+"""Each command's flags. They stand apart from its file, so that `--help` need not load torch.
+
+A flag is `None` unless given, so that a config can supply it.
+"""
+
+import argparse
+import math
+from pathlib import Path
+
+from dsp_torch.cli.data_flags import add_column_flags, add_data_flags, add_text_flags
+from dsp_torch.cli.settings import DEMO_FOLDER, LIVE_FOLDER, MAP_FOLDER, METHOD_NAMES, RUN_FOLDER, Settings
+
+_RECIPE = "a fit's config.yaml, to import parts of your own"
+_DEVICE = f"a torch device, such as cuda:0 (default: {Settings.device})"
+
+
+def _demo(parser: argparse.ArgumentParser) -> None:
+    _add_out_flag(parser, DEMO_FOLDER)
+
+
+def _run(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--history", type=int, metavar="H", help="snapshots to learn from, or 0; bundled sets have a default")
+    add("--add-noise", type=float, metavar="S", help="add Gaussian noise of this standard deviation")
+    _add_out_flag(parser, RUN_FOLDER)
+    _add_fleet_flags(parser)
+
+
+def _map(parser: argparse.ArgumentParser) -> None:
+    _add_out_flag(parser, MAP_FOLDER)
+    _add_source_flags(parser)
+    add_data_flags(parser)
+
+
+def _start(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--history", type=int, metavar="H", help="learn from the first H snapshots, or 0 (default: all)")
+    _add_out_flag(parser, LIVE_FOLDER)
+    add("--state", type=_path, metavar="FILE", help="the state file to write (default: DIR/state.pt)")
+    add("--overwrite", action="store_true", default=None, help="replace a state file that exists")
+    _add_fleet_flags(parser)
+
+
+def _step(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("readings", type=_path, metavar="READINGS", help="a CSV of node and reading, or a piece of a log")
+    _add_state_flags(parser)
+    add_column_flags(parser)
+    add_text_flags(parser)
+
+
+def _undo(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--steps", type=int, metavar="N", help="how many step commands (default: 1)")
+    _add_state_flags(parser)
+
+
+def _ahead(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--steps", type=int, metavar="T", help="how many steps ahead (default: 1)")
+    _add_state_flags(parser)
+
+
+def _add_out_flag(parser: argparse.ArgumentParser, default: object) -> None:
+    parser.add_argument("--out", type=_path, metavar="DIR", help=f"output folder (default: {default})")
+
+
+def _add_state_flags(parser: argparse.ArgumentParser) -> None:
+    """For a command that opens a state file."""
+    add = parser.add_argument
+    add("--state", type=_path, metavar="FILE", help="the state file (default: DIR/state.pt)")
+    add("--recipe", type=_path, metavar="FILE", help=_RECIPE)
+    _add_out_flag(parser, f"the state file's, or {LIVE_FOLDER}")
+    add("--device", help=_DEVICE)
+
+
+def _add_source_flags(parser: argparse.ArgumentParser) -> None:
+    """For a command that fits a model to DATA."""
+    add = parser.add_argument
+    add("data", nargs="*", metavar="DATA", help="logs, a table, NetCDF, .npz, us-weather or pacific-sst")
+    add("--noise-std", type=float, metavar="S", help="how noisy the readings are (default: estimated)")
+    add("--bounds", nargs=2, type=_bound, metavar=("LOW", "HIGH"), help="the field's limits, as in 0 none")
+    add("--config", type=_path, metavar="FILE", help="YAML with the flags' names; flags override it")
+    add("--seed", type=int, help=f"seeds every random choice (default: {Settings.seed})")
+    add("--device", help=_DEVICE)
+
+
+def _add_fleet_flags(parser: argparse.ArgumentParser) -> None:
+    """For a command that also steers sensors."""
+    parser.add_argument("--sensors", type=int, metavar="K", help="how many (bundled sets have a default)")
+    _add_source_flags(parser)
+
+    add = parser.add_argument_group("method").add_argument
+    add("--method", choices=METHOD_NAMES, help=f"the preset (default: {METHOD_NAMES[0]})")
+    add("--checkpoint", type=_path, metavar="FILE", help="a model trained by dsp-torch fit")
+    add("--recipe", type=_path, metavar="FILE", help=_RECIPE)
+    add("--window", type=int, metavar="D", help="snapshots in the paper's window (default: 20, at most H)")
+
+    add = parser.add_argument_group("constraints", "NODE is an id; or give one file of ids").add_argument
+    add("--hops", type=_hops, metavar="P", help="the longest move, or inf; 1,1,3 gives each sensor its own")
+    add("--move-cost", type=float, metavar="C", help="the price of a hop, from 0 (free) to 1 (never move)")
+    add("--forbidden", nargs="+", metavar="NODE", help="estimated, but never entered or crossed")
+    add("--fixed", nargs="+", metavar="NODE", help="where some of the K sensors stay")
+    add("--positions", nargs="+", metavar="NODE", help="where the sensors start")
+
+    add = parser.add_argument_group("routes", "for the tracker").add_argument
+    add("--budget", type=_budget, metavar="B", help="the length of the longest route; or 800,800,2000")
+    add("--read-en-route", action="store_true", default=None, help="read at every node passed")
+    add("--bases", nargs="+", metavar="NODE", help="a base for each sensor, or one for all")
+    add("--return-every", type=int, metavar="R", help="be back at the base after every R moves")
+    add("--priority", type=_path, metavar="FILE", help="a CSV of node and weight; other nodes weigh 1")
+    add_data_flags(parser)
+
+
+def _hops(text: str) -> float | list[float]:
+    words = text.lower().replace(" ", "").replace(".inf", "inf").split(",")  # YAML writes .inf
+    if not all(word.isdecimal() or word == "inf" for word in words):
+        raise argparse.ArgumentTypeError(f"must be a whole number of at least 0, or inf, got {text!r}")
+    hops = [math.inf if word == "inf" else int(word) for word in words]
+    return hops if hops[1:] else hops[0]
+
+
+def _budget(text: str) -> float | list[float]:
+    try:
+        lengths = [float(word) for word in text.lower().replace(".inf", "inf").split(",")]
+    except ValueError:
+        lengths = [math.nan]
+    if not all(length >= 0 for length in lengths):
+        raise argparse.ArgumentTypeError(
+            f"must be a length of at least 0 without a unit, or inf, got {text!r}"
+        )
+    return lengths if lengths[1:] else lengths[0]
+
+
+def _bound(text: str) -> float | None:
+    try:
+        return None if text.lower() in ("none", "null") else float(text.replace(".inf", "inf"))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"must be a number or none, got {text!r}") from None
+
+
+def _path(text: str) -> Path:
+    return Path(text).expanduser()
+
+
+COMMANDS = {
+    "demo": (_demo, "compare the methods on bundled sea temperatures"),
+    "run": (_run, "learn from a field's first snapshots and replay the rest"),
+    "map": (_map, "turn a log into maps with error bars"),
+    "start": (_start, "calibrate on a history and say where to put the sensors"),
+    "step": (_step, "take in readings, write the estimate and say where to go next"),
+    "undo": (_undo, "take back the last step commands"),
+    "rebuild": (_add_state_flags, "make a state file again from its journal"),
+    "forecast": (_ahead, "write the field for the steps ahead of a state file"),
+    "plan": (_ahead, "write the routes for the steps ahead of a state file"),
+}

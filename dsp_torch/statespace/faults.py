@@ -122,9 +122,8 @@ class Watch:
         index, due = torch.arange(values.shape[-1], device=values.device).expand_as(sensor), heard
         while due.any():  # Each sensor's earliest reading is taken; the rest go to a spare slot.
             slot = sensor.where(due, spare)
-            now = due & (
-                index == runs.scatter_reduce(-1, slot, index, "amin", include_self=False).gather(-1, slot)
-            )
+            earliest = runs.scatter_reduce(-1, slot, index, "amin", include_self=False)
+            now = due & (index == earliest.gather(-1, slot))
             so_far = runs.gather(-1, slot)
             before = last.gather(-1, slot).where(now & (so_far > 0), before)
             run = (1 + so_far * (values == before)).where(now, run)

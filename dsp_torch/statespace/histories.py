@@ -170,17 +170,15 @@ class DenseHistory:
         walkers, area = min(sensors, _MOST_WALKERS, (nodes + 1) // 2), self._area
         if sensors > _MOST_WALKERS:  # A part of the fleet, as closely packed as the whole.
             size = max(walkers, len(area) * walkers // sensors)
-            area = area[
-                np.argpartition(self.geometry.distance_from(int(rng.integers(nodes)), area), size)[:size]
-            ]
+            distance = self.geometry.distance_from(int(rng.integers(nodes)), area)
+            area = area[np.argpartition(distance, size)[:size]]
         length = min(len(x), _LONGEST_WALK, _WALK_READINGS // walkers)
         first = int(rng.integers(len(x) - length + 1))
         chances = self._liveliness[area] / self._liveliness[area].sum()
         walks = self.geometry.random_walks(rng.choice(area, walkers, False, chances), length, rng)
         read = np.unique(np.arange(length)[:, None] * nodes + walks)
-        grid = np.arange(length)[:, None] * nodes + rng.choice(
-            area, min(len(area), _TARGET_NODES), replace=False
-        )
+        judged = rng.choice(area, min(len(area), _TARGET_NODES), replace=False)
+        grid = np.arange(length)[:, None] * nodes + judged
         # At a node just read, following the noise would count as accuracy.
         targets = rng.permutation(np.setdiff1d(grid[length // 8 :], read))[:_TARGETS]
 

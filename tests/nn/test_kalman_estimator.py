@@ -182,3 +182,30 @@ def test_beats_the_paper_on_its_own_signals(signal):
         for model in (presets.tracker(graph, 8, calibration_steps=20), presets.paper(graph, 8))
     )
     assert tracker < paper
+
+
+@pytest.mark.parametrize("time", [20.2, 21, 25], ids=["same step", "next step", "later"])
+@torch.no_grad()
+def test_a_step_leaves_the_covariance_of_its_state_alone(time):
+    graph = point_graph(20)
+    model, x = presets.tracker(graph, 3, calibration_steps=0), waves(graph, 22)
+    _, state = model.step(model.start(x[:20], time=np.arange(20)), x[20, :3], nodes=[0, 1, 2], time=20)
+    before = state.belief.posterior.coarse.covariance.clone()
+    model.step(state, x[21, 3:6], nodes=[3, 4, 5], time=time)
+    assert torch.equal(state.belief.posterior.coarse.covariance, before)
+
+
+@torch.no_grad()
+def test_a_vast_graph_drops_only_the_details_neighbours(monkeypatch):
+    graph = point_graph(300)
+    x = waves(graph, 40)
+    monkeypatch.setattr("dsp_torch.statespace.histories._LARGEST_AREA", 100)
+    usual = presets.tracker(graph, 8, rank=24, calibration_steps=4).start(x[:30]).belief.prior
+    monkeypatch.setattr("dsp_torch.statespace.reduction._DETAIL_WORK", 1)
+    result = presets.tracker(graph, 8, rank=24, calibration_steps=4)(x[:30], x[30:])
+
+    thrifty = result.state.belief.prior
+    assert thrifty.detail.neighbours.flatten().tolist() == list(range(300))
+    torch.testing.assert_close(thrifty.detail.variance, usual.detail.variance)
+    torch.testing.assert_close(thrifty.covariances, usual.covariances)
+    assert ((result.estimate.numpy() - x[30:]) ** 2).mean() < 0.2 * x[30:].var()

@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 import torch
 
-from dsp_torch import Graph, VoronoiPlacement
+from dsp_torch import Graph, VoronoiPlacement, presets
 from tests import reference
-from tests.samples import dense, ragged_graph
+from tests.samples import dense, point_graph, ragged_graph, waves
 
 PATH = Graph.from_networkx(nx.path_graph(9))
 
@@ -49,3 +49,14 @@ def test_move_cost_shortens_the_trip(cost, expected):
 def test_nan_scores_never_win_and_a_strayed_sensor_leaves():
     assert move(VoronoiPlacement(PATH), [4], [0, 0, 0, np.nan, 1, 2, 0, 0, 0]) == [5]
     assert move(VoronoiPlacement(PATH, forbidden=[4, 5]), [4], np.arange(9.0)) == [3]
+
+
+def test_a_rollout_keeps_to_the_candidates_of_a_subclass():
+    class Still(VoronoiPlacement):
+        def candidates(self, positions):
+            return VoronoiPlacement(self.graph, hops=0).candidates(positions)
+
+    graph = point_graph(20)
+    model, x = presets.tracker(graph, 3, calibration_steps=0), waves(graph, 24)
+    model.placement = Still(graph, hops=2)
+    assert (model(x[:20], x[20:]).positions.diff(dim=0) == 0).all()

@@ -79,8 +79,7 @@ class VoronoiPlacement(nn.Module):
         self, belief: Belief, positions: Tensor, scorer: nn.Module, step: int, turns: int, explore: bool
     ) -> Move:
         """Score the legal moves and take the best, or with `explore` draw them, in that many `turns`."""
-        cells, start, sensors = self._cells(positions), positions, positions.shape[-1]
-        candidates = self._within_reach(cells, positions)
+        candidates, start, sensors = self.candidates(positions), positions, positions.shape[-1]
         numbers = torch.arange(sensors, device=positions.device)
         moving = numbers % turns == numbers[:turns, None]  # [turn, sensor]
         log_probability = belief.estimate.new_zeros(positions.shape[:-1])
@@ -93,11 +92,20 @@ class VoronoiPlacement(nn.Module):
                 else:
                     chosen = self(positions, candidates, score(positions, turn))
                 positions = chosen.where(due, positions)
-        return Move(positions, self._shortest_ways(cells, start, positions), log_probability)
+        return Move(positions, self._shortest_ways(start, positions), log_probability)
 
     def candidates(self, positions: Tensor) -> Candidates:
         """The legal moves from `positions` `[..., K]`, in node order."""
-        return self._within_reach(self._cells(positions), positions)
+        flat, cells = positions.reshape(-1, positions.shape[-1]), self._cells(positions)
+        reach = torch.where(torch.isin(flat, self.fixed), 0, self.reach)
+        legal = (cells.hops <= reach[cells.run, cells.sensor]).nonzero()[:, 0]
+
+        count = torch.bincount(cells.run[legal])[:, None]
+        slot = torch.arange(int(count.max()), device=flat.device)
+        # Padding repeats a run's last candidate, so scorers need no special case for it.
+        entry = legal[count.cumsum(0) - count + slot.minimum(count - 1)].view(*positions.shape[:-1], -1)
+        valid = (slot < count).view_as(entry)
+        return Candidates(cells.node[entry], cells.sensor[entry], cells.hops[entry], valid)
 
     def forward(self, positions: Tensor, candidates: Candidates, scores: Tensor) -> Tensor:
         """The next positions `[..., K]`, given a score `[..., M]` for each candidate."""
@@ -110,9 +118,8 @@ class VoronoiPlacement(nn.Module):
         logits = logits - best.gather(-1, candidates.sensor)
         gumbel = -torch.empty_like(logits).exponential_().log()
         chosen = self._winners(positions, candidates, logits.detach() + gumbel)
-        picked = logits.where(
-            candidates.valid & (candidates.nodes == chosen.gather(-1, candidates.sensor)), 0
-        )
+        is_chosen = candidates.valid & (candidates.nodes == chosen.gather(-1, candidates.sensor))
+        picked = logits.where(is_chosen, 0)
         own, total = (_per_sensor("sum", x, positions, candidates) for x in (picked, logits.exp()))
         return chosen, own - total.log()
 
@@ -120,23 +127,10 @@ class VoronoiPlacement(nn.Module):
         flat = positions.reshape(-1, positions.shape[-1])
         return grow_cells(self.offsets, self.neighbours, flat, self._longest_reach, self._one_way)
 
-    def _within_reach(self, cells: Cells, positions: Tensor) -> Candidates:
-        flat = positions.reshape(-1, positions.shape[-1])
-        reach = torch.where(torch.isin(flat, self.fixed), 0, self.reach)
-        legal = (cells.hops <= reach[cells.run, cells.sensor]).nonzero()[:, 0]
-
-        count = torch.bincount(cells.run[legal])[:, None]
-        slot = torch.arange(int(count.max()), device=flat.device)
-        # Padding repeats a run's last candidate, so scorers need no special case for it.
-        entry = legal[count.cumsum(0) - count + slot.minimum(count - 1)].view(*positions.shape[:-1], -1)
-        return Candidates(
-            cells.node[entry], cells.sensor[entry], cells.hops[entry], (slot < count).view_as(entry)
-        )
-
-    def _shortest_ways(self, cells: Cells, start: Tensor, end: Tensor) -> Tensor:
+    def _shortest_ways(self, start: Tensor, end: Tensor) -> Tensor:
         if self._longest_reach <= 1:
             return end.masked_fill(end == start, -1)[..., None]
-        ends, count = end.reshape(-1, end.shape[-1]), self.graph.num_nodes
+        cells, ends, count = self._cells(start), end.reshape(-1, end.shape[-1]), self.graph.num_nodes
         keys = cells.run * count + cells.node
         firsts = count * torch.arange(len(ends), device=end.device)[:, None]
         slot = torch.searchsorted(keys, ends + firsts).clamp_max(len(keys) - 1)

@@ -49,6 +49,10 @@ class Prospects(NamedTuple):
             rows_at(rows, slots), rows_at(effects, slots), *(x.gather(-1, slots) for x in numbers)
         )
 
+    def split(self, size: int) -> list["Prospects"]:
+        pieces = (column.split(size, self.noise.ndim - 1) for column in self)
+        return [Prospects(*piece) for piece in zip(*pieces, strict=True)]
+
     def given(self, slot: Tensor) -> "Prospects":
         """The same once the reading in `slot` `[..., 1]` is known: a rank-one update of the effects."""
         read = self.at(slot)
@@ -96,10 +100,7 @@ class VarianceScorer(nn.Module):
         # Each turn gets as many slots as the busiest; scoring a few that are not due does no harm.
         slots = due.byte().topk(int(due.sum(-1).max())).indices
         width, flat = slots.shape[-1], slots.flatten(-2)
-        by_turn = [
-            Prospects(*each)
-            for each in zip(*(x.split(width, nodes.ndim - 1) for x in readings.at(flat)), strict=True)
-        ]
+        by_turn = readings.at(flat).split(width)
         owners, places = candidates.sensor.gather(-1, flat).split(width, -1), slots.unbind(-2)
         blank = belief.estimate.new_zeros(nodes.shape)
 

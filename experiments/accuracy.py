@@ -96,13 +96,13 @@ def main() -> None:
         cells += [f"{row['covered']:.0%}", *(worth(row[MOVING], counts, curves[m]) for m in (STILL, PEER))]
         print("|", " | ".join(map(str, cells)), f"| {row['seconds']:.0f} |", flush=True)
         for method, curve in curves.items():
-            axes.loglog(counts, curve, marker="o", label=method)
+            axes.semilogx(counts, curve, marker="o", label=method)
         axes.set(xlabel="Sensors, K", ylabel=f"MSE ({case.units}²)" if case.units else "MSE")
         axes.set_title(case.name, parse_math=False)
         axes.set_xticks(counts, counts)
         axes.set_xticks([], minor=True)
         axes.grid(alpha=0.3, which="both")
-    figure.axes[0].legend()
+    figure.legend(handles=figure.axes[0].lines, loc="outside lower center", ncols=2, frameon=False)
     args.out.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(args.out, dpi=90)
     print(f"\nGeometric mean against the better rival: {np.exp(np.log(ratios).mean()):.2f}. Wrote {args.out}")

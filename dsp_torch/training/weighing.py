@@ -27,7 +27,10 @@ class Weighing:
         self._ratios: list[float] = []
 
     def add(self, model: Rollout, start: State, episode: Episode) -> Result:
-        """The blend along the filter's moves, where luck plays less part, with the share so far."""
+        """The blend along the filter's moves, where luck plays less part, with the share that stands so far.
+
+        A share about to be withdrawn counts as 0, lest that epoch be kept as the best.
+        """
         blend, key = model.estimator, (model.graph, fingerprint(episode.history, episode.field))
         assert isinstance(blend, BlendedEstimator)
         if (first := self._filtered.get(key)) is None:
@@ -40,12 +43,17 @@ class Weighing:
         steered = model.replay(start, episode.field) if blend.share else first
         ratio = masked_mse(steered.estimate, episode.truth) / masked_mse(first.estimate, episode.truth)
         self._ratios.append(float(ratio))
+        if not self._pays():
+            return first
         return replace(first, estimate=first.estimate + blend.share * (second - first.estimate))
 
     def conclude(self, blend: BlendedEstimator) -> None:
-        if self._ratios and not fmean(self._ratios) < 1 - _LEAST_GAIN:
+        if self._ratios and not self._pays():
             blend.share.zero_()
         self._errors, self._ratios = [], []
+
+    def _pays(self) -> bool:
+        return fmean(self._ratios) < 1 - _LEAST_GAIN
 
 
 def _network_along(blend: BlendedEstimator, start: State, positions: Tensor, field: Tensor) -> Tensor:

@@ -88,7 +88,9 @@ def test_validation_gives_the_least_squares_share():
 def test_validation_withdraws_a_share_that_gains_next_to_nothing(noise, pays):
     model = tracker(FIELD + noise * torch.randn(FIELD.shape, generator=torch.Generator().manual_seed(0)))
     weighing, episode = Weighing(1), Episode(FIELD[:HISTORY], FIELD[HISTORY:], FIELD[HISTORY:], "walk")
-    weighing.add(model, model.start(episode.history), episode)
+    alone = model(episode.history, episode.field)
+    logged = weighing.add(model, model.start(episode.history), episode)
     assert model.estimator.share > 0
+    assert torch.equal(logged.estimate, alone.estimate) != pays  # It picks the best checkpoint.
     weighing.conclude(model.estimator)
     assert bool(model.estimator.share) == pays

@@ -12,6 +12,7 @@ import numpy as np
 from dsp_torch.cli.prepare import note
 from dsp_torch.cli.settings import LIVE_FOLDER
 from dsp_torch.cli.shell import command_line
+from dsp_torch.cli.times import times_ahead
 from dsp_torch.graph import Graph
 from dsp_torch.nn import Rollout, State
 from dsp_torch.report import files
@@ -100,9 +101,11 @@ def describe_route(graph: Graph, route: np.ndarray) -> str:
     return " > ".join(map(str, graph.node_id[route[route >= 0]]))
 
 
-def print_next_command(path: Path, form: Path, recipe: Path | None) -> None:
+def print_next_command(state: State, path: Path, form: Path, recipe: Path | None) -> None:
     own = [] if recipe is None else ["--recipe", str(recipe)]
-    print(f"\nFill in the readings in {form}, then run:")
+    due = times_ahead(state, 1)
+    print("" if due is None else f"\nStep {state.steps + 1} is for {due[0]}.")
+    print(f"Fill in the readings in {form}, then run:")
     print("  " + command_line(["dsp-torch", "step", str(form), "--state", str(path), *own]))
 
 

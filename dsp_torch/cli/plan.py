@@ -7,9 +7,9 @@ import torch
 
 from dsp_torch._checks import whole_number
 from dsp_torch.cli import fleet, routes
-from dsp_torch.cli.forecast import times_ahead
 from dsp_torch.cli.forms import describe_route, find_state, print_table
 from dsp_torch.cli.prepare import check_device, own_parts
+from dsp_torch.cli.times import times_ahead
 from dsp_torch.data.wording import counted
 from dsp_torch.report import files
 from dsp_torch.storage import load

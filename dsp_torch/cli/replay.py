@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from dsp_torch.cli import fleet, routes
-from dsp_torch.cli.forecast import times_ahead
 from dsp_torch.cli.forms import print_next_command, print_positions, write_form
 from dsp_torch.cli.prepare import check_device, own_parts
+from dsp_torch.cli.times import step_name, times_ahead
 from dsp_torch.data.wording import counted
 from dsp_torch.nn import Rollout, State
 from dsp_torch.nn.clock import as_time
@@ -59,6 +59,6 @@ def restore(
     if undone:
         print(f"Took back {counted(taken_back, 'step')}, from {counted(undone, 'file')}.")
         print(f"Plans and forecasts made since step {now.steps} are out of date; make them again.")
-    print(f"The state is at step {now.steps}{'' if now.time is None else f' ({now.time})'}. Next positions:")
+    print(f"The state is at step {step_name(now)}. Next positions:")
     print_positions(model.graph, now, roster, moves)
-    print_next_command(path, form, recipe)
+    print_next_command(now, path, form, recipe)

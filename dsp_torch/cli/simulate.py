@@ -16,6 +16,7 @@ from dsp_torch.cli.routes import stacked
 from dsp_torch.cli.settings import Settings
 from dsp_torch.data import Field
 from dsp_torch.nn import Rollout
+from dsp_torch.report.figures import model_label
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,6 @@ def simulate(settings: Settings, field: Field) -> Simulation:
     estimate, stds, visited, routes, suspect = zip(*parts, strict=True)
     ends = np.concatenate([visited[0][:1], *(each[1:] for each in visited)])
     moves = stacked([*chain(*routes)])
-    own = own_part_names(settings.recipe) & {"estimator", "factory"}
     return Simulation(
         settings,
         replace(field, x=field.x[split:], time=None if field.time is None else field.time[split:]),
@@ -65,7 +65,7 @@ def simulate(settings: Settings, field: Field) -> Simulation:
         seconds,
         moves,
         _readings(x[split:], ends, moves if model.placement.read_en_route else None, [*chain(*suspect)]),
-        "own-model" if own else str(settings.method),
+        model_label(str(settings.method), own_part_names(settings.recipe)),
     )
 
 

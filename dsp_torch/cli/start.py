@@ -10,11 +10,11 @@ import torch
 
 from dsp_torch.cli import routes
 from dsp_torch.cli.fleet import write_roster
-from dsp_torch.cli.forecast import times_ahead
 from dsp_torch.cli.forms import STATE_NAME, print_next_command, print_positions, write_form
 from dsp_torch.cli.output import check_writable
-from dsp_torch.cli.prepare import build_model, read, resolve
+from dsp_torch.cli.prepare import build_model, note, read, resolve
 from dsp_torch.cli.settings import Settings
+from dsp_torch.cli.times import times_ahead
 from dsp_torch.data import Field
 from dsp_torch.data.time_order import as_moments
 from dsp_torch.data.wording import counted
@@ -39,6 +39,8 @@ def start(given: Settings, state: Path | None = None, overwrite: bool = False) -
         folder.mkdir(parents=True, exist_ok=True)
 
     model, positions = build_model(settings, field)
+    if given.hops is None and settings.hops == 1 and count and np.isnan(field.x).mean() > 0.5:
+        note("sensors are sent one hop a step. If the vehicles go further, give --budget or --hops.")
     first = model.start(field.x[:count] if count else None, positions, **_clock(field, count))
     if first.time is None and count:
         first = _with_last_date(first, field, count)
@@ -53,7 +55,7 @@ def start(given: Settings, state: Path | None = None, overwrite: bool = False) -
         learnt = f"Calibrated on {counted(count, 'snapshot')}" if count else "Starting with no history"
         print(f"\n{learnt}. Put the sensors here:")
         print_positions(model.graph, first)
-        print_next_command(path, form, settings.recipe)
+        print_next_command(first, path, form, settings.recipe)
 
 
 def _check_free(path: Path, overwrite: bool) -> None:

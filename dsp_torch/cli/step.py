@@ -9,7 +9,6 @@ import pandas as pd
 import torch
 
 from dsp_torch.cli import fleet, replay, routes
-from dsp_torch.cli.forecast import times_ahead
 from dsp_torch.cli.forms import (
     check_form_is_due,
     find_state,
@@ -21,6 +20,7 @@ from dsp_torch.cli.forms import (
 )
 from dsp_torch.cli.prepare import check_device, note, own_parts
 from dsp_torch.cli.shell import command_line
+from dsp_torch.cli.times import step_name, times_ahead, untimed_steps
 from dsp_torch.data.stage.batches import Batch, in_steps
 from dsp_torch.data.stage.observations import Observations
 from dsp_torch.data.stage.steps import as_calendar, from_unix
@@ -126,14 +126,14 @@ def _step(
         note(f"{counted(missed, 'step')} had no readings. If a time was wrong, run: {undo}")
     heard = counted(sum(int(batch.rows["value"].count()) for batch in batches), "reading")
     span = f" over {len(batches):,} steps" if batches[1:] else ""
-    when = "" if batch.time is None else f" ({now.time})"
-    print(f"Step {now.steps}{when}: took in {heard}{span}. The estimate is in {target}.")
+    print(f"Step {step_name(now)}: took in {heard}{span}. The estimate is in {target}.")
     if len(distrusted):
-        print(f"\nDistrusted {counted(len(distrusted), 'reading')}, listed in {listing}:")
+        count = counted(len(distrusted), "reading")
+        print(f"\nDistrusted {count} (fill values, spikes or one value repeated), listed in {listing}:")
         print_table(distrusted[:_MOST_SHOWN].to_dict("list"))
     print(f"\nNext positions (hops to travel, in all: {trip['hops_travelled']}):")
     print_positions(graph, now, roster, taken.routes)
-    print_next_command(path, form, recipe)
+    print_next_command(now, path, form, recipe)
 
 
 def _save_page(path: Path, graph: Graph, latest: list[_Taken], steps: int) -> None:
@@ -159,7 +159,7 @@ def _batches(table: Observations, state: State) -> list[Batch]:
         sample = from_unix(table.rows["time"].to_numpy()) if last is None else np.array(last)
         if sample.dtype.kind == "M":
             every = as_calendar(np.timedelta64(round(every * 1e6), "us"))
-    return in_steps(table, last, every)
+    return in_steps(table, last, every, untimed_steps(state))
 
 
 def _missed(batches: list[Batch], state: State) -> int:
@@ -168,7 +168,7 @@ def _missed(batches: list[Batch], state: State) -> int:
     if last is None or state.interval is None:
         return 0
     span = time_between(as_time(first), last) if state.time is not None or batches[1:] else 0
-    return max(0, round(span / state.interval) + (state.time is None) - len(batches))
+    return max(0, round(span / state.interval) + (state.time is None) - untimed_steps(state) - len(batches))
 
 
 def _take_in(model: Rollout, state: State, batch: Batch, roster: fleet.Roster) -> tuple[_Taken, State]:

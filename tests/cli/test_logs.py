@@ -74,6 +74,20 @@ def test_a_piece_of_several_steps_equals_its_hours_one_by_one(log, capsys):
     assert step(log[344:352]) == 2 and "next step begins at 2025-03-02T20" in capsys.readouterr().err
 
 
+def test_a_form_takes_the_hour_that_was_due(log, capsys):
+    assert main(["start", "history.csv", "--sensors=2", *GRID]) == 0
+    printed = capsys.readouterr()
+    assert "Step 1 is for 2025-03-02T16:00" in printed.out and "one hop a step" in printed.err
+    assert main(["step", "runs/live/positions-00001.csv"]) == 0
+    assert "Step 2 is for 2025-03-02T17:00" in capsys.readouterr().out
+    assert step(log[320:328]) == 2 and "next step begins at 2025-03-02T17" in capsys.readouterr().err
+    assert step(log[320:336]) == 0
+    printed = capsys.readouterr()
+    assert "Step 2 (2025-03-02T17:00:00)" in printed.out
+    assert "left out 8 rows" in printed.err and "had no readings" not in printed.err
+    assert main(["undo"]) == 0 and "is at step 1. " in capsys.readouterr().out
+
+
 def test_step_names_a_distrusted_reading(log):
     assert main(["start", "history.csv", "--sensors=2", *GRID]) == 0
     log.loc[321, "pm"] = 5000
@@ -126,14 +140,15 @@ def crawling(log):
     return rows.assign(time=rows["time"] + pd.to_timedelta(rows.index % 7, "s"))
 
 
-def test_a_wild_value_is_not_averaged_into_a_log(log):
+@pytest.mark.parametrize(("value", "kind"), [(9999.9, "fill"), (5000, "wild")])
+def test_a_wild_value_is_not_averaged_into_a_log(log, value, kind):
     rows = crawling(log)
     rows.drop(index=100).to_csv("clean.csv", index=False)
-    rows.loc[100, "pm"] = 9999.9
+    rows.loc[100, "pm"] = value
     rows.to_csv("faulty.csv", index=False)
     clean, faulty = (dsp.data.read_field(name, every="1h", cell=1000) for name in ("clean.csv", "faulty.csv"))
     np.testing.assert_array_equal(faulty.x, clean.x)
-    assert "1 row with a wild value such as 9999.9" in faulty.summary
+    assert f"1 row with a {kind} value such as {value}" in faulty.summary
 
 
 def test_a_peak_with_flanks_is_averaged_in(log):

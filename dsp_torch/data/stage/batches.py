@@ -21,10 +21,11 @@ class Batch(NamedTuple):
     rows: pd.DataFrame
 
 
-def in_steps(readings: Observations, last: Any, every: Every | None) -> list[Batch]:
+def in_steps(readings: Observations, last: Any, every: Every | None, taken: int) -> list[Batch]:
     """Cut readings into the steps that follow the one that began at `last`, as a history's are cut.
 
-    Rows that name their nodes and share one time, or have none, are one step as they stand.
+    The first `taken` of those have had their readings. Rows that name their nodes and share one time,
+    or have none, are one step as they stand.
     """
     rows = readings.rows
     if "time" not in rows:
@@ -45,8 +46,8 @@ def in_steps(readings: Observations, last: Any, every: Every | None) -> list[Bat
         raise ValueError(f"the rows have times such as {time[0]}, but the state's times are {kind}")
 
     rows = rows.assign(step=step_numbers(time, every, last), row=rows.index).iloc[time.argsort(kind="stable")]
-    if last is not None and (old := rows["step"] < 1).any():
-        due = step_starts(np.array([1]), every, last)[0]
+    if last is not None and (old := rows["step"] <= taken).any():
+        due = step_starts(np.array([taken + 1]), every, last)[0]
         if old.all():
             raise ValueError(f"the readings end at {distinct[-1]}, but the next step begins at {due}")
         warnings.warn(

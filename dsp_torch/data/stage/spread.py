@@ -45,7 +45,7 @@ def to_field(
     readings = replace(readings, rows=readings.rows.assign(value=value))
     if is_log:
         if (fill := np.isnan(value) & ~np.isnan(given)).any():
-            readings = readings.without(fill, f"with a wild value such as {given[fill.argmax()]:g}")
+            readings = readings.without(fill, f"with a fill value such as {given[fill.argmax()]:g}")
         readings = readings.without(readings.rows["value"].isna(), "with no value")
         if graph is None:
             readings, graph = snap_to_grid(readings, cell)

@@ -1,6 +1,6 @@
 """Error curves and sensor trajectories."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from itertools import cycle
 
 import numpy as np
@@ -61,6 +61,11 @@ def trajectories_figure(canvas: Canvas, positions: np.ndarray, title: str = "") 
     figure.legend(handles=key, loc="outside lower center", ncols=3, frameon=False)
     axes.set_title(plain(title))
     return figure
+
+
+def model_label(method: str, own_parts: Iterable[str]) -> str:
+    """A preset's name would mislead once its estimator, or all of it, is the user's."""
+    return "own-model" if {"estimator", "factory"}.intersection(own_parts) else method
 
 
 def squared(units: str) -> str:

@@ -37,7 +37,7 @@ def overview_figure(canvas: Canvas, mapped: Mapped) -> Figure:
     mean, counts = estimate.mean(axis=0, where=read.any(axis=1)[:, None]), read.sum(axis=0)
     panels = [
         Panel("Mean estimate", mean[None], "viridis", colour_limits(mean)),
-        Panel("Steps with a reading", counts[None], "Blues", (0, colour_limits(counts)[1]), "steps"),
+        Panel("Steps with a reading", counts[None], "plasma_r", (0, colour_limits(counts)[1]), "steps"),
         *_step_panels(estimate[[step]], std[[step]], f"\n{_moment(field, step)}"),
     ]
     figure, images = draw_panels(canvas, panels, field.units)

@@ -105,7 +105,7 @@ function makeMap(layer, index) {
     line_color: "white",
   });
   plot.scatter({
-    ...at, source: marks.readings, size: 8, fill_color: index ? "white" : colour, line_color: "black",
+    ...at, source: marks.readings, size: 8, fill_color: index ? null : colour, line_color: "black",
   });
   for (const [line_color, line_width] of [["white", 6], ["#e00", 3]])
     plot.scatter({ ...at, source: marks.suspects, marker: "x", size: 18, line_color, line_width });

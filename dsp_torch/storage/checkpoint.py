@@ -28,8 +28,9 @@ def load_checkpoint(
     """
     checkpoint = read_checkpoint(path)
     if missing := [name for name in checkpoint.get(OWN_MODULES_KEY, ()) if name not in options]:
+        article = "an" if missing[0] == "estimator" else "a"
         raise ValueError(
-            f"{path} was trained with a {missing[0]} of your own, and a checkpoint holds no code; "
+            f"{path} was trained with {article} {missing[0]} of your own, and a checkpoint holds no code; "
             f"pass {missing[0]}= to dsp.load_checkpoint, or give the run's config.yaml as --recipe"
         )
     trained = checkpoint["hyper_parameters"]

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from dsp_torch.nn import masked_mse
 from dsp_torch.report import Canvas, log_curve, log_figure, mse_figure, trajectories_figure
+from dsp_torch.report.figures import model_label
 
 
 def tensorboards(trainer: Trainer) -> list[TensorBoardLogger]:
@@ -44,7 +45,8 @@ class RolloutReport(Callback):
         if not (boards := tensorboards(trainer)):
             return
         field = getattr(trainer.datamodule, "field", None)  # type: ignore[attr-defined]
-        curve, method = torch.cat(self._mse).nanmean(0).numpy(), str(pl_module.method)
+        curve = torch.cat(self._mse).nanmean(0).numpy()
+        method = model_label(str(pl_module.method), getattr(pl_module, "own_parts", ()))
         paths = self._first["positions"][0].cpu().numpy()
         figures = {
             "mse": mse_figure({method: curve}, getattr(field, "units", ""), getattr(field, "name", "")),

@@ -1,17 +1,18 @@
 """How much say a blend's network gets, from the episodes of a validation."""
 
 from dataclasses import replace
-from statistics import fmean
 
 import torch
 from torch import Tensor
 
 from dsp_torch._memo import Memo, fingerprint
-from dsp_torch.nn import BlendedEstimator, Result, Rollout, State, masked_mse
+from dsp_torch.nn import BlendedEstimator, Result, Rollout, State
 from dsp_torch.nn.estimators.blended_estimator import BlendedBelief
+from dsp_torch.nn.estimators.block_ratio import block_ratio
 from dsp_torch.training.episode import Episode
 
 _LEAST_GAIN = 0.05  # Other moves alone change the error by about as much.
+_LEAST_T = 2  # In standard errors, lest one storm carry the verdict.
 
 
 class Weighing:
@@ -24,7 +25,7 @@ class Weighing:
     def __init__(self, remembered: int) -> None:
         self._filtered: Memo[Result] = Memo(remembered)
         self._errors: list[tuple[Tensor, Tensor]] = []
-        self._ratios: list[float] = []
+        self._gains: list[tuple[Tensor, Tensor, Tensor]] = []
 
     def add(self, model: Rollout, start: State, episode: Episode) -> Result:
         """The blend along the filter's moves, where luck plays less part, with the share that stands so far.
@@ -41,19 +42,20 @@ class Weighing:
         blend.weigh(self._errors)
 
         steered = model.replay(start, episode.field) if blend.share else first
-        ratio = masked_mse(steered.estimate, episode.truth) / masked_mse(first.estimate, episode.truth)
-        self._ratios.append(float(ratio))
+        alone, blended = first.estimate - episode.truth, steered.estimate - episode.truth
+        self._gains.append((alone**2 - blended**2, alone**2, alone))
         if not self._pays():
             return first
         return replace(first, estimate=first.estimate + blend.share * (second - first.estimate))
 
     def conclude(self, blend: BlendedEstimator) -> None:
-        if self._ratios and not self._pays():
+        if self._gains and not self._pays():
             blend.share.zero_()
-        self._errors, self._ratios = [], []
+        self._errors, self._gains = [], []
 
     def _pays(self) -> bool:
-        return fmean(self._ratios) < 1 - _LEAST_GAIN
+        gain, doubt = block_ratio(self._gains)
+        return bool(gain > _LEAST_GAIN and gain > _LEAST_T * doubt)
 
 
 def _network_along(blend: BlendedEstimator, start: State, positions: Tensor, field: Tensor) -> Tensor:

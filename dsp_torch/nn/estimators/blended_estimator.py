@@ -6,13 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from dsp_torch.nn.estimators.block_ratio import block_ratio
 from dsp_torch.nn.estimators.filter_wrapper import FilterWrapper
 from dsp_torch.nn.estimators.kalman_belief import KalmanBelief
 from dsp_torch.nn.estimators.kalman_estimator import KalmanEstimator
 from dsp_torch.nn.interfaces import Belief, Estimator
 from dsp_torch.nn.sensing.cheb_filter import ChebFilter
 
-_BLOCKS, _LARGEST_SHARE = 8, 0.6
+_LARGEST_SHARE = 0.6
 _LEAST_SHARE = 0.1  # Less would gain nothing, and still reshuffle the moves.
 _LEAST_T, _MEMORY = 2.5, 5000  # A t-statistic; and a number of readings.
 
@@ -100,14 +101,7 @@ class BlendedEstimator(FilterWrapper):
 
         It is the least-squares w less its standard error, so that a network that only got lucky has no say.
         """
-        sums = []
-        for first, second in errors:
-            gap, size = (first - second).nan_to_num(), first.square().nanmean() * first.numel()
-            blocks = zip(*(x.tensor_split(_BLOCKS, -2) for x in (first.nan_to_num(), gap)), strict=True)
-            sums += [torch.stack([(own * part).sum(), part.square().sum()]) / size for own, part in blocks]
-        agreement, energy = torch.stack(sums).unbind(-1)
-        best = agreement.sum() / energy.sum()
-        doubt = (agreement - best * energy).norm() / energy.sum()
+        best, doubt = block_ratio((own * (own - other), (own - other) ** 2, own) for own, other in errors)
         self.share.copy_((best - doubt).nan_to_num().clamp(0, _LARGEST_SHARE))
 
     def _earned(self, record: Tensor | None) -> Tensor:

@@ -15,6 +15,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 ROWS = {
     (207, 10): {"Step with its standard deviation": ("step", "std")},
+    (100_000, 20): {"Step with its standard deviation": ("step", "std")},
     (100_000, 500): {"Step": ("step",), "Start positions": ("place",)},
     (1_000_000, 20): {"Start-up": ("learn", "place")},
 }

@@ -66,7 +66,7 @@ class Prospects(NamedTuple):
         # The noise keeps this invertible, and `inv` would make a GPU wait to check that.
         precision, _ = torch.linalg.inv_ex(plus_product(sensors.noise.diag_embed(), sensors.effects, rows))
         # Regress each reading on all K sensors', then take its own sensor back out.
-        weights, column, own = self.effects @ rows @ precision, rows_at(precision, own), own[..., None]
+        weights, column, own = self.effects @ (rows @ precision), rows_at(precision, own), own[..., None]
         weights = weights.addcmul(column, weights.gather(-1, own) / column.gather(-1, own), value=-1)
         return self._replace(effects=plus_product(self.effects, weights, sensors.effects, -1)).alone(priority)
 

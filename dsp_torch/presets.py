@@ -3,12 +3,15 @@
 All take `hops` and the `Constraints`, as `VoronoiPlacement` does, so one set of constraints
 serves every method. Sensors that never move keep to any reach and pay no cost.
 `sensing` replaces a method's own `ChebFilter`, with another or with a dict of its arguments.
+An option that has no effect beside a part of your own gives a warning.
 """
 
 import inspect
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypedDict, Unpack
 
+import numpy as np
 from torch.nn import Module
 
 from dsp_torch.graph import Graph
@@ -17,6 +20,7 @@ from dsp_torch.nn import (
     ChebFilter,
     CorrectedEstimator,
     Estimator,
+    GreedyPlacement,
     GreedySelection,
     KalmanEstimator,
     NetworkScorer,
@@ -81,8 +85,20 @@ def tracker(
     (see `BlendedEstimator`), with `True` a `RecurrentEstimator`. `estimator` replaces the filter altogether.
     `budget`, `read_en_route`, `bases` and `return_every` are those of `RoutePlacement`.
     """
+    _check_names("tracker", constraints)
     if (estimator is not None) + (correction_network is not False) + (recurrent_network is not False) > 1:
         raise ValueError("give only one of estimator, correction_network and recurrent_network")
+    if estimator is not None:
+        _warn_of_unused(
+            "tracker",
+            "estimator",
+            noise_std=noise_std,
+            learnable=learnable,
+            rank=rank,
+            calibration_steps=calibration_steps,
+            bounds=bounds,
+            priority=priority,
+        )
     kalman = KalmanEstimator(sensors, noise_std, rank, calibration_steps, bounds, learnable, priority)
     if correction_network is not False:
         estimator = CorrectedEstimator(kalman, graph, _network("correction_network", correction_network))
@@ -128,6 +144,7 @@ def neural(
     **constraints: Unpack[Constraints],
 ) -> Rollout:
     """A `RecurrentEstimator` to train. Sensors go where it is least sure, given the other sensors."""
+    _check_names("neural", constraints)
     scorer = _scorer(graph, scorer, scorer_network, SchurScorer())
     sensing, placement = _filter(graph, sensing or _POINTWISE), VoronoiPlacement(graph, hops, **constraints)
     selection = GreedySelection(SchurScorer())
@@ -148,19 +165,43 @@ def paper(
     *,
     estimator: Estimator | None = None,
     dictionary: Module | None = None,
+    on_nodes: bool | None = None,
     scorer: Module | None = None,
+    placement: VoronoiPlacement | None = None,
+    selection: Module | None = None,
+    turns: int = 1,
     sensing: Sensing = None,
     **constraints: Unpack[Constraints],
 ) -> Rollout:
-    """The method of Nomura et al.: an `OnlineDictionary` and D-optimal moves within Voronoi cells."""
-    if dictionary is None:
-        dictionary = OnlineDictionary(gamma, eta, mu, ista_steps, ista_tol, learnable)
-    if estimator is None:
-        estimator = SubspaceEstimator(dictionary, window, learnable)
-    placement = VoronoiPlacement(graph, hops, **constraints)
-    return Rollout(
-        sensors, _filter(graph, sensing), estimator, _scorer(graph, scorer, False, SchurScorer()), placement
-    )
+    """The method of Nomura et al.: an `OnlineDictionary` and D-optimal moves within Voronoi cells.
+
+    Each of its choices can be replaced. `dictionary` and `on_nodes` are those of `SubspaceEstimator`, and
+    `scorer`, `placement`, `selection` and `turns` those of `Rollout`. A `placement` brings its own `hops`
+    and constraints; `GreedyPlacement` is the paper's centralised comparator.
+    """
+    _check_names("paper", constraints)
+    learning = {"gamma": gamma, "eta": eta, "mu": mu, "ista_steps": ista_steps, "ista_tol": ista_tol}
+    if estimator is not None:
+        subspace = {"window": window, "learnable": learnable, "dictionary": dictionary, "on_nodes": on_nodes}
+        _warn_of_unused("paper", "estimator", **learning, **subspace)
+    else:
+        if dictionary is None:
+            dictionary = OnlineDictionary(gamma, eta, mu, ista_steps, ista_tol, learnable)
+        else:
+            _warn_of_unused("paper", "dictionary", **learning)
+        estimator = SubspaceEstimator(dictionary, window, learnable, on_nodes=on_nodes)
+
+    if placement is None:
+        placement = VoronoiPlacement(graph, hops, **constraints)
+    elif isinstance(placement, VoronoiPlacement):
+        order = {"turns": turns} if isinstance(placement, GreedyPlacement) else {}
+        _warn_of_unused("paper", "placement", hops=hops, **constraints, **order)
+    else:
+        raise ValueError(f"placement must be a module such as GreedyPlacement(graph), got {placement!r}")
+    if not isinstance(selection, Module | None):
+        raise ValueError(f"selection must be a module such as GreedySelection(scorer), got {selection!r}")
+    scorer = _scorer(graph, scorer, False, SchurScorer())
+    return Rollout(sensors, _filter(graph, sensing), estimator, scorer, placement, selection, turns)
 
 
 def static1(
@@ -173,6 +214,7 @@ def static1(
     **constraints: Unpack[Constraints],
 ) -> Rollout:
     """The paper's first baseline: sensors stay, and the atoms come from one SVD of the history."""
+    _check_names("static1", constraints)
     placement = VoronoiPlacement(graph, 0, **constraints)
     estimator = SubspaceEstimator(None, window)
     return Rollout(sensors, _filter(graph, sensing), estimator, SchurScorer(), placement)
@@ -188,6 +230,7 @@ def static2(
     **constraints: Unpack[Constraints],
 ) -> Rollout:
     """The paper's second baseline: `static1` with a new SVD of the sliding window at every step."""
+    _check_names("static2", constraints)
     model = static1(graph, sensors, window, sensing=sensing, **constraints)
     model.estimator = SubspaceEstimator(SVDDictionary(), window)
     return model
@@ -225,6 +268,26 @@ def defaults(method: str) -> dict[str, Any]:
     shared = inspect.signature(VoronoiPlacement).parameters
     options = [*own, *(shared[name] for name in Constraints.__annotations__)]
     return {option.name: option.default for option in options if option.kind != option.VAR_KEYWORD}
+
+
+def _check_names(method: str, constraints: Mapping[str, Any]) -> None:
+    for name in constraints:
+        if name not in Constraints.__annotations__:
+            known = ", ".join(defaults(method))
+            raise TypeError(f"{method}() got an unexpected keyword argument {name!r}; it has {known}")
+
+
+def _warn_of_unused(method: str, part: str, /, **options: Any) -> None:
+    """Name those of the `options` that are not at their defaults, since the user's `part` ignores them."""
+    default = defaults(method)
+    changed = [
+        name
+        for name, value in options.items()
+        if (value is not None if default[name] is None else not np.array_equal(value, default[name]))
+    ]
+    if changed:
+        message = f"{method} ignores {', '.join(changed)} beside your own {part}; configure the {part} itself"
+        warnings.warn(message, stacklevel=3)
 
 
 def _filter(graph: Graph, sensing: Sensing) -> ChebFilter:

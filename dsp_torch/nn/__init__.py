@@ -1,5 +1,8 @@
 """The loop and its parts: a sensing filter, an estimator, a scorer, a placement and a selection."""
 
+from typing import TYPE_CHECKING, Any
+
+from dsp_torch.nn import functional
 from dsp_torch.nn.dictionaries.closed_form_update import ClosedFormUpdate
 from dsp_torch.nn.dictionaries.online_dictionary import OnlineDictionary
 from dsp_torch.nn.dictionaries.svd_dictionary import SVDDictionary
@@ -9,36 +12,49 @@ from dsp_torch.nn.estimators.corrected_estimator import CorrectedEstimator
 from dsp_torch.nn.estimators.kalman_estimator import KalmanEstimator
 from dsp_torch.nn.estimators.recurrent_estimator import RecurrentEstimator
 from dsp_torch.nn.estimators.subspace_estimator import SubspaceEstimator
-from dsp_torch.nn.interfaces import Belief, Candidates, Estimator, Forecast, Reconstruction
+from dsp_torch.nn.interfaces import Belief, Candidates, Estimator, Forecast, Move, Reconstruction
 from dsp_torch.nn.loss import masked_mse, rollout_loss, std_loss
 from dsp_torch.nn.networks.node_features import NODE_FEATURES, node_features
+from dsp_torch.nn.placement.greedy_placement import GreedyPlacement
 from dsp_torch.nn.placement.greedy_selection import GreedySelection
 from dsp_torch.nn.placement.route_placement import RoutePlacement
 from dsp_torch.nn.placement.spread_selection import SpreadSelection
 from dsp_torch.nn.placement.voronoi_placement import VoronoiPlacement
 from dsp_torch.nn.rollout import Rollout
+from dsp_torch.nn.scorers.a_optimal_scorer import AOptimalScorer
+from dsp_torch.nn.scorers.e_optimal_scorer import EOptimalScorer
 from dsp_torch.nn.scorers.network_scorer import NetworkScorer
+from dsp_torch.nn.scorers.random_scorer import RandomScorer
 from dsp_torch.nn.scorers.schur_scorer import SchurScorer
 from dsp_torch.nn.scorers.uncertainty_scorer import UncertaintyScorer
 from dsp_torch.nn.scorers.variance_scorer import VarianceScorer
 from dsp_torch.nn.sensing.cheb_filter import ChebFilter
 from dsp_torch.nn.state import Plan, Result, State
 
+if TYPE_CHECKING:
+    from dsp_torch.nn.sensing.cheb_filter_conv import ChebFilterConv
+
 __all__ = [
     "NODE_FEATURES",
+    "AOptimalScorer",
     "Belief",
     "BlendedEstimator",
     "Candidates",
     "ChebFilter",
+    "ChebFilterConv",
     "ClosedFormUpdate",
     "CorrectedEstimator",
+    "EOptimalScorer",
     "Estimator",
     "Forecast",
+    "GreedyPlacement",
     "GreedySelection",
     "KalmanEstimator",
+    "Move",
     "NetworkScorer",
     "OnlineDictionary",
     "Plan",
+    "RandomScorer",
     "Reconstruction",
     "RecurrentEstimator",
     "Result",
@@ -53,8 +69,21 @@ __all__ = [
     "UnrolledISTA",
     "VarianceScorer",
     "VoronoiPlacement",
+    "functional",
     "masked_mse",
     "node_features",
     "rollout_loss",
     "std_loss",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "ChebFilterConv":  # It imports PyG, which is slow to load and which a live step does not need.
+        from dsp_torch.nn.sensing.cheb_filter_conv import ChebFilterConv
+
+        return ChebFilterConv
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -9,6 +9,7 @@ from typing import Generic, NamedTuple, TypeVar
 from torch import Tensor, nn
 
 from dsp_torch.graph import Graph
+from dsp_torch.nn.resettable import Resettable
 from dsp_torch.nn.sensing.cheb_filter import ChebFilter
 
 
@@ -74,7 +75,7 @@ class Forecast:
 BeliefT = TypeVar("BeliefT", bound=Belief)
 
 
-class Estimator(nn.Module, ABC, Generic[BeliefT]):
+class Estimator(Resettable, ABC, Generic[BeliefT]):
     """Turns readings into beliefs. It keeps nothing between calls.
 
     Only `start` and `forward` must be written.

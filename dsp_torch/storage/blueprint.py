@@ -34,23 +34,27 @@ def _attributes(*names: str) -> Callable[[Any], dict[str, Any]]:
 
 
 def _ista(ista: nn.UnrolledISTA) -> dict[str, Any]:
-    return _attributes("gamma", "mu", "ista_steps", "ista_tol")(ista) | {"learnable": ista.log_mu is not None}
+    return ista.initial | _attributes("ista_steps", "ista_tol", "learnable")(ista)
 
 
 def _network(wrapper: GraphNetwork) -> dict[str, Any]:
     return {"graph": {_CLASS: _GRAPH}, "network": None if wrapper.is_default else wrapper.network}
 
 
+def _forbidden(placement: nn.VoronoiPlacement) -> dict[str, Any]:
+    return {"forbidden": (~placement.allowed).nonzero()[:, 0]}
+
+
 def _placement(placement: nn.VoronoiPlacement) -> dict[str, Any]:
-    rules = {"hops": placement.reach, "forbidden": (~placement.allowed).nonzero()[:, 0]}
+    rules = {"hops": placement.reach} | _forbidden(placement)
     return _attributes("graph", "fixed", "move_cost")(placement) | rules
 
 
 _MODULES: dict[type, Callable[[Any], dict[str, Any]]] = {
     nn.Rollout: _attributes("sensors", "sensing", "estimator", "scorer", "placement", "selection", "turns"),
     nn.ChebFilter: lambda m: {"graph": m.graph, "response": m.design, "learnable": m.learnable},
-    nn.SubspaceEstimator: _attributes("dictionary", "window", "learnable"),
-    nn.OnlineDictionary: lambda m: _ista(m.ista) | {"eta": m.closed_form.eta},
+    nn.SubspaceEstimator: _attributes("dictionary", "window", "learnable", "on_nodes"),
+    nn.OnlineDictionary: lambda m: _ista(m.ista) | m.closed_form.initial,
     nn.SVDDictionary: _attributes(),
     nn.KalmanEstimator: _attributes(
         "sensors", "noise_std", "rank", "calibration_steps", "bounds", "learnable", "priority"
@@ -60,11 +64,15 @@ _MODULES: dict[type, Callable[[Any], dict[str, Any]]] = {
     nn.BlendedEstimator: _attributes("estimator", "network"),
     nn.UncertaintyScorer: _attributes(),
     nn.SchurScorer: _attributes(),
+    nn.AOptimalScorer: _attributes(),
+    nn.EOptimalScorer: _attributes(),
+    nn.RandomScorer: _attributes(),
     nn.VarianceScorer: _attributes(),
     nn.NetworkScorer: lambda m: _network(m.network),
     nn.SpreadSelection: _attributes(),
     nn.GreedySelection: _attributes("scorer", "pool"),
     nn.VoronoiPlacement: _placement,
+    nn.GreedyPlacement: lambda m: _attributes("graph", "fixed", "pool")(m) | _forbidden(m),
     nn.RoutePlacement: lambda m: (
         _placement(m) | _attributes("budget", "read_en_route", "bases", "return_every")(m)
     ),
@@ -139,6 +147,8 @@ def _full_name(value: Any) -> str:
 
 def graph_arguments(graph: Graph) -> dict[str, Any]:
     edges, ids = graph.travel_arguments(), graph.node_id
+    if (batch := getattr(graph, "batch", None)) is not None:
+        edges = edges | {"batch": batch}
     return {name: torch.tensor(x) if isinstance(x, np.ndarray) else x for name, x in edges.items()} | {
         "pos": None if graph.pos is None else torch.tensor(graph.pos),
         "node_id": torch.tensor(ids) if ids.dtype.kind == "i" else [_plain(name) for name in ids.tolist()],

@@ -30,3 +30,11 @@ def test_each_script_draws_its_figures(script, pictures, words, tmp_path, monkey
 def test_a_spread_is_printed_only_for_several_graphs(per_graph, text):
     mean_and_spread = runpy.run_path(str(ROOT / "experiments" / "comparison.py"))["mean_and_spread"]
     assert mean_and_spread(np.array(per_graph), ".2f") == text
+
+
+def test_the_centralised_comparison_prints_both_tables(tmp_path, monkeypatch, capsys):
+    monkeypatch.syspath_prepend(ROOT / "experiments")
+    monkeypatch.setattr(sys, "argv", ["centralised", f"--out={tmp_path}", *QUICK])
+    runpy.run_path(str(ROOT / "experiments" / "centralised.py"), run_name="__main__")
+    printed = capsys.readouterr().out
+    assert "E-optimal" in printed and printed.count("of 3 steps") == 4

@@ -9,10 +9,12 @@ from torch import Tensor, nn
 from dsp_torch._checks import as_tensor, whole_number
 from dsp_torch._progress import if_slow
 from dsp_torch.nn.interfaces import Belief, Candidates
+from dsp_torch.nn.placement._scores import check_scores
 from dsp_torch.nn.placement.voronoi_placement import VoronoiPlacement
+from dsp_torch.nn.resettable import Resettable
 
 
-class GreedySelection(nn.Module):
+class GreedySelection(Resettable):
     """Adds sensors one at a time, each at the free node that scores best given the earlier ones.
 
     With a `SchurScorer` this is the paper's greedy D-optimal selection.
@@ -39,13 +41,16 @@ class GreedySelection(nn.Module):
         chosen: list[Tensor] = []
         rescored = vars(type(self.scorer)).get("for_selection", _rescored)(self.scorer, belief, nodes)
         for sensor in if_slow(range(sensors), "Placing sensors"):
-            scores = (
-                (rescored.send(chosen[-1]) if chosen else next(rescored)).nan_to_num(-torch.inf).nan_to_num()
-            )
-            best = scores.masked_fill(~free, -torch.inf).argmax(-1, True)
+            scores = rescored.send(chosen[-1]) if chosen else next(rescored)
+            check_scores(self.scorer, scores, free)
+            # Infinities become finite, so that a node that is ruled out still beats one that is taken.
+            best = scores.nan_to_num().masked_fill(~free, -torch.inf).argmax(-1, True)
             chosen.append(torch.full_like(best, sensor) if sensor < len(fixed) else best)
             free = free.scatter(-1, chosen[-1], False)
         return nodes.gather(-1, torch.cat(chosen, -1))
+
+    def extra_repr(self) -> str:
+        return f"pool={self.pool}"
 
 
 def _rescored(scorer: nn.Module, belief: Belief, nodes: Tensor) -> Generator[Tensor, Tensor, None]:

@@ -24,6 +24,7 @@ from dsp_torch.graph.routes import (
 )
 from dsp_torch.graph.travel import legal_roads, within
 from dsp_torch.nn.interfaces import Belief, Candidates, Move
+from dsp_torch.nn.placement._scores import check_scores
 from dsp_torch.nn.placement.voronoi_placement import Hops, VoronoiPlacement
 from dsp_torch.nn.scorers.route_worth import RouteWorth
 
@@ -122,6 +123,10 @@ class RoutePlacement(VoronoiPlacement):
                 if complaint := stranded or self._late(sensor, node, limit, self.return_every):
                     raise ValueError(complaint)
 
+    def _settings(self) -> dict[str, Any]:
+        names = "budget", "read_en_route", "bases", "return_every"
+        return super()._settings() | {name: getattr(self, name) for name in names}
+
     def _routes(
         self, belief: Any, positions: Tensor, scorer: nn.Module, step: int, turns: int
     ) -> list[Route]:
@@ -152,6 +157,8 @@ class RoutePlacement(VoronoiPlacement):
                     if worth is None
                     else self._weighed(worth, sensor, near[sensor], limits[sensor], left)
                 )
+                if worth is not None and any(map(math.isnan, options.values())):
+                    raise ValueError(f"the routes of sensor {sensor} score NaN; the filter may have diverged")
                 others = {*ends[:sensor], *ends[sensor + 1 :]}
                 chosen[sensor] = route = self._best(
                     sensor, here[sensor], options, reach[sensor], others, limits[sensor], left
@@ -270,9 +277,10 @@ def _scored(
         (node, sensor, len(route)) for sensor, routes in reach.items() for node, route in routes.items()
     ]
     nodes, sensor, hops = positions.new_tensor(entries).T
-    scores = iter(
-        scorer(belief, positions, Candidates(nodes, sensor, hops, nodes >= 0)).nan_to_num(-1e30).tolist()
-    )
+    candidates = Candidates(nodes, sensor, hops, nodes >= 0)
+    values = scorer(belief, positions, candidates)
+    check_scores(scorer, values, candidates.valid)
+    scores = iter(values.nan_to_num().tolist())
     return {sensor: {route: next(scores) for route in routes.values()} for sensor, routes in reach.items()}
 
 

@@ -1,13 +1,14 @@
 """The paper's start positions."""
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from dsp_torch.graph import spread_positions
 from dsp_torch.nn.interfaces import Belief
 from dsp_torch.nn.placement.voronoi_placement import VoronoiPlacement
+from dsp_torch.nn.resettable import Resettable
 
 
-class SpreadSelection(nn.Module):
+class SpreadSelection(Resettable):
     """Starts every run at `dsp_torch.graph.spread_positions`, whatever the history showed."""
 
     def forward(self, belief: Belief, placement: VoronoiPlacement, sensors: int) -> Tensor:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -12,15 +13,18 @@ from dsp_torch.graph import Graph
 from dsp_torch.graph.cells import Cells, grow_cells
 from dsp_torch.graph.travel import legal_roads
 from dsp_torch.nn.interfaces import Belief, Candidates, Move, turn_scores
+from dsp_torch.nn.placement._scores import check_scores, has_nan
+from dsp_torch.nn.resettable import Resettable
 
 Hops = int | Sequence[int | None] | None
 
 
-class VoronoiPlacement(nn.Module):
+class VoronoiPlacement(Resettable):
     """Moves every sensor to the best node within its reach and its own Voronoi cell.
 
     A cell holds the nodes strictly fewer hops from its sensor than from any other, so sensors cannot
-    collide. Staying is always allowed. Of equal scores the lowest node index wins.
+    collide. Staying is always allowed. Of equal scores the lowest node index wins. A scorer that
+    returns NaN for a legal move is an error.
 
     Args:
         graph: Its edges are the possible steps; weights play no part. No sensor goes against a one-way
@@ -86,11 +90,15 @@ class VoronoiPlacement(nn.Module):
         with torch.set_grad_enabled(explore and torch.is_grad_enabled()):
             score = turn_scores(scorer, belief, candidates, moving[:, candidates.sensor].movedim(0, -2))
             for turn, due in enumerate(moving if candidates.nodes.shape[-1] > sensors else ()):
+                scores = score(positions, turn)
+                if has_nan(scores):
+                    check_scores(scorer, scores, candidates.valid & due[candidates.sensor])
+                    scores = scores.masked_fill(scores.isnan(), 0)  # None of these is used.
                 if explore:
-                    chosen, chance = self.sample(positions, candidates, score(positions, turn))
+                    chosen, chance = self.sample(positions, candidates, scores)
                     log_probability = log_probability + (chance * due).sum(-1)
                 else:
-                    chosen = self(positions, candidates, score(positions, turn))
+                    chosen = self(positions, candidates, scores)
                 positions = chosen.where(due, positions)
         return Move(positions, self._shortest_ways(start, positions), log_probability)
 
@@ -108,7 +116,10 @@ class VoronoiPlacement(nn.Module):
         return Candidates(cells.node[entry], cells.sensor[entry], cells.hops[entry], valid)
 
     def forward(self, positions: Tensor, candidates: Candidates, scores: Tensor) -> Tensor:
-        """The next positions `[..., K]`, given a score `[..., M]` for each candidate."""
+        """The next positions `[..., K]`, given a score `[..., M]` for each candidate.
+
+        Here NaN never wins, and is an error only if a sensor has no other score.
+        """
         return self._winners(positions, candidates, self._net_scores(positions, candidates, scores.detach()))
 
     def sample(self, positions: Tensor, candidates: Candidates, scores: Tensor) -> tuple[Tensor, Tensor]:
@@ -122,6 +133,19 @@ class VoronoiPlacement(nn.Module):
         picked = logits.where(is_chosen, 0)
         own, total = (_per_sensor("sum", x, positions, candidates) for x in (picked, logits.exp()))
         return chosen, own - total.log()
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value}" for name, value in self._settings().items() if value is not None)
+
+    def _settings(self) -> dict[str, Any]:
+        """What `repr` shows. Those that are `None` are left out."""
+        hops = [math.inf if h == self.graph.num_nodes else h for h in self.reach.flatten().tolist()]
+        return {
+            "hops": hops if self.reach.ndim else hops[0],
+            "forbidden": _listed(np.flatnonzero(~self._allowed_on_host).tolist()),
+            "fixed": _listed(self.fixed.tolist()),
+            "move_cost": self.move_cost,
+        }
 
     def _cells(self, positions: Tensor) -> Cells:
         flat = positions.reshape(-1, positions.shape[-1])
@@ -142,6 +166,10 @@ class VoronoiPlacement(nn.Module):
 
     def _net_scores(self, positions: Tensor, candidates: Candidates, scores: Tensor) -> Tensor:
         """Scores less the cost of travel, and far below all others where a move is ruled out."""
+        if has_nan(scores):
+            usable = (candidates.valid & ~scores.isnan()).long()
+            if not _per_sensor("amax", usable, positions, candidates).all():
+                raise ValueError("scores holds NaN for every move of a sensor; the scorer may have diverged")
         worst = torch.finfo(scores.dtype).min / 4
         scores = scores.nan_to_num(worst, -worst, worst)
         if self.move_cost:
@@ -205,6 +233,10 @@ class VoronoiPlacement(nn.Module):
 
     def _limit(self, hops: Any) -> int:
         return self.graph.num_nodes if hops in (None, math.inf) else whole_number("hops", hops, 0)
+
+
+def _listed(nodes: list[int]) -> str | None:
+    return f"<{len(nodes)} nodes>" if len(nodes) > 8 else str(nodes) if nodes else None
 
 
 def _per_sensor(reduction: str, values: Tensor, positions: Tensor, candidates: Candidates) -> Tensor:

@@ -8,13 +8,14 @@ from dsp_torch.nn.estimators.kalman_belief import KalmanBelief
 from dsp_torch.nn.interfaces import Belief, Candidates
 from dsp_torch.nn.networks.graph_network import GraphNetwork
 from dsp_torch.nn.networks.node_features import node_features
+from dsp_torch.nn.resettable import Resettable
 from dsp_torch.nn.scorers.uncertainty_scorer import UncertaintyScorer
 from dsp_torch.nn.scorers.variance_scorer import VarianceScorer
 
 _SHARPNESS = 10.0  # When exploring, a move worth a tenth less than the best is e times rarer.
 
 
-class NetworkScorer(nn.Module):
+class NetworkScorer(Resettable):
     """The `VarianceScorer`'s score, as a share of the sensor's best, plus a graph network's opinion.
 
     For an estimator other than the tracker's, the `UncertaintyScorer` stands in.

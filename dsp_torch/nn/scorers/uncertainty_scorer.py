@@ -1,12 +1,13 @@
 """A score that suits any belief."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from dsp_torch.nn.interfaces import Belief, Candidates
+from dsp_torch.nn.resettable import Resettable
 
 
-class UncertaintyScorer(nn.Module):
+class UncertaintyScorer(Resettable):
     """The estimate's variance at each candidate. Where a belief has none, sensors stay as they are."""
 
     def forward(self, belief: Belief, positions: Tensor, candidates: Candidates) -> Tensor:

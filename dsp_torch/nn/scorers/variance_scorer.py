@@ -4,11 +4,12 @@ from collections.abc import Generator
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from dsp_torch._linalg import plus_product, rows_at
 from dsp_torch.nn.estimators.kalman_belief import KalmanBelief, Priority
 from dsp_torch.nn.interfaces import Candidates, TurnScores
+from dsp_torch.nn.resettable import Resettable
 
 
 class Prospects(NamedTuple):
@@ -77,7 +78,7 @@ class Prospects(NamedTuple):
         return (torch.linalg.vecdot(weighted, self.effects) + self.local) / (spread + self.noise) * self.worth
 
 
-class VarianceScorer(nn.Module):
+class VarianceScorer(Resettable):
     """By how much a reading lowers the field's total variance at the next step, given the other sensors'.
 
     It needs a `KalmanBelief`. `SchurScorer` is its D-optimal twin.

@@ -84,6 +84,7 @@ def pyg_arguments(
         "geographic": bool(data.get("geographic")),
         "directed": bool(directed),
         "edge_length": None if length is None else data[length].reshape(-1),
+        "batch": data.batch,
     }
 
 
@@ -120,6 +121,7 @@ def to_pyg(graph: Graph) -> Data:
         node_id=graph.node_id.tolist(),
         geographic=graph.geographic,
         directed=graph.directed,
+        batch=graph.batch,
     )
     return data.to(graph.edge_index.device)
 

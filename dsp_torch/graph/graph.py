@@ -14,6 +14,7 @@ from scipy import sparse
 from torch import Tensor
 
 from dsp_torch._checks import as_tensor, node_indices, whole_number
+from dsp_torch._transforms import untraced
 from dsp_torch.graph import conversions
 from dsp_torch.graph.points import distances_between, nearest_neighbour_edges
 from dsp_torch.graph.spectrum import largest_eigenvalue
@@ -28,7 +29,7 @@ class Graph:
 
     An edge may be listed one way, both ways or repeatedly: it becomes one edge with the largest
     weight given. Self-loops and edges of weight 0 are dropped. Its edges never change once built;
-    weights that require a gradient follow the tensor given.
+    weights that require a gradient follow the tensor given, and equal listings of an edge share its gradient.
 
     Directions and lengths govern travel only, and are found in `arcs`. `edge_index`, `adjacency` and
     `laplacian` are always symmetric.
@@ -43,6 +44,8 @@ class Graph:
         directed: Whether sensors travel an edge only the way it is listed. Affinities stay symmetric.
         edge_length: The length or travel time of each edge, `[E]`. By default the distance between its ends,
             in metres if `geographic`; or 1 without `pos`. Of repeated edges the shortest counts.
+        batch: If this is several graphs side by side, as in a PyG batch, the one that each node belongs to,
+            `[N]`. A `ChebFilter` then treats each as it would alone.
     """
 
     def __init__(
@@ -56,6 +59,7 @@ class Graph:
         geographic: bool = False,
         directed: bool = False,
         edge_length: Any = None,
+        batch: Any = None,
     ) -> None:
         ends = as_tensor(edge_index)
         if ends.ndim != 2 or len(ends) != 2:
@@ -69,12 +73,17 @@ class Graph:
         if self.pos is not None and (self.pos.ndim != 2 or len(self.pos) != self.num_nodes):
             raise ValueError(f"pos must have shape [{self.num_nodes}, 2], got {list(self.pos.shape)}")
         self.geographic = bool(geographic)
+        self.batch = None if batch is None else _checked_batch(batch, self.num_nodes)
 
         ends = node_indices("edge_index", ends, self.num_nodes)
         weight = self._checked_weights(edge_weight, ends)
-        self.edge_index, chosen = _undirected(ends, weight.detach(), self.num_nodes)
+        self.edge_index, listings = _undirected(ends, weight.detach(), self.num_nodes)
         # Weights in training are looked up on each use, so that every backward pass has its own graph.
-        self._weights = (as_tensor(edge_weight), chosen) if weight.requires_grad else (weight[chosen], None)
+        self._weights = (
+            (as_tensor(edge_weight), listings)
+            if weight.requires_grad
+            else (_largest(weight, listings, self.edge_index.shape[1]), None)
+        )
         self._dtype = torch.float64
         self.directed, self.has_lengths, self._listed = bool(directed), edge_length is not None, None
         if self.directed or self.has_lengths:
@@ -160,8 +169,9 @@ class Graph:
     @property
     def edge_weight(self) -> Tensor:
         """The affinity of each edge in `edge_index`."""
-        values, chosen = self._weights
-        values = values if chosen is None else values.to(chosen.device)[chosen]
+        values, listings = self._weights
+        if listings is not None:
+            values = _largest(values.to(listings.device), listings, self.edge_index.shape[1])
         return values.to(self.edge_index.device, self._dtype)
 
     @property
@@ -183,8 +193,8 @@ class Graph:
 
     @cached_property
     def _adjacency(self) -> sparse.csr_array:
-        weight = self.edge_weight.detach().cpu().double().numpy()
-        ends = tuple(self.edge_index.cpu().numpy().astype(np.int32))
+        weight = untraced(lambda: self.edge_weight.detach().cpu().double().numpy())
+        ends = tuple(untraced(lambda: self.edge_index.cpu().numpy()).astype(np.int32))
         return sparse.csr_array((weight, ends), shape=(self.num_nodes, self.num_nodes))
 
     @cached_property
@@ -254,6 +264,7 @@ class Graph:
             **edges,
             pos=None if self.pos is None else self.pos[kept],
             node_id=self.node_id[kept],
+            batch=None if self.batch is None else self.batch.cpu()[kept],
             geographic=self.geographic,
         )
 
@@ -262,6 +273,7 @@ class Graph:
         moved = copy.copy(self)
         like = self.edge_weight.detach()[:0].to(*args, **kwargs)
         moved.edge_index, moved._dtype = self.edge_index.to(like.device), like.dtype
+        moved.batch = None if self.batch is None else self.batch.to(like.device)
         if self._weights[1] is None:
             moved._weights = self.edge_weight.to(like), None
         return moved
@@ -288,15 +300,26 @@ class Graph:
 
 
 def _undirected(ends: Tensor, weight: Tensor, num_nodes: int) -> tuple[Tensor, Tensor]:
-    """Each edge once in each direction, sorted, and which of those given lends it the largest weight."""
+    """Each edge once in each direction, sorted; and pairs of an edge as given and one that it became."""
     given = ((ends[0] != ends[1]) & (weight > 0)).nonzero()[:, 0]
     source, target = ends[:, given]
     both_ways = torch.cat([source * num_nodes + target, target * num_nodes + source])
     keys, slot = both_ways.unique(return_inverse=True)
-    given = given.repeat(2)
-    largest = weight.new_zeros(len(keys)).scatter_reduce(0, slot, weight[given], "amax")
-    chosen = torch.zeros_like(keys).scatter_reduce(0, slot, given * (weight[given] == largest[slot]), "amax")
-    return torch.stack([keys // num_nodes, keys % num_nodes]), chosen
+    return torch.stack([keys // num_nodes, keys % num_nodes]), torch.stack([given.repeat(2), slot])
+
+
+def _largest(weight: Tensor, listings: Tensor, edges: int) -> Tensor:
+    """The largest weight that each edge was given."""
+    given, edge = listings
+    return weight.new_full((edges,), -torch.inf).scatter_reduce(0, edge, weight[given], "amax")
+
+
+def _checked_batch(batch: Any, num_nodes: int) -> Tensor | None:
+    """`None` for a batch of one graph."""
+    graphs = as_tensor(batch)
+    if graphs.shape != (num_nodes,) or graphs.is_floating_point():
+        raise ValueError(f"batch must hold a whole number for each of the {num_nodes} nodes")
+    return graphs.long() if graphs.min() < graphs.max() else None
 
 
 def _checked_ids(node_id: Any, num_nodes: int) -> np.ndarray:

@@ -7,7 +7,7 @@ import torch
 
 from dsp_torch._tree import map_tensors
 from dsp_torch.graph import Graph
-from dsp_torch.nn import Rollout, State
+from dsp_torch.nn import ChebFilter, Rollout, State
 from dsp_torch.storage.archive import read_archive
 from dsp_torch.storage.atomic import replacing
 from dsp_torch.storage.blueprint import UnknownClass, build, describe, graph_arguments
@@ -23,7 +23,7 @@ def save(path: str | PathLike, model: Rollout, state: State) -> None:
         "graph": graph_arguments(model.graph),
         "model": describe(model, model.graph),
         "dtype": model.dtype,
-        "weights": dict(model.state_dict()),
+        "weights": _weights(model),
         "state": describe(state, model.graph),
     }
     with replacing(path) as file:
@@ -59,3 +59,12 @@ def load(
     except (KeyError, TypeError, RuntimeError) as error:
         raise ValueError(f"{path} cannot be restored: {error}") from error
     return model, map_tensors(lambda tensor: tensor.to(device), state)
+
+
+def _weights(model: Rollout) -> dict[str, Any]:
+    """The file holds no function, so a filter whose response is one is saved as it now stands."""
+    weights = dict(model.state_dict())
+    if isinstance(model.sensing, ChebFilter):
+        for k, value in enumerate(model.sensing.coefficients.detach()):
+            weights[f"sensing.conv.lins.{k}.weight"] = value.reshape(1, 1).clone()
+    return weights

@@ -4,10 +4,12 @@ import networkx as nx
 import numpy as np
 import pytest
 import torch
+from scipy.linalg import expm
 from torch.autograd import gradcheck
+from torch_geometric.data import Batch, Data
 from torch_geometric.nn import ChebConv
 
-from dsp_torch import ChebFilter, Graph
+from dsp_torch import ChebFilter, Graph, load, presets, save
 from tests import reference
 from tests.samples import dense, point_graph, ragged_graph
 
@@ -92,3 +94,61 @@ def test_the_layer_is_built_around_the_same_weights():
     assert list(module.state_dict()) == list(weights)
     assert all(weight is weights[name] for name, weight in module.named_parameters())
     assert torch.equal(torch.get_rng_state(), random)
+
+
+@pytest.mark.parametrize("response", ["cosine", lambda eigenvalue: np.exp(-eigenvalue / 4)])
+def test_a_batch_is_filtered_graph_by_graph(response):
+    graphs = [Graph.from_networkx(nx.path_graph(4)), Graph.from_networkx(nx.star_graph(19))]
+    both = Graph.from_pyg(
+        Batch.from_data_list([Data(edge_index=g.edge_index, num_nodes=g.num_nodes) for g in graphs])
+    )
+    alone = [ChebFilter(graph, response).double()(np.eye(graph.num_nodes)) for graph in graphs]
+    torch.testing.assert_close(ChebFilter(both, response).double()(np.eye(24)), torch.block_diag(*alone))
+
+
+def test_a_function_follows_trained_edge_weights_even_into_a_file(tmp_path):
+    edges, weight = [[0, 1, 2], [1, 2, 3]], torch.ones(3, dtype=torch.float64, requires_grad=True)
+    graph = Graph(edges, weight)
+    model = presets.paper(graph, 2, window=2, sensing={"response": lambda value: np.exp(-value)}).double()
+    assert gradcheck(lambda _: model.sensing(np.eye(4)), weight)
+    weight.data *= 2
+    save(tmp_path / "state.pt", model, model.start(np.eye(4)))
+    for each in model, load(tmp_path / "state.pt")[0]:
+        np.testing.assert_allclose(
+            each.sensing(np.eye(4)).detach(), expm(-graph.laplacian.toarray()), atol=1e-12
+        )
+
+
+def test_both_listings_of_an_edge_train():
+    edges = point_graph(10).edge_index
+    weight, x = torch.ones(edges.shape[1], requires_grad=True), torch.eye(10)
+    module, optimiser = ChebFilter(Graph(edges, weight), order=4), torch.optim.Adam([weight], 0.05)
+    for _ in range(3):
+        optimiser.zero_grad()
+        (module(x) * torch.arange(10)).square().sum().backward()
+        optimiser.step()
+    assert (weight != 1).all()
+    torch.testing.assert_close(ChebFilter(Graph(edges, weight.detach()), order=4)(x), module(x))
+
+
+def test_function_transforms_and_compilation():
+    graph, x = point_graph(10), torch.randn(2, 10).double()
+    module, matrix = ChebFilter(graph).double(), torch.tensor(reference.spectral_filter(dense(graph)))
+    torch.testing.assert_close(torch.func.jacrev(module)(x[0]), matrix)
+    torch.testing.assert_close(torch.func.vmap(module)(x), x @ matrix)
+    fresh = ChebFilter(point_graph(10), order=12).double()
+    for whole in False, True:  # The first call finds λmax, which takes SciPy.
+        torch.compiler.reset()
+        torch.testing.assert_close(torch.compile(fresh, fullgraph=whole, backend="eager")(x), x @ matrix)
+
+
+def test_a_call_meant_for_the_layer_is_sent_there():
+    graph = point_graph(10)
+    module = ChebFilter(graph)
+    for call in (
+        lambda: module(torch.ones(10, 3)),
+        lambda: module(torch.ones(10), graph.edge_index),
+        lambda: ChebFilter(graph.to_pyg()),
+    ):
+        with pytest.raises(ValueError, match="ChebFilterConv"):
+            call()

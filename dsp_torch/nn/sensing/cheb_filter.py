@@ -1,181 +1,139 @@
 """The graph filter G through which sensors see the field."""
 
-import warnings
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import TYPE_CHECKING, Any, cast
 
-import numpy as np
 import torch
-from numpy.polynomial.chebyshev import chebinterpolate
 from scipy import sparse
 from torch import Tensor, nn
 
-from dsp_torch._checks import as_tensor, whole_number
+from dsp_torch._checks import as_tensor
 from dsp_torch._linalg import at_least_single, full_precision
+from dsp_torch._transforms import is_transformed, untraced
 from dsp_torch.graph import Graph
+from dsp_torch.nn.sensing.chebyshev_series import ChebyshevSeries, Response, checked_coefficients
+from dsp_torch.nn.sensing.sparse_operator import SparseOperator
 
 if TYPE_CHECKING:
-    from torch_geometric.nn import ChebConv
-
-Response = str | Callable[[np.ndarray], Any] | Sequence[float]
+    from dsp_torch.nn.sensing.cheb_filter_conv import ChebFilterConv
 
 
 class ChebFilter(nn.Module):
-    """G = Σₖ cₖ Tₖ(2L / λmax − I), applied to signals `[..., N]`.
+    """A `ChebFilterConv` bound to one graph: G = Σₖ cₖ Tₖ(2L / λmax − I), applied to signals `[..., N]`.
 
-    The coefficients cₖ are the weights of a one-channel `ChebConv`, kept as `conv`. That layer
-    rebuilds the Laplacian on every call, so it runs only when the edge weights need a gradient;
-    otherwise the same recurrence runs on a cached sparse matrix.
+    If the graph is a single one with fixed weights, λmax and the sparse matrix are computed only once.
 
     Args:
         graph: Gives L and λmax.
-        response: `"cosine"` for the paper's cos(πλ / 2λmax), `"identity"`, a function of an array of
-            eigenvalues λ, or the coefficients themselves.
-        order: The degree of the polynomial, which is also how many hops a sensor sees.
-        learnable: Whether the coefficients are trained.
+        response: As for `ChebFilterConv`, like `order` and `learnable`.
     """
 
     def __init__(
         self, graph: Graph, response: Response = "cosine", order: int = 20, learnable: bool = False
     ) -> None:
         super().__init__()
+        if not isinstance(graph, Graph):
+            raise ValueError(
+                f"graph must be a dsp_torch.Graph, got {type(graph).__name__}; call Graph.from_pyg or "
+                "Graph.from_networkx, or use nn.ChebFilterConv, which takes the graph at the call"
+            )
         self.graph = graph
-        self.design = _coefficients(graph, response, whole_number("order", order, 0))
-        self._operators: dict[tuple[torch.dtype, torch.device], Tensor] = {}
-        with torch.random.fork_rng(devices=[]):
-            terms = nn.ModuleList(nn.Linear(1, 1, bias=False) for _ in self.design)
-        # This holds the weights under a ChebConv's names until someone asks for the layer itself.
-        self._modules["conv"] = nn.ModuleDict({"lins": terms.requires_grad_(learnable)})
-        self.reset_parameters()
+        self._operators: dict[tuple[torch.dtype, torch.device], SparseOperator] = {}
+        self._lambda_max: float | None = None
+        # PyG is slow to load, so the layer's base class holds the weights until the layer is needed.
+        self._modules["conv"] = series = ChebyshevSeries(response, order, learnable)
+        if callable(response) and graph.batch is None:
+            series.start_from(checked_coefficients(self._followed_coefficients().detach().numpy()))
+
+    @full_precision
+    def forward(self, x: Any, *others: Any) -> Tensor:
+        graph, x = self.graph, as_tensor(x).to(at_least_single(self._series.coefficients))
+        if others or x.shape[-1:] != (graph.num_nodes,):
+            raise ValueError(
+                f"ChebFilter takes only a signal of shape [..., {graph.num_nodes}], got {list(x.shape)}; "
+                "nn.ChebFilterConv takes features [N, C] and an edge_index"
+            )
+        if graph.learnable or graph.batch is not None:
+            graph = graph.to(x)
+            return self.conv(x[..., None], graph.edge_index, graph.edge_weight, graph.batch)[..., 0]
+        if len(self.design) == 1 and not is_transformed() and self.is_identity:
+            return x
+        columns = x.reshape(-1, graph.num_nodes).T.contiguous()
+        return self._series.apply_series(self._multiply, columns, None).T.reshape(x.shape)
 
     @property
-    def conv(self) -> "ChebConv":
-        """The layer, built on first use: PyTorch Geometric takes longer to load than PyTorch."""
-        held = self._modules["conv"]
-        if isinstance(held, nn.ModuleDict):
-            from torch_geometric.nn import ChebConv
+    def conv(self) -> "ChebFilterConv":
+        """The layer, built on first use around the same parameters, which an optimiser may already hold."""
+        from dsp_torch.nn.sensing.cheb_filter_conv import ChebFilterConv
 
-            with torch.random.fork_rng(devices=[]), torch.device("cpu"):
-                layer = ChebConv(1, 1, K=len(self.design), normalization=None, bias=False)
-            layer.lins = held["lins"]  # The same parameters, which an optimiser may already hold.
-            self._modules["conv"] = layer.train(held.training)
-        return self._modules["conv"]
+        if not isinstance(series := self._series, ChebFilterConv):
+            with torch.device("cpu"):
+                layer = ChebFilterConv(series.function or series.design, len(series.design) - 1)
+            layer.design, layer.response_name, layer.lins = series.design, series.response_name, series.lins
+            self._modules["conv"] = layer.train(series.training)
+        return cast(ChebFilterConv, self._series)
 
     @property
-    def _terms(self) -> Sequence[nn.Linear]:
-        return cast(Any, self._modules["conv"]).lins
+    def design(self) -> list[float]:
+        """The coefficients before any training."""
+        return self._series.design
 
     @property
     def coefficients(self) -> Tensor:
-        return torch.cat([term.weight[0] for term in self._terms])
+        """The cₖ, `[order + 1]`."""
+        if self._series.function is not None and self.graph.learnable:
+            return self._followed_coefficients().to(self._series.coefficients)
+        return self._series.coefficients
 
     @property
     def learnable(self) -> bool:
-        return self._terms[0].weight.requires_grad
+        return self._series.learnable
 
     @property
     def is_pointwise(self) -> bool:
         """Whether G only scales the signal, and no training will change that."""
-        return not (self.learnable or self.coefficients[1:].any())
+        per_graph = self._series.function is not None and self.graph.batch is not None
+        return not (per_graph or self.learnable or self.coefficients[1:].any())
 
     @property
     def is_identity(self) -> bool:
         """Whether a sensor reads its own node as it is."""
         return self.is_pointwise and bool(self.coefficients[0] == 1)
 
-    @torch.no_grad()
     def reset_parameters(self) -> None:
         """Return to the response given at construction."""
-        for term, value in zip(self._terms, self.design, strict=True):
-            term.weight.fill_(value)
+        self._series.reset_parameters()
 
-    @full_precision
-    def forward(self, x: Any) -> Tensor:
-        coefficients = at_least_single(self.coefficients)
-        x = as_tensor(x).to(coefficients)
-        if x.shape[-1:] != (self.graph.num_nodes,):
-            raise ValueError(f"the signal must have shape [..., {self.graph.num_nodes}], got {list(x.shape)}")
-        if self.graph.learnable and self.graph.num_edges:
-            return self._through_conv(x)
-        if not coefficients.requires_grad:
-            coefficients = _without_negligible_tail(coefficients)
-        if len(coefficients) == 1:
-            return x if self.is_identity else coefficients * x
-
-        operator = self._operator(x)
-        before = x.reshape(-1, x.shape[-1]).T.contiguous()
-        term = _SymmetricProduct.apply(operator, before)
-        total = coefficients[0] * before + coefficients[1] * term
-        for coefficient in coefficients[2:]:
-            before, term = term, 2 * _SymmetricProduct.apply(operator, term) - before
-            total = torch.addcmul(total, coefficient, term)
-        return total.T.reshape(x.shape)
-
-    def _through_conv(self, x: Tensor) -> Tensor:
-        graph = self.graph.to(x)
-        start = np.random.default_rng(0).standard_normal(graph.num_nodes)
-        _, top = sparse.linalg.eigsh(self.graph.laplacian, k=1, which="LA", v0=start)
-        # λmax as a Rayleigh quotient, so that the gradient includes its dependence on the weights.
-        source, target = as_tensor(top[:, 0]).to(x)[graph.edge_index]
-        lambda_max = (graph.edge_weight * (source - target) ** 2).sum() / 2
-        return self.conv(x[..., None], graph.edge_index, graph.edge_weight, lambda_max=lambda_max)[..., 0]
-
-    def _operator(self, like: Tensor) -> Tensor:
-        """2L / λmax − I, rounded once from float64."""
-        key = like.dtype, like.device
-        if key not in self._operators:
-            scaled = 2 / (self.graph.lambda_max or 1) * self.graph.laplacian
-            matrix = (scaled - sparse.eye_array(self.graph.num_nodes)).tocsr()
-            # A tensor made in inference mode could not be used in later training.
-            with torch.inference_mode(False), warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Sparse")
-                offsets, columns, values = map(as_tensor, (matrix.indptr, matrix.indices, matrix.data))
-                operator = torch.sparse_csr_tensor(offsets, columns, values, matrix.shape, device="cpu")
-                self._operators = {key: operator.to(like.device, like.dtype)}
-        return self._operators[key]
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        # `.double()` should give exact coefficients, not widened float32 ones.
-        untrained = torch.equal(self.coefficients, self.coefficients.new_tensor(self.design))
-        super()._apply(fn, recurse)
-        if untrained:
-            self.reset_parameters()
-        return self
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.graph}, {self._series.extra_repr()})"
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_operators": {}}  # CSR tensors cannot be deep-copied.
 
+    @property
+    def _series(self) -> ChebyshevSeries:
+        return cast(ChebyshevSeries, self._modules["conv"])
 
-class _SymmetricProduct(torch.autograd.Function):
-    """A sparse product whose backward pass skips the transposition, which costs more than the product."""
+    def _followed_coefficients(self) -> Tensor:
+        """Those of a response that is a function, at the graph's present λmax."""
+        top = torch.tensor(
+            self.graph.lambda_max, dtype=torch.float64, device=self._series.coefficients.device
+        )
+        return self._series.coefficients_at(top).cpu()
 
-    @staticmethod
-    def forward(ctx: Any, operator: Tensor, x: Tensor) -> Tensor:
-        ctx.operator = operator
-        return operator @ x
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor]:  # type: ignore[override]
-        return None, _SymmetricProduct.apply(ctx.operator, gradient.contiguous())
-
-
-def _without_negligible_tail(coefficients: Tensor) -> Tensor:
-    tail = coefficients.abs().flip(0).cumsum(0)
-    return coefficients[: max(1, int((tail > torch.finfo(tail.dtype).eps * tail[-1] / 4).sum()))]
-
-
-def _coefficients(graph: Graph, response: Response, order: int) -> list[float]:
-    if callable(response):
-        half = graph.lambda_max / 2
-        values = chebinterpolate(lambda s: np.asarray(response(half * (s + 1))) + 0 * s, order)
-    elif not isinstance(response, str):
-        values = np.asarray(response, dtype=float)
-    elif response == "cosine":
-        values = chebinterpolate(lambda s: np.cos(np.pi / 4 * (s + 1)), order)
-    elif response == "identity":
-        values = np.eye(1, order + 1)[0]
-    else:
-        raise ValueError(f"response must be 'cosine', 'identity', a function or numbers, got {response!r}")
-    if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
-        raise ValueError(f"response must give finite coefficients, got {values.tolist()}")
-    return values.tolist()
+    def _multiply(self, columns: Tensor) -> Tensor:
+        """The product of 2L / λmax − I with signals `[N, C]`."""
+        if self._lambda_max is None:
+            self._lambda_max = untraced(lambda: self.graph.lambda_max) or 1.0
+        if is_transformed():  # Sparse tensors cannot be traced.
+            source, target = self.graph.edge_index.to(columns.device)
+            flows = self.graph.edge_weight.to(columns)[:, None] * (columns[target] - columns[source])
+            return (-columns).index_add(0, target, 2 / self._lambda_max * flows)
+        key = columns.dtype, columns.device
+        if key not in self._operators:
+            matrix = (2 / self._lambda_max * self.graph.laplacian - sparse.eye_array(len(columns))).tocsr()
+            with torch.inference_mode(
+                False
+            ):  # A tensor made in inference mode could not be used in training.
+                offsets, indices = (as_tensor(x).to(columns.device) for x in (matrix.indptr, matrix.indices))
+                self._operators = {key: SparseOperator(offsets, indices, as_tensor(matrix.data).to(columns))}
+        return self._operators[key](columns)

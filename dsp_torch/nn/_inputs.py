@@ -1,5 +1,6 @@
 """Checks what a `Rollout` is given, and puts it in the module's dtype and on its device."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -8,6 +9,9 @@ from torch import Tensor
 from dsp_torch._checks import as_tensor, node_indices
 from dsp_torch.graph import Graph
 from dsp_torch.nn._labels import in_node_order, in_sensor_order
+from dsp_torch.nn.estimators.subspace_estimator import SubspaceBelief
+from dsp_torch.nn.interfaces import Belief
+from dsp_torch.nn.sensing.cheb_filter import ChebFilter
 
 _MOST_SENSORS, _MOST_ADDED_VALUES = 2**20, 2**29
 
@@ -55,6 +59,21 @@ def checked_readings(
             raise ValueError(f"sensor must hold whole numbers from 0 to {_MOST_SENSORS - 1}") from None
         sensor = _fitting("sensor", sensor, nodes.shape)
     return Readings(nodes, values, noise_std, sensor)
+
+
+def with_sensing(belief: Belief, sensing: ChebFilter) -> Belief:
+    """The belief, and those inside it, with this model's filter wherever they need one.
+
+    A belief from a file has none, and one from a copy of the model has the copy's.
+    """
+    changes: dict[str, Any] = {
+        name: bound
+        for name, part in getattr(belief, "__dict__", {}).items()
+        if isinstance(part, Belief) and (bound := with_sensing(part, sensing)) is not part
+    }
+    if isinstance(belief, SubspaceBelief) and belief.basis is None and belief.sensing is not sensing:
+        changes["sensing"] = sensing
+    return replace(belief, **changes) if changes else belief
 
 
 def on_even_steps(history: Tensor, steps: list[int]) -> Tensor:

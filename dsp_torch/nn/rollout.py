@@ -11,18 +11,19 @@ from tqdm.auto import tqdm
 from dsp_torch._checks import node_indices, whole_number
 from dsp_torch.graph import Graph
 from dsp_torch.graph.gaps import fill_from_neighbours
-from dsp_torch.nn._inputs import Readings, checked_readings, checked_snapshots, on_even_steps
+from dsp_torch.nn._inputs import Readings, checked_readings, checked_snapshots, on_even_steps, with_sensing
 from dsp_torch.nn.clock import Clock, as_interval, as_time, step_numbers, time_between
 from dsp_torch.nn.interfaces import Belief, Estimator, Forecast, Reconstruction
 from dsp_torch.nn.placement.spread_selection import SpreadSelection
 from dsp_torch.nn.placement.voronoi_placement import VoronoiPlacement
+from dsp_torch.nn.resettable import Resettable
 from dsp_torch.nn.sensing.cheb_filter import ChebFilter
 from dsp_torch.nn.state import Plan, Result, State
 
 _SNAPSHOTS_PER_BLOCK = 32  # Filtering snapshots together is faster; filtering all of them needs the memory.
 
 
-class Rollout(nn.Module):
+class Rollout(Resettable):
     """K sensors that read a field, reconstruct it and move, step after step.
 
     Arrays may be NumPy or torch, or pandas or xarray objects whose nodes are matched by id. They take
@@ -72,6 +73,9 @@ class Rollout(nn.Module):
     @property
     def dtype(self) -> torch.dtype:
         return self._like.dtype
+
+    def extra_repr(self) -> str:
+        return f"sensors={self.sensors}, turns={self.turns}"
 
     def start(self, history: Any, positions: Any = None, time: Any = None, every: Any = None) -> State:
         """Learn from a history and place the sensors.
@@ -130,7 +134,7 @@ class Rollout(nn.Module):
 
     def _advance(self, state: State, readings: Readings, explore: bool) -> tuple[State, Tensor]:
         """The loop: estimate, learn, move. It gives the next state, and the log-probability of its moves."""
-        belief = self.estimator.read(state.belief, *readings)
+        belief = self.estimator.read(with_sensing(state.belief, self.sensing), *readings)
         belief = self.estimator.learn(belief, self.sensing)
         return self._move(state, belief, explore)
 

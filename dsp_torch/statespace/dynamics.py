@@ -12,6 +12,7 @@ from dsp_torch.statespace.autoregression import Autoregression
 from dsp_torch.statespace.climate import Nodes
 from dsp_torch.statespace.cycle import HARMONICS, WAVES, waves
 from dsp_torch.statespace.directions import leading_directions
+from dsp_torch.statespace.hyperparameters import Hyperparameters
 from dsp_torch.statespace.kernels import Matern, log_parameter
 
 _FREE_HARMONICS = 4
@@ -45,7 +46,7 @@ class System(NamedTuple):
     loadings: Tensor
 
 
-class Flow(nn.Module):
+class Flow(Hyperparameters):
     """The history's leading modes U, moving as they did there: Cov(x(t + l), x(t)) = w · U AˡΣ Uᵀ."""
 
     def __init__(self) -> None:
@@ -65,7 +66,7 @@ class Flow(nn.Module):
         return System(motion.transition, motion.covariance, (self.log_weight / 2).exp() * loadings)
 
 
-class Drift(nn.Module):
+class Drift(Hyperparameters):
     """Weather that a steady wind v carries over the map: w · k(‖Δp − vΔt‖) · exp(−|Δt| / τ)."""
 
     def __init__(self, length: float) -> None:
@@ -104,7 +105,7 @@ class Drift(nn.Module):
         )
 
 
-class Seasons(nn.Module):
+class Seasons(Hyperparameters):
     """Departures from the usual cycle: ψ(t, n) · s(t), where s has independent AR(1) entries.
 
     Where the history gave a cycle at each node, s changes its strength and its phase. Where it did not,

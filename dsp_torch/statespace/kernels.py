@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from dsp_torch._linalg import distances
 from dsp_torch.statespace.climate import Nodes
+from dsp_torch.statespace.hyperparameters import Hyperparameters
 
 PARTS = 3
 # Of the parts, the shapes and the correlations; a term starts with their product.
@@ -19,7 +20,7 @@ def log_parameter(*values: float) -> nn.Parameter:
     return nn.Parameter(torch.tensor(values if values[1:] else values[0], device="cpu").float().log())
 
 
-class Matern(nn.Module):
+class Matern(Hyperparameters):
     """k = (1 + a·r + ab·r²/3) exp(−r) at r = d/ℓ: a mixture of the Matérn kernels 1/2, 3/2 and 5/2."""
 
     def __init__(self, length: float) -> None:
@@ -33,7 +34,7 @@ class Matern(nn.Module):
         return polynomial * scaled.clamp_min(-40).exp_()
 
 
-class MapDistance(nn.Module):
+class MapDistance(Hyperparameters):
     """d² = ‖M(p − p′)‖² + h²(m − m′)², for places p and means m.
 
     M stretches and shears the map. The means stand in for what the map omits, such as altitude.
@@ -56,7 +57,7 @@ class MapDistance(nn.Module):
         return torch.stack(columns, -1)
 
 
-class PatternKernel(nn.Module):
+class PatternKernel(Hyperparameters):
     """The covariance of each part p: K_p = Σ_s Σ_r w_psr · (F_s F_sᵀ) ∘ k_r.
 
     Each term is a shape F_s, trusted as far as a correlation k_r reaches. The shapes are a constant, each

@@ -4,12 +4,13 @@ import copy
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from dsp_torch.statespace.autoregression import Autoregression
 from dsp_torch.statespace.climate import Nodes
 from dsp_torch.statespace.cycle import waves
 from dsp_torch.statespace.dynamics import Drift, Flow, Points, Seasons
+from dsp_torch.statespace.hyperparameters import Hyperparameters
 from dsp_torch.statespace.kernels import PatternKernel, log_parameter
 
 _LEAST_NOISE = 1e-6  # Exact readings would make the filter singular.
@@ -37,7 +38,7 @@ class Setting(NamedTuple):
     drifts: bool = False
 
 
-class FieldProcess(nn.Module):
+class FieldProcess(Hyperparameters):
     """x(t, n) = β·mean(n) + γ·cycle(t, n) + Σ_p part_p(t, n) + flow + drift + seasons.
 
     The fast, medium and slow parts are independent, with covariance K_p(n, n′) exp(−|t − t′| / τ_p).

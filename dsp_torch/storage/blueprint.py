@@ -110,7 +110,8 @@ def describe(value: Any, graph: Graph) -> Any:
             return {_CLASS: _full_name(value)}
         return {_CLASS: type(value).__name__} | describe(_MODULES[type(value)](value), graph)
     if dataclasses.is_dataclass(value):
-        parts = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        saved = [field.name for field in dataclasses.fields(value) if field.metadata.get("saved", True)]
+        parts = {name: getattr(value, name) for name in saved}
         return {_CLASS: type(value).__name__} | describe(parts, graph)
     if type(value) is dict:
         return {_plain(key): describe(part, graph) for key, part in value.items()}

@@ -8,6 +8,7 @@ import torch
 from dsp_torch import presets
 from dsp_torch.graph import Graph
 from dsp_torch.nn import Rollout
+from dsp_torch.nn.dictionaries.hyperparameters import INITIAL_PREFIX
 from dsp_torch.storage.archive import read_archive
 
 CHECKPOINT_KEY, CHECKPOINT_VERSION = "dsp_torch_checkpoint", 1
@@ -37,7 +38,12 @@ def load_checkpoint(
     sensors = trained["sensors"] if sensors is None else sensors
     model = presets.build(trained["method"], graph, sensors, **(trained.get("options") or {}) | options)
     weights = {name.removeprefix("rollout."): value for name, value in checkpoint["state_dict"].items()}
-    if any(value.dtype == torch.float64 for value in weights.values()):
+    # An option such as gamma also replaces the initial value that is saved beside its trained factors.
+    replaced = tuple(f".{INITIAL_PREFIX}{name}" for name in options.keys() & {"gamma", "eta", "mu"})
+    weights = {name: value for name, value in weights.items() if not name.endswith(replaced)}
+    # Those initial values are float64 in a model of any precision.
+    tensors = dict(model.named_parameters()) | dict(model.named_buffers())
+    if any(value.dtype == torch.float64 for name, value in weights.items() if name in tensors):
         model.double()
     try:
         model.load_state_dict(weights)

@@ -16,11 +16,17 @@ def sibling(model: Rollout, build: Callable[[Graph], Rollout], graph: Graph) -> 
     with torch.inference_mode(False):
         other = build(graph).to(model.placement.allowed.device, model.dtype)
     weights, theirs = (each.state_dict(keep_vars=True) for each in (model, other))
+    tensors: dict[str, Any] = dict(other.named_parameters(remove_duplicate=False))
+    tensors.update(other.named_buffers(remove_duplicate=False))
     for name in weights.keys() | theirs.keys():
         if name not in weights or name not in theirs or weights[name].shape != theirs[name].shape:
             raise ValueError(f"the weight {name} depends on the graph, so it cannot also serve {graph}")
-        owner, _, attribute = name.rpartition(".")
-        setattr(other.get_submodule(owner), attribute, weights[name])
+        if name in tensors:
+            owner, _, attribute = name.rpartition(".")
+            setattr(other.get_submodule(owner), attribute, weights[name])
+    # The rest, such as a dictionary's initial γ, cannot be shared and is copied.
+    if rest := {name: value for name, value in weights.items() if name not in tensors}:
+        other.load_state_dict(rest, strict=False)
     return other
 
 

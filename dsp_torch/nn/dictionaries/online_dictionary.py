@@ -1,16 +1,19 @@
 """The paper's online dictionary learning (its Algorithm 1)."""
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from dsp_torch.nn.dictionaries.closed_form_update import ClosedFormUpdate
+from dsp_torch.nn.dictionaries.invariance import is_basis_invariant
 from dsp_torch.nn.dictionaries.unrolled_ista import UnrolledISTA
+from dsp_torch.nn.resettable import Resettable
 
 
-class OnlineDictionary(nn.Module):
+class OnlineDictionary(Resettable):
     """One round on ‖X − AD‖² + μ‖D‖₁ + η‖A − A_last‖²: a `ClosedFormUpdate`, then `UnrolledISTA`.
 
     Both layers give the same result in any orthonormal coordinates, so rows may be nodes or, far
     fewer, coordinates in a basis that spans the atoms and the window. The arguments are theirs.
+    Rows of zeros, with which `to_dense_batch` pads the smaller graphs, stay zero and change nothing.
     """
 
     def __init__(
@@ -25,6 +28,11 @@ class OnlineDictionary(nn.Module):
         super().__init__()
         self.closed_form = ClosedFormUpdate(eta, learnable)
         self.ista = UnrolledISTA(gamma, mu, ista_steps, ista_tol, learnable)
+
+    @property
+    def basis_invariant(self) -> bool:
+        """True, unless one of the two layers has been replaced by one that is not."""
+        return is_basis_invariant(self.closed_form) and is_basis_invariant(self.ista)
 
     def forward(
         self, atoms: Tensor, codes: Tensor, window: Tensor, first: bool = False

@@ -62,6 +62,13 @@ class BlendedEstimator(FilterWrapper):
         self.needs_snapshots = network.needs_snapshots
         self.register_buffer("share", torch.zeros(()))
 
+    def reset_parameters(self) -> None:
+        super().reset_parameters()
+        self.share.zero_()
+
+    def extra_repr(self) -> str:
+        return f"share={self.share.item():.4g}"
+
     def start(self, history: Tensor, sensing: ChebFilter) -> BlendedBelief:
         first, second = self.estimator.start(history, sensing), self.network.start(history, sensing)
         record = first.scale.new_zeros(*first.scale.shape, 3)

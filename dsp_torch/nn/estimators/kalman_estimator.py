@@ -75,10 +75,13 @@ class KalmanEstimator(Estimator[KalmanBelief]):
         self.bounds = None if bounds is None else interval("bounds", bounds)
         self.learnable = learnable
         self.priority = None if priority is None else node_weights("priority", priority)
-        self.offsets = FieldProcess() if learnable else None
-        for offset in self.parameters():
-            torch.nn.init.zeros_(offset)
+        self.offsets = FieldProcess().as_offsets() if learnable else None
         self._fits: Memo[Fit] = Memo(16)
+
+    def extra_repr(self) -> str:
+        names = "sensors", "noise_std", "rank", "calibration_steps", "bounds", "learnable"
+        settings = ", ".join(f"{name}={getattr(self, name)}" for name in names)
+        return settings if self.priority is None else f"{settings}, priority=[{len(self.priority)} weights]"
 
     @full_precision
     def start(self, history: Tensor, sensing: ChebFilter) -> KalmanBelief:

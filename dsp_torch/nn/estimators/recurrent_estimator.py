@@ -61,10 +61,10 @@ class RecurrentEstimator(Estimator[RecurrentBelief]):
         super().__init__()
         self.width = whole_number("width", width, 1)
         self.cell = GraphGRU(len(_FIRST_GAINS) + 4 + STATIC_FEATURES, width)
-        self.head = nn.Linear(width, len(_FIRST_GAINS) + 2)
-        with torch.no_grad():
-            self.head.weight.mul_(0.1)
-            self.head.bias.copy_(self.head.bias.new_tensor([*_FIRST_GAINS, 0, 0]))
+        self.head = _Head(width, len(_FIRST_GAINS) + 2)
+
+    def extra_repr(self) -> str:
+        return f"width={self.width}"
 
     def start(self, history: Tensor, sensing: ChebFilter) -> RecurrentBelief:
         if not sensing.is_identity:
@@ -112,6 +112,16 @@ class RecurrentEstimator(Estimator[RecurrentBelief]):
         known = belief.statistics
         estimate, memory = known.mean + known.unit * known.cycle_at(step - 1), torch.zeros_like(belief.memory)
         return RecurrentBelief(estimate, known, memory, known.unit * known.spread, step - 1)
+
+
+class _Head(nn.Linear):
+    """Gives the gains, the shift and the deviation. It starts close to the plain filter."""
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        super().reset_parameters()
+        self.weight.mul_(0.1)
+        self.bias.copy_(self.bias.new_tensor([*_FIRST_GAINS, 0, 0]))
 
 
 def _interpolated(factor: Tensor, nodes: Tensor, values: Tensor, heard: Tensor) -> tuple[Tensor, Tensor]:

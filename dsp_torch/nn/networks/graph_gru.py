@@ -3,10 +3,12 @@
 import torch
 from torch import Tensor, nn
 
+from dsp_torch.nn.resettable import Resettable
+
 KINDS_OF_EDGE = 2
 
 
-class GraphGRU(nn.Module):
+class GraphGRU(Resettable):
     """h ← GRU([u, A₁m, A₂m], h), where u = relu(Wx) and m = V[u, h].
 
     A₁ averages over the graph's edges, and A₂ over the nodes that varied most alike.
@@ -25,6 +27,9 @@ class GraphGRU(nn.Module):
         self.message = nn.Linear(2 * width, KINDS_OF_EDGE * message)
         self.propagate = SimpleConv()
         self.gru = nn.GRUCell(width + KINDS_OF_EDGE * message, width)
+
+    def extra_repr(self) -> str:
+        return f"features={self.encode[0].in_features}, width={self.gru.hidden_size}"
 
     def forward(self, x: Tensor, memory: Tensor, neighbours: Tensor, weights: Tensor) -> Tensor:
         """The next h `[..., N, width]`, from each node's neighbours and their weights, `[..., N, 2, J]`."""

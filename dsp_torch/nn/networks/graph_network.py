@@ -5,9 +5,10 @@ from torch import Tensor, nn
 
 from dsp_torch.graph import Graph
 from dsp_torch.nn.networks.node_features import NODE_FEATURES
+from dsp_torch.nn.resettable import Resettable
 
 
-class GraphNetwork(nn.Module):
+class GraphNetwork(Resettable):
     """Maps node features `[..., N, F]` to one number a node, `[..., N]`, starting from zero.
 
     The output passes through a learned gate that starts closed, so an untrained network changes nothing.
@@ -29,6 +30,13 @@ class GraphNetwork(nn.Module):
         self.is_default = network is None
         self.gate = nn.Parameter(torch.zeros(()))
         self.register_buffer("edge_index", graph.edge_index.cpu(), persistent=False)
+
+    def reset_parameters(self) -> None:
+        super().reset_parameters()
+        nn.init.zeros_(self.gate)
+
+    def extra_repr(self) -> str:
+        return f"gate={self.gate.item():.4g}"
 
     def forward(self, features: Tensor) -> Tensor:
         # PyG's way to batch: the runs side by side, as one graph with no edges between them.

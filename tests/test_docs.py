@@ -24,6 +24,8 @@ def test_examples_run(page, tmp_path, monkeypatch):
     namespace = vars(sys.modules["example"])
     for example in examples(page):
         exec(compile(example, page, "exec"), namespace)
+    if page == "layers.md":
+        assert namespace["after"] < 0.6 * namespace["before"]
     if page == "own-network.md":
         assert math.isfinite(namespace["scores"]["mse_test"] + namespace["unseen"]["mse_test"])
         assert namespace["served"].std.isfinite().all() and list(tmp_path.glob("runs/mine/*/events.*"))

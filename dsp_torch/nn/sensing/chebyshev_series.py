@@ -80,9 +80,12 @@ class ChebyshevSeries(nn.Module):
         if not (coefficients.requires_grad or is_transformed()):
             coefficients = _without_negligible_tail(coefficients)
         first, *others = coefficients[..., None].unbind(-2)
-        total, before, term = first * x, None, x
-        for coefficient in others:
-            before, term = term, multiply(term) if before is None else 2 * multiply(term) - before
+        if not others:
+            return first * x
+        before, term = x, multiply(x)
+        total = first * x + others[0] * term
+        for coefficient in others[1:]:
+            before, term = term, 2 * multiply(term) - before
             total = torch.addcmul(total, coefficient, term)
         return total
 

@@ -29,6 +29,14 @@ def test_a_state_file_goes_on_as_it_would_have(name, tolerance):
     np.testing.assert_allclose(result.estimate.detach(), recorded["estimate"], atol=tolerance)
 
 
+def test_a_batch_of_runs_goes_on_past_a_refit_as_it_would_have():
+    model, state = dsp.load(FIXTURES / "batch-state-2.pt")
+    recorded = np.load(FIXTURES / "batch-state-2.npz")
+    result = model.replay(state, recorded["field"])
+    np.testing.assert_array_equal(result.positions, recorded["positions"])
+    np.testing.assert_allclose(result.estimate.detach(), recorded["estimate"], atol=1e-4)
+
+
 def reopened(name):
     recorded = np.load(FIXTURES / f"{name}.npz")
     model = dsp.load_checkpoint(FIXTURES / f"{name}.ckpt", dsp.Graph.from_points(recorded["pos"], 3))

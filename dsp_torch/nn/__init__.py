@@ -20,6 +20,7 @@ from dsp_torch.nn.placement.greedy_selection import GreedySelection
 from dsp_torch.nn.placement.route_placement import RoutePlacement
 from dsp_torch.nn.placement.spread_selection import SpreadSelection
 from dsp_torch.nn.placement.voronoi_placement import VoronoiPlacement
+from dsp_torch.nn.readings import Readings, takes_readings
 from dsp_torch.nn.rollout import Rollout
 from dsp_torch.nn.scorers.a_optimal_scorer import AOptimalScorer
 from dsp_torch.nn.scorers.e_optimal_scorer import EOptimalScorer
@@ -55,6 +56,7 @@ __all__ = [
     "OnlineDictionary",
     "Plan",
     "RandomScorer",
+    "Readings",
     "Reconstruction",
     "RecurrentEstimator",
     "Result",
@@ -74,6 +76,7 @@ __all__ = [
     "node_features",
     "rollout_loss",
     "std_loss",
+    "takes_readings",
 ]
 
 

@@ -1,7 +1,7 @@
 """Checks what a `Rollout` is given, and puts it in the module's dtype and on its device."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,18 +11,10 @@ from dsp_torch.graph import Graph
 from dsp_torch.nn._labels import in_node_order, in_sensor_order
 from dsp_torch.nn.estimators.subspace_estimator import SubspaceBelief
 from dsp_torch.nn.interfaces import Belief
+from dsp_torch.nn.readings import Readings
 from dsp_torch.nn.sensing.cheb_filter import ChebFilter
 
 _MOST_SENSORS, _MOST_ADDED_VALUES = 2**20, 2**29
-
-
-class Readings(NamedTuple):
-    """One step's readings, `[..., M]` each, in the order of `Estimator.read`'s arguments."""
-
-    nodes: Tensor
-    values: Tensor
-    noise_std: Tensor | None = None
-    sensor: Tensor | None = None
 
 
 def checked_snapshots(name: str, values: Any, graph: Graph, like: Tensor, runs: torch.Size | None) -> Tensor:

@@ -1,14 +1,14 @@
 """What the parts of a `Rollout` hand to each other."""
 
-import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from torch import Tensor, nn
 
 from dsp_torch.graph import Graph
+from dsp_torch.nn.readings import as_readings, call_estimator
 from dsp_torch.nn.resettable import Resettable
 from dsp_torch.nn.sensing.cheb_filter import ChebFilter
 
@@ -94,25 +94,16 @@ class Estimator(Resettable, ABC, Generic[BeliefT]):
     def forward(self, belief: BeliefT, positions: Tensor, readings: Tensor) -> BeliefT:
         """The belief after `readings` `[..., K]` taken at `positions`. NaN is no reading.
 
-        If it has the arguments `noise_std` or `sensor`, it gets those given to `Rollout.step`.
+        With `takes_readings` it is `forward(belief, readings)`, and gets the whole `Readings`. Without, it
+        gets the `noise_std` or `sensor` given to `Rollout.step` if it has arguments of those names.
         """
 
-    def read(
-        self,
-        belief: BeliefT,
-        nodes: Tensor,
-        readings: Tensor,
-        noise_std: Tensor | None,
-        sensor: Tensor | None,
-    ) -> BeliefT:
-        """Call the estimator with as much as its `forward` can use."""
-        given = {
-            name: value for name, value in (("noise_std", noise_std), ("sensor", sensor)) if value is not None
-        }
-        known = inspect.signature(self.forward).parameters if given else {}
-        if "noise_std" in given and "noise_std" not in known:
-            raise ValueError(f"{type(self).__name__} cannot use a noise_std for each reading")
-        return self(belief, nodes, readings, **{name: given[name] for name in given if name in known})
+    def read(self, belief: BeliefT, nodes: Any = None, readings: Any = None, *a: Any, **k: Any) -> BeliefT:
+        """`read(belief, readings)` passes a `Readings` to `forward`, whichever form that has.
+
+        It can also be called with tensors, as `read(belief, nodes, readings, noise_std, sensor)`.
+        """
+        return call_estimator(self, belief, as_readings(nodes, readings, *a, **k))
 
     def wait(self, belief: BeliefT, steps: int) -> BeliefT:
         """The belief after that many steps with no readings. With −1, the next ones join the last step."""

@@ -11,11 +11,12 @@ from tqdm.auto import tqdm
 from dsp_torch._checks import node_indices, whole_number
 from dsp_torch.graph import Graph
 from dsp_torch.graph.gaps import fill_from_neighbours
-from dsp_torch.nn._inputs import Readings, checked_readings, checked_snapshots, on_even_steps, with_sensing
+from dsp_torch.nn._inputs import checked_readings, checked_snapshots, on_even_steps, with_sensing
 from dsp_torch.nn.clock import Clock, as_interval, as_time, step_numbers, time_between
 from dsp_torch.nn.interfaces import Belief, Estimator, Forecast, Reconstruction
 from dsp_torch.nn.placement.spread_selection import SpreadSelection
 from dsp_torch.nn.placement.voronoi_placement import VoronoiPlacement
+from dsp_torch.nn.readings import Readings
 from dsp_torch.nn.resettable import Resettable
 from dsp_torch.nn.sensing.cheb_filter import ChebFilter
 from dsp_torch.nn.state import Plan, Result, State
@@ -134,7 +135,7 @@ class Rollout(Resettable):
 
     def _advance(self, state: State, readings: Readings, explore: bool) -> tuple[State, Tensor]:
         """The loop: estimate, learn, move. It gives the next state, and the log-probability of its moves."""
-        belief = self.estimator.read(with_sensing(state.belief, self.sensing), *readings)
+        belief = self.estimator.read(with_sensing(state.belief, self.sensing), readings)
         belief = self.estimator.learn(belief, self.sensing)
         return self._move(state, belief, explore)
 

@@ -10,6 +10,7 @@ from dsp_torch._linalg import identity_like, precise, rows_at, times
 from dsp_torch.nn.estimators.node_statistics import STATIC_FEATURES, NodeStatistics
 from dsp_torch.nn.interfaces import Belief, Estimator
 from dsp_torch.nn.networks.graph_gru import GraphGRU
+from dsp_torch.nn.readings import Readings, refuse_noise_std, takes_readings
 from dsp_torch.nn.sensing.cheb_filter import ChebFilter
 
 # The first weights on the last estimate, the cycle, two interpolations and the innovation: a plain filter.
@@ -78,10 +79,13 @@ class RecurrentEstimator(Estimator[RecurrentBelief]):
             time=torch.full_like(last[..., 0], history.shape[-2] - 1, dtype=torch.long),
         )
 
-    def forward(self, belief: RecurrentBelief, positions: Tensor, readings: Tensor) -> RecurrentBelief:
+    @takes_readings
+    def forward(self, belief: RecurrentBelief, readings: Readings) -> RecurrentBelief:
+        refuse_noise_std(self, readings)
+        positions, values = readings.nodes, readings.values
         known, time = belief.statistics, belief.time + 1
-        last, heard = (belief.estimate - known.mean) / known.unit, ~readings.isnan()
-        innovations = (readings.nan_to_num() - belief.estimate.gather(-1, positions)) / known.unit * heard
+        last, heard = (belief.estimate - known.mean) / known.unit, ~values.isnan()
+        innovations = (values.nan_to_num() - belief.estimate.gather(-1, positions)) / known.unit * heard
         count = torch.zeros_like(last).scatter_add(-1, positions, heard.to(last))
         own = torch.zeros_like(last).scatter_add(-1, positions, innovations) / count.clamp_min(1)
         scaled = innovations / known.spread.gather(-1, positions)

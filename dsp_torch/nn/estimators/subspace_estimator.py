@@ -19,6 +19,7 @@ from dsp_torch.graph.gaps import fill_history
 from dsp_torch.nn.dictionaries.invariance import is_basis_invariant
 from dsp_torch.nn.functional import subspace_coefficients
 from dsp_torch.nn.interfaces import Belief, Estimator
+from dsp_torch.nn.readings import Readings, refuse_noise_std, takes_readings
 from dsp_torch.nn.sensing.cheb_filter import ChebFilter
 
 # The useful ridge may be many decades above one that leaves the paper's result alone, hence the pace.
@@ -142,8 +143,10 @@ class SubspaceEstimator(Estimator[SubspaceBelief]):
         basis = basis.mT.to(history.dtype).contiguous().mT
         return SubspaceBelief(estimate, basis, sensing(basis.mT).mT, atoms, codes, window, True)
 
+    @takes_readings
     @full_precision
-    def forward(self, belief: SubspaceBelief, positions: Tensor, readings: Tensor) -> SubspaceBelief:
+    def forward(self, belief: SubspaceBelief, readings: Readings) -> SubspaceBelief:
+        refuse_noise_std(self, readings)
         if self.dictionary is not None:
             atoms, codes = self.dictionary(belief.atoms, belief.codes, belief.window, belief.first)
             if atoms.shape[:-1] != belief.window.shape[:-1]:
@@ -153,9 +156,9 @@ class SubspaceEstimator(Estimator[SubspaceBelief]):
                 )
             belief = replace(belief.with_atoms(precise(atoms)), codes=precise(codes))
 
-        heard = ~readings.isnan()
-        sensed = belief.atoms_at(positions) * heard[..., None]
-        weights = subspace_coefficients(sensed, precise(readings), self._ridge(sensed), _rank_cutoff(belief))
+        values, heard = precise(readings.values), ~readings.values.isnan()
+        sensed = belief.atoms_at(readings.nodes) * heard[..., None]
+        weights = subspace_coefficients(sensed, values, self._ridge(sensed), _rank_cutoff(belief))
         # With no reading at all the formula gives a field of zeros; the last estimate is the better guess.
         latest = torch.where(
             heard.any(-1, keepdim=True), times(belief.atoms, weights), belief.window[..., -1]

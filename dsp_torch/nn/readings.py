@@ -1,0 +1,70 @@
+"""The record in which one step's readings travel from a `Rollout` to its estimator."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import wraps
+from typing import Any, TypeVar
+
+from torch import Tensor, nn
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Readings:
+    """One step's readings, `[..., M]` each.
+
+    Attributes:
+        nodes: Where they were taken. Nodes may repeat.
+        values: What was read. NaN is a missing reading.
+        noise_std: The standard deviation of each one's noise, if known. NaN stands for the model's own.
+        sensor: The number of the instrument behind each. By default reading m is from instrument m.
+    """
+
+    nodes: Tensor
+    values: Tensor
+    noise_std: Tensor | None = None
+    sensor: Tensor | None = None
+
+
+def takes_readings(forward: Callable[[Any, Any, Readings], T]) -> Callable[..., T]:
+    """Mark an estimator's `forward(self, belief, readings)` as one that takes a `Readings`.
+
+    It can still be called with tensors, as `(belief, positions, readings, noise_std=None, sensor=None)`.
+    """
+
+    @wraps(forward)
+    def marked(self: Any, belief: Any, positions: Any = None, readings: Any = None, *a: Any, **k: Any) -> T:
+        return forward(self, belief, as_readings(positions, readings, *a, **k))
+
+    marked.takes_readings = True  # type: ignore[attr-defined]
+    return marked
+
+
+def as_readings(nodes: Any, values: Any, noise_std: Any = None, sensor: Any = None) -> Readings:
+    """The record, from arguments that are either its tensors or the record itself."""
+    given = [each for each in (nodes, values, noise_std, sensor) if each is not None]
+    if len(given) == 1 and isinstance(given[0], Readings):
+        return given[0]
+    if nodes is None or values is None or any(isinstance(each, Readings) for each in given):
+        raise TypeError("an estimator takes either one Readings, or tensors of positions and readings")
+    return Readings(nodes, values, noise_std, sensor)
+
+
+def call_estimator(estimator: nn.Module, belief: T, readings: Readings) -> T:
+    """Pass the record to a marked `forward`. Any other gets the tensors that its signature names."""
+    if getattr(estimator.forward, "takes_readings", False):
+        return estimator(belief, readings)
+    optional = {"noise_std": readings.noise_std, "sensor": readings.sensor}
+    given = {name: value for name, value in optional.items() if value is not None}
+    accepted = inspect.signature(estimator.forward).parameters if given else {}
+    if "noise_std" not in accepted:
+        refuse_noise_std(estimator, readings)
+    return estimator(belief, readings.nodes, readings.values, **{k: given[k] for k in given if k in accepted})
+
+
+def refuse_noise_std(estimator: nn.Module, readings: Readings) -> None:
+    """Raise if the readings have a `noise_std`, which this estimator would silently ignore."""
+    if readings.noise_std is not None:
+        raise ValueError(f"{type(estimator).__name__} cannot use a noise_std for each reading")

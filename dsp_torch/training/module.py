@@ -14,12 +14,12 @@ from dsp_torch._checks import real_number, whole_number
 from dsp_torch._memo import Memo, fingerprint
 from dsp_torch._tree import map_tensors
 from dsp_torch.graph import Graph
-from dsp_torch.nn import BlendedEstimator, Result, Rollout, State, masked_mse, rollout_loss, std_loss
+from dsp_torch.nn import Result, Rollout, State, masked_mse, rollout_loss, std_loss
 from dsp_torch.storage.checkpoint import CHECKPOINT_KEY, CHECKPOINT_VERSION, OWN_MODULES_KEY
+from dsp_torch.training.blend_validation import BlendValidation
 from dsp_torch.training.episode import Episode, as_episodes
 from dsp_torch.training.models import sibling, split_options
 from dsp_torch.training.precision import keep_batches, never_half, single_precision
-from dsp_torch.training.weighing import Weighing
 from dsp_torch.training.windows import at_random, in_windows
 
 OWN_PARTS = ("factory", "estimator", "correction_network", "dictionary", "scorer", "scorer_network")
@@ -93,13 +93,18 @@ class RolloutModule(LightningModule):
         keep_batches(self.trainer.precision_plugin)
         self._siblings: Memo[Rollout] = Memo(_REMEMBERED)
         self._starts: Memo[State] = Memo(_REMEMBERED)
-        self._weighing = Weighing(_REMEMBERED)
         graph = self._first_graph(stage)
         if not hasattr(self, "rollout") or self.rollout.graph is not graph:
             weights = self.state_dict() or self._early_weights
             self.rollout = self._build(graph).to(torch.promote_types(self.dtype, torch.float32))  # type: ignore[arg-type]
             if weights:
                 self.load_state_dict(weights)
+        # Added here, since a subclass that overrides `configure_callbacks` must not lose it.
+        is_blend = stage == "fit" and hasattr(self.rollout.estimator, "network_estimates")
+        self._blend_validation = BlendValidation(_REMEMBERED) if is_blend else None
+        trainer: Any = self.trainer
+        callbacks = [each for each in trainer.callbacks if not isinstance(each, BlendValidation)]
+        trainer.callbacks = [self._blend_validation, *callbacks] if is_blend else callbacks
         # DDP would copy one process's edges over another's, whose first graph may differ.
         self._ddp_params_and_buffers_to_ignore = dict(self.named_buffers()).keys() - self.state_dict().keys()
         if stage == "fit" and not _trainable(self):
@@ -153,10 +158,6 @@ class RolloutModule(LightningModule):
         runs = sum(len(episode.truth) for episode in episodes)
         self.log("mse_train", torch.stack(errors).nanmean(), prog_bar=True, batch_size=runs)
 
-    def on_validation_epoch_end(self) -> None:
-        if isinstance(self.rollout.estimator, BlendedEstimator):
-            self._weighing.conclude(self.rollout.estimator)
-
     def validation_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> dict[str, Any]:
         return self._evaluate(batch, "val")
 
@@ -169,7 +170,7 @@ class RolloutModule(LightningModule):
         if episode.first_step is not None:
             model, unit = at_random(model), _variance(episode)
             state = in_windows(model, self._start(model, episode), episode.first_step)
-        elif isinstance(model.estimator, BlendedEstimator):
+        elif hasattr(model.estimator, "trained_part"):
             raise ValueError("a recurrent_network trains on random windows; set --data.windows")
         elif explore := bool(_trainable(model.scorer)):
             state = self._start(model, episode).repeat(self.tries)
@@ -193,8 +194,8 @@ class RolloutModule(LightningModule):
             model = self._on(episode.graph)
             with single_precision():
                 start = self._start(model, episode)
-                if isinstance(model.estimator, BlendedEstimator) and self.trainer.state.fn == "fit":
-                    result = self._weighing.add(model, start, episode)
+                if self._blend_validation is not None:
+                    result = self._blend_validation.evaluate(model, start, episode)
                 else:
                     result = model.replay(start, episode.field)
             mse, runs = masked_mse(result.estimate, episode.truth), len(episode.truth)

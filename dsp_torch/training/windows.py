@@ -6,7 +6,7 @@ from torch.utils.data import Dataset
 
 from dsp_torch._tree import map_tensors
 from dsp_torch.graph import Graph
-from dsp_torch.nn import Belief, BlendedEstimator, Candidates, Rollout, State, VoronoiPlacement
+from dsp_torch.nn import Belief, Candidates, Rollout, State, VoronoiPlacement
 from dsp_torch.training.episode import Episode
 
 _FOLDS = 5
@@ -51,7 +51,7 @@ class _Whim(nn.Module):
 
 def at_random(model: Rollout) -> Rollout:
     """The model with random legal moves. Of a blend it has only the network, which trains alone."""
-    estimator = model.estimator.network if isinstance(model.estimator, BlendedEstimator) else model.estimator
+    estimator = getattr(model.estimator, "trained_part", model.estimator)
     walker = Rollout(model.sensors, model.sensing, estimator, _Whim(), model.placement, _Anywhere())
     return walker.to(model.placement.allowed.device, model.dtype)
 

@@ -7,7 +7,7 @@ import torch
 import dsp_torch as dsp
 from dsp_torch.nn import Belief, Estimator
 from dsp_torch.training import Episode
-from dsp_torch.training.weighing import Weighing
+from dsp_torch.training.blend_validation import BlendValidation
 
 NODES, HISTORY, STEPS = 30, 40, 40
 
@@ -87,10 +87,10 @@ def test_validation_gives_the_least_squares_share():
 @torch.no_grad()
 def test_validation_withdraws_a_share_that_gains_next_to_nothing(noise, pays):
     model = tracker(FIELD + noise * torch.randn(FIELD.shape, generator=torch.Generator().manual_seed(0)))
-    weighing, episode = Weighing(1), Episode(FIELD[:HISTORY], FIELD[HISTORY:], FIELD[HISTORY:], "walk")
+    callback, episode = BlendValidation(1), Episode(FIELD[:HISTORY], FIELD[HISTORY:], FIELD[HISTORY:], "walk")
     alone = model(episode.history, episode.field)
-    logged = weighing.add(model, model.start(episode.history), episode)
+    logged = callback.evaluate(model, model.start(episode.history), episode)
     assert model.estimator.share > 0
     assert torch.equal(logged.estimate, alone.estimate) != pays  # It picks the best checkpoint.
-    weighing.conclude(model.estimator)
+    callback.on_validation_epoch_end(None, torch.nn.ModuleDict({"rollout": model}))
     assert bool(model.estimator.share) == pays

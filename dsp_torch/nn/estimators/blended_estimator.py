@@ -102,6 +102,19 @@ class BlendedEstimator(FilterWrapper):
         first, second = self.estimator.learn(belief, sensing), self.network.learn(belief.second, sensing)
         return _with_both(belief, first, second)
 
+    @property
+    def trained_part(self) -> Estimator:
+        """The estimator that training on windows runs in place of this one."""
+        return self.network
+
+    def network_estimates(self, start: BlendedBelief, positions: Tensor, field: Tensor) -> Tensor:
+        """The network's own estimates `[..., T, N]` of a `field` that is read at the given `positions`."""
+        belief, estimates = start.second, []
+        for nodes, snapshot in zip(positions.unbind(-2), field.unbind(-2), strict=False):
+            belief = self.network(belief, nodes, snapshot.gather(-1, nodes))
+            estimates.append(belief.estimate)
+        return torch.stack(estimates, -2)
+
     @torch.no_grad()
     def weigh(self, errors: list[tuple[Tensor, Tensor]]) -> None:
         """Set `share` from the filter's and the network's errors `[..., T, N]` on episodes new to both.

@@ -90,3 +90,17 @@ def on_device(values: np.ndarray, like: Tensor) -> Tensor:
     """An array on the device of `like`, and in its dtype unless it holds integers."""
     tensor = torch.from_numpy(np.ascontiguousarray(values))
     return tensor.to(like.device, like.dtype if tensor.is_floating_point() else torch.long)
+
+
+def leading_directions(matrix: Tensor, eigenpairs: tuple[Tensor, Tensor], rank: int) -> Tensor:
+    """The last `rank` of a matrix's detached eigenvectors, with the gradient of their span alone.
+
+    A rotation within the span changes no estimate, and has no stable gradient at equal eigenvalues.
+    """
+    values, vectors = eigenpairs
+    kept, rest = vectors[:, -rank:], vectors[:, :-rank]
+    if not matrix.requires_grad:
+        return kept
+    gaps = values[-rank:] - values[:-rank, None]
+    damped = gaps / (gaps**2 + (1e-3 * values[-rank:]) ** 2)  # Closer eigenvalues count as equal.
+    return kept + rest @ (rest.T @ (matrix - matrix.detach()) @ kept * damped)

@@ -14,9 +14,9 @@ import torch
 from cases import BUNDLED, load_case
 
 from dsp_torch.statespace import fit
-from dsp_torch.statespace.calibration import evaluate
+from dsp_torch.statespace.fitting.calibration import evaluate
+from dsp_torch.statespace.fitting.histories import DenseHistory
 from dsp_torch.statespace.geometry import Geometry
-from dsp_torch.statespace.histories import DenseHistory
 
 AXES = (
     ["fast", "medium", "slow"],
@@ -46,7 +46,7 @@ def ratios(case, terms: list[str]) -> list[float]:
     episodes = list(
         itertools.islice(source.episodes(float(fitted.setting.frequency), case.sensors), 130, 148)
     )
-    episodes = [e._replace(setting=e.setting._replace(drifts=fitted.setting.drifts)) for e in episodes]
+    episodes = [e._replace(setting=e.setting._replace(selected=fitted.setting.selected)) for e in episodes]
 
     def error(process) -> float:
         return np.mean(

@@ -1,11 +1,10 @@
 """The statistical model behind the tracker: a Gaussian process in space and time, in state-space form.
 
-    history ──climate──▶ what each node is like ──calibration──▶ FieldProcess ──reduction──▶ Prior
-
-`kalman` and `smoother` then do all inference on a `Prior`. They take batches of runs; fitting takes one.
+A `FieldProcess` is a sum of `terms`. `fitting` calibrates it on one run's history and reduces it to a
+`Prior`, the state-space model. `inference` then filters and smooths batches of runs under that model.
 """
 
-from dsp_torch.statespace.fit import Fit, fit
+from dsp_torch.statespace.fitting.fit import Fit, fit
 from dsp_torch.statespace.log import Log
 from dsp_torch.statespace.prior import Prior
 from dsp_torch.statespace.process import FieldProcess

@@ -10,7 +10,7 @@ WAVES = 2 * HARMONICS
 _LEAST_SNAPSHOTS = 36  # Fewer cannot tell a period from the one a step longer.
 _OVERSAMPLING = 32
 # In units of the power that chance gives a frequency.
-_HARMONIC_PRICE, _SEARCH_PRICE = 2.5, 2.0
+_HARMONIC_PENALTY, _SEARCH_PENALTY = 2.5, 2.0
 
 
 def waves(time: Tensor, frequency: Tensor) -> Tensor:
@@ -30,9 +30,9 @@ def cycle_regression(x: Tensor, time: Tensor, frequency: float) -> tuple[Tensor,
     fitted = regression @ x
     # Shrink each harmonic by the share of its power that is also found half a cycle to either side.
     rest, sides = x - design @ fitted, waves(time, x.new_tensor(frequency / 2))[:, [0, HARMONICS]]
-    chance = torch.einsum("hw,hk,hs->wks", cycle, sides, rest).square().sum((1, 2)) * (2 / len(x)) ** 2
-    chance, power = (each.view(2, HARMONICS).sum(0) for each in (chance, fitted[1:].square().sum(1)))
-    regression[1:] *= (used * (1 - chance / (power + 1e-12)).clamp_min(0).repeat(2))[:, None]
+    background = torch.einsum("hw,hk,hs->wks", cycle, sides, rest).square().sum((1, 2)) * (2 / len(x)) ** 2
+    background, power = (each.view(2, HARMONICS).sum(0) for each in (background, fitted[1:].square().sum(1)))
+    regression[1:] *= (used * (1 - background / (power + 1e-12)).clamp_min(0).repeat(2))[:, None]
     return design, regression
 
 
@@ -44,21 +44,21 @@ def likeliest_frequency(x: Tensor) -> float:
     series, strength, _ = torch.linalg.svd(x - x.mean(0), full_matrices=False)
     series, strength = series[:, : min(8, count // 4)], strength[: min(8, count // 4)]
     # Without its step-to-step memory, a series that has no cycle has a flat spectrum.
-    surprise = series[1:] - (series[1:] * series[:-1]).sum(0) * series[:-1]
-    surprise = torch.nn.functional.normalize(surprise - surprise.mean(0), dim=0)
+    innovations = series[1:] - (series[1:] * series[:-1]).sum(0) * series[:-1]
+    innovations = torch.nn.functional.normalize(innovations - innovations.mean(0), dim=0)
     length = _OVERSAMPLING * count
-    power = torch.fft.rfft(surprise, length, dim=0).abs().square() @ (strength / strength.sum())
+    power = torch.fft.rfft(innovations, length, dim=0).abs().square() @ (strength / strength.sum())
 
     orders = torch.arange(1, min(HARMONICS, count // 10) + 1, device=x.device)
 
     def evidence(frequencies: Tensor) -> Tensor:
         bins = (frequencies[..., None] * orders * length).round().long()
-        worth = power[bins.clamp_max(length // 2)] * (bins < length // 2) - _HARMONIC_PRICE
-        return worth.cumsum(-1).amax(-1)
+        gains = power[bins.clamp_max(length // 2)] * (bins < length // 2) - _HARMONIC_PENALTY
+        return gains.cumsum(-1).amax(-1)
 
     grid = torch.arange(1.9 / count, 0.4, 1 / length, dtype=x.dtype, device=x.device)
     most, best = evidence(grid).max(0)
-    if not most > _SEARCH_PRICE:
+    if not most > _SEARCH_PENALTY:
         return 0.0
     # A cycle is also a harmonic of one twice as long, so take the shortest that explains about as much.
     multiples = grid[best] * orders

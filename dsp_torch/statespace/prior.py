@@ -10,7 +10,7 @@ from dsp_torch._linalg import identity_like, times
 from dsp_torch._memo import Memo
 from dsp_torch._tree import padded
 from dsp_torch.statespace.cycle import waves
-from dsp_torch.statespace.detail import DetailPrior
+from dsp_torch.statespace.inference.detail import DetailPrior
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Prior:
         detail: What the basis cannot express, if it has fewer columns than rows.
         covariances: Of the parts, `[..., 3, R, R]`.
         persistence: Their AR(1) coefficients, `[..., 3]`.
-        novelty: The covariance of a smooth change that owes nothing to the history, `[..., R, R]`.
+        inflation_covariance: The covariance of a smooth change that owes nothing to the history, `[..., R, R]`.
         transition: A, `[..., E, E]`.
         dynamic_covariance: That of s, `[..., E, E]`.
         loadings: The constant part of L, `[..., R, E]`.
@@ -41,7 +41,7 @@ class Prior:
     detail: DetailPrior | None
     covariances: Tensor
     persistence: Tensor
-    novelty: Tensor
+    inflation_covariance: Tensor
     transition: Tensor
     dynamic_covariance: Tensor
     loadings: Tensor
@@ -53,6 +53,11 @@ class Prior:
     @property
     def rank(self) -> int:
         return self.basis.shape[-1]
+
+    @property
+    def ar1_size(self) -> int:
+        """PR, the number of entries that the AR(1) components have in the hidden state."""
+        return self.persistence.shape[-1] * self.rank
 
     @cached_property
     def basis_is_identity(self) -> bool:

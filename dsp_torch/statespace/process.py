@@ -1,110 +1,74 @@
 """The field as a Gaussian process."""
 
 import copy
-from typing import Any, NamedTuple
+from functools import reduce
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from dsp_torch.statespace.autoregression import Autoregression
-from dsp_torch.statespace.climate import Nodes
 from dsp_torch.statespace.cycle import waves
-from dsp_torch.statespace.dynamics import Drift, Flow, Points, Seasons
-from dsp_torch.statespace.hyperparameters import Hyperparameters
-from dsp_torch.statespace.kernels import PatternKernel, log_parameter
+from dsp_torch.statespace.inputs import Nodes, Points, Setting
+from dsp_torch.statespace.terms import TERMS, Term
+from dsp_torch.statespace.terms.hyperparameters import Hyperparameters, log_parameter
 
 _LEAST_NOISE = 1e-6  # Exact readings would make the filter singular.
 
 
-class Setting(NamedTuple):
-    """What a `FieldProcess` takes as given.
-
-    Attributes:
-        level: The field's mean.
-        unit: The size of its anomalies. The process describes (x − level) / unit.
-        noise_std: Of a reading, in the field's own units, or `None` if it is to be fitted.
-        frequency: Cycles per step, or 0.
-        motion: The dynamics of the nodes' modes, if they have any.
-        sizes: The variances of the nodes' means and of their cycles.
-        drifts: Whether the drift term applies.
-    """
-
-    level: float
-    unit: float
-    noise_std: float | None
-    frequency: Tensor
-    motion: Autoregression | None = None
-    sizes: tuple[float, float] = (0.0, 0.0)
-    drifts: bool = False
-
-
 class FieldProcess(Hyperparameters):
-    """x(t, n) = β·mean(n) + γ·cycle(t, n) + Σ_p part_p(t, n) + flow + drift + seasons.
+    """x(t, n) = β·mean(n) + γ·cycle(t, n) + the sum of the `TERMS`, which are its submodules.
 
-    The fast, medium and slow parts are independent, with covariance K_p(n, n′) exp(−|t − t′| / τ_p).
-    The parameters are all the model's hyperparameters. They are pure numbers, free of the field's units.
+    The parameters are all the model's hyperparameters. They do not depend on the field's units.
 
     Args:
-        spacing: As for `PatternKernel`.
+        spacing: The usual length of an edge on the map, from which the terms take their initial lengths.
     """
 
     def __init__(self, spacing: float = 0.1) -> None:
         super().__init__()
-        self.kernel = PatternKernel(spacing)
-        self.log_lifetimes = log_parameter(1.5, 8.0, 200.0)
-        self.flow = Flow()
-        self.drift = Drift(spacing**0.5 / 2)
-        self.seasons = Seasons()
+        for name, term in TERMS.items():
+            self.add_module(name, term(spacing))  # type: ignore[call-arg]
+        self.log_lifetimes = self.get_parameter("kernel.log_lifetimes")  # Its name in stored files.
         self.log_shrinkage = log_parameter(0.02, 0.02)
         self.log_noise = log_parameter(1.0)
 
-    def shifted(self, offsets: "FieldProcess | None", dtype: torch.dtype) -> "FieldProcess":
-        """A copy whose hyperparameters are sums, through which gradients reach those of `offsets`."""
-        process = copy.deepcopy(self).to(dtype)
-        for name, offset in () if offsets is None else offsets.named_parameters():
-            owner, _, attribute = name.rpartition(".")
-            values: Any = process.get_submodule(owner)._parameters
-            values[attribute] = values[attribute] + offset.to(dtype)
-        return process
+    def terms(self, setting: Setting) -> list[Term]:
+        """Those that are in use."""
+        named: Any = self.named_children()
+        return [t for name, t in named if t.applies(setting) and (not t.optional or name in setting.selected)]
 
-    @property
-    def persistence(self) -> Tensor:
-        """The share of each part that outlasts a step."""
-        return (-(-self.log_lifetimes).exp()).exp()
+    def covariance(self, a: Points, b: Points, setting: Setting) -> Tensor:
+        return reduce(torch.add, (term.covariance(a, b, setting) for term in self.terms(setting)))
+
+    def variance(self, points: Points, setting: Setting) -> Tensor:
+        return reduce(torch.add, (term.variance(points, setting) for term in self.terms(setting)))
 
     def noise_variance(self, setting: Setting) -> Tensor:
         stated = 0.05 if setting.noise_std is None else (setting.noise_std / setting.unit) ** 2
         return stated * self.log_noise.exp() + _LEAST_NOISE
 
-    def usual(self, nodes: Nodes, setting: Setting) -> tuple[Tensor, Tensor]:
+    def mean_and_cycle(self, nodes: Nodes, setting: Setting) -> tuple[Tensor, Tensor]:
         """The nodes' means and cycles, shrunk by β and γ unless they are large beside the anomalies."""
         sizes = self.log_shrinkage.new_tensor(setting.sizes)
         in_mean, in_cycle = (sizes / (sizes + self.log_shrinkage.exp())).unbind()
         return in_mean * nodes.mean, in_cycle * nodes.cycle
 
     def mean(self, points: Points, setting: Setting) -> Tensor:
-        mean, cycle = self.usual(points.nodes, setting)
+        mean, cycle = self.mean_and_cycle(points.nodes, setting)
         phases = waves(points.time, setting.frequency).to(cycle)
         return mean[points.node] + (cycle[points.node] * phases).sum(-1)
 
-    def covariance(self, a: Points, b: Points, setting: Setting) -> Tensor:
-        spatial = self.kernel(a.nodes, b.nodes).index_select(2, b.node).index_select(1, a.node)
-        times, slot = a.time.unique(return_inverse=True)
-        rates = (-self.log_lifetimes).exp()[:, None, None]
-        fading = ((times[:, None] - b.time).abs() * -rates).clamp_min(-30).exp()
-        total = (spatial * fading.index_select(1, slot)).sum(0)
-        if setting.motion is not None:
-            total = total + self.flow(a, b, setting.motion)
-        if setting.drifts:
-            total = total + self.drift(a, b)
-        if setting.frequency:
-            total = total + self.seasons(a, b, setting.frequency)
-        return total
+    def shifted(self, offsets: "FieldProcess | None", dtype: torch.dtype) -> "FieldProcess":
+        """A copy with `offsets` added to its hyperparameters, so that gradients reach the offsets."""
+        process = copy.deepcopy(self).to(dtype)
+        for name, offset in () if offsets is None else offsets.named_parameters(remove_duplicate=False):
+            owner, _, attribute = name.rpartition(".")
+            values: Any = process.get_submodule(owner)._parameters
+            values[attribute] = values[attribute] + offset.to(dtype)
+        return process
 
-    def variance(self, points: Points, setting: Setting) -> Tensor:
-        total = self.kernel.diagonal(points.nodes).sum(0)
-        if setting.motion is not None:
-            _, covariance, loadings = self.flow.system(points.nodes, setting.motion)
-            total = total + (loadings @ covariance.to(loadings) * loadings).sum(-1)
-        total = total[points.node] + setting.drifts * self.drift.log_weight.exp()
-        return total + self.seasons.diagonal(points, setting.frequency) if setting.frequency else total
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
+        if prefix + "log_noise" in state_dict:  # A term that is newer than the file keeps its values.
+            for name, parameter in self.named_parameters(remove_duplicate=False):
+                state_dict.setdefault(prefix + name, parameter)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)

@@ -48,7 +48,7 @@ def textbook_filter(prior, sensing, history, field, positions, scales):
         state, covariance = transition @ state, transition @ covariance @ transition.T + shocks
         if step >= 0:
             slow, doubt = slice(2 * len(eye), 3 * len(eye)), max(0, 1 - 1 / scales[step + 1])
-            covariance[slow, slow] += doubt * basis @ prior.novelty.numpy() @ basis.T
+            covariance[slow, slow] += doubt * basis @ prior.inflation_covariance.numpy() @ basis.T
             yield estimate, spread, at(time + 1)[1] @ covariance @ at(time + 1)[1].T
 
 
@@ -72,14 +72,14 @@ def test_matches_a_dense_textbook_filter(response):
         GRAPH, 4, noise_std=0.05, calibration_steps=3, sensing=ChebFilter(GRAPH, response)
     )
     states = stepped(model.double(), history, field)
-    prior, scales = states[0].belief.prior, [float(s.belief.scale) for s in states]
+    prior, scales = states[0].belief.prior, [float(s.belief.variance_scale) for s in states]
     assert prior.cycle.any() and max(scales) > 1
     sensing = reference.spectral_filter(dense(GRAPH)) if response == "cosine" else np.eye(40)
     expected = textbook_filter(prior, sensing, history, field, [s.positions.numpy() for s in states], scales)
     for state, scale, (estimate, covariance, _) in zip(states[1:], scales[1:], expected, strict=True):
         np.testing.assert_allclose(state.belief.estimate, estimate, atol=1e-7)
         np.testing.assert_allclose(
-            state.std**2, scale * float(state.belief.width) ** 2 * np.diag(covariance), atol=1e-7
+            state.std**2, scale * float(state.belief.std_factor) ** 2 * np.diag(covariance), atol=1e-7
         )
 
 
@@ -89,7 +89,7 @@ def test_each_move_is_the_best_by_brute_force(scorer):
     states = stepped(
         presets.tracker(GRAPH, 4, 2, 0.2, scorer=scorer, calibration_steps=0).double(), history, field
     )
-    path, scales = [s.positions.tolist() for s in states], [float(s.belief.scale) for s in states]
+    path, scales = [s.positions.tolist() for s in states], [float(s.belief.variance_scale) for s in states]
     distances = reference.hop_distances(dense(GRAPH))
     filtered = textbook_filter(states[0].belief.prior, np.eye(40), history, field, path, scales)
     for step, (_, _, ahead) in enumerate(filtered):
@@ -190,18 +190,18 @@ def test_a_step_leaves_the_covariance_of_its_state_alone(time):
     graph = point_graph(20)
     model, x = presets.tracker(graph, 3, calibration_steps=0), waves(graph, 22)
     _, state = model.step(model.start(x[:20], time=np.arange(20)), x[20, :3], nodes=[0, 1, 2], time=20)
-    before = state.belief.posterior.coarse.covariance.clone()
+    before = state.belief.posterior.state.covariance.clone()
     model.step(state, x[21, 3:6], nodes=[3, 4, 5], time=time)
-    assert torch.equal(state.belief.posterior.coarse.covariance, before)
+    assert torch.equal(state.belief.posterior.state.covariance, before)
 
 
 @torch.no_grad()
 def test_a_vast_graph_drops_only_the_details_neighbours(monkeypatch):
     graph = point_graph(300)
     x = waves(graph, 40)
-    monkeypatch.setattr("dsp_torch.statespace.histories._LARGEST_AREA", 100)
+    monkeypatch.setattr("dsp_torch.statespace.fitting.histories._LARGEST_AREA", 100)
     usual = presets.tracker(graph, 8, rank=24, calibration_steps=4).start(x[:30]).belief.prior
-    monkeypatch.setattr("dsp_torch.statespace.reduction._DETAIL_WORK", 1)
+    monkeypatch.setattr("dsp_torch.statespace.fitting.reduction._DETAIL_WORK", 1)
     result = presets.tracker(graph, 8, rank=24, calibration_steps=4)(x[:30], x[30:])
 
     thrifty = result.state.belief.prior

@@ -94,11 +94,19 @@ def test_a_sensor_deep_in_a_forbidden_zone_takes_the_shortest_way_out(rules):
 def test_a_route_is_worth_the_variance_that_its_readings_remove():
     graph, weights = point_graph(NODES), np.random.default_rng(0).random(NODES)
     belief = tracker(graph, priority=weights).start(waves(graph, 20)).belief
-    covariance, noise = belief.prospect.numpy(), float(belief.prior.noise_variance / belief.scale)
+    covariance, noise = (
+        belief.predicted_covariance.numpy(),
+        float(belief.prior.noise_variance / belief.variance_scale),
+    )
 
     def left(read):
         gain = covariance[:, read] @ np.linalg.inv(covariance[np.ix_(read, read)] + noise * np.eye(len(read)))
-        return np.diag(covariance - gain @ covariance[read]) @ weights / weights.mean() * float(belief.scale)
+        return (
+            np.diag(covariance - gain @ covariance[read])
+            @ weights
+            / weights.mean()
+            * float(belief.variance_scale)
+        )
 
     worth = RouteWorth(belief, list(range(NODES)))
     worth.taken((3, 4))

@@ -81,7 +81,7 @@ def test_the_state_stops_growing_and_survives_a_file(tmp_path, monkeypatch):
         state = model.replay(state, part).state
         sizes.append([])
         map_tensors(lambda tensor: sizes[-1].append(tensor.numel()), state)
-    assert sizes[0] == sizes[-1] and state.belief.logbook.fitted > 170
+    assert sizes[0] == sizes[-1] and state.belief.buffer.received_at_fit > 170
     dsp.save(tmp_path / "state.pt", model, state)
     again, reopened = dsp.load(tmp_path / "state.pt")
     assert torch.equal(again.replay(reopened, x[100:]).estimate, model.replay(state, x[100:]).estimate)

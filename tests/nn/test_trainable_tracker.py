@@ -97,7 +97,7 @@ def test_evaluation_sees_the_weights_as_they_are_now():
 
 @pytest.mark.parametrize("rank", [None, 6])
 def test_gradients_of_the_drift_and_the_flow(rank, monkeypatch):
-    monkeypatch.setattr(import_module("dsp_torch.statespace.fit"), "drift_pays", lambda *_: True)
+    monkeypatch.setattr(import_module("dsp_torch.statespace.fitting.fit"), "term_helps", lambda *_: True)
     model = tracker(learnable=True, rank=rank, hops=0)
     error(model).backward()
     for weights in (*model.estimator.offsets.drift.parameters(), model.estimator.offsets.flow.log_weight):

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from dsp_torch import presets
-from dsp_torch.statespace.faults import faulty
+from dsp_torch.statespace.inference.faults import faulty
 from tests.samples import point_graph, waves
 
 GRAPH = point_graph()

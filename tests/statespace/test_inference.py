@@ -5,13 +5,14 @@ import pytest
 import torch
 from scipy.stats import multivariate_normal
 
-from dsp_torch.statespace import FieldProcess, Fit, Log, kalman
-from dsp_torch.statespace.calibration import Check, Episode, evaluate
-from dsp_torch.statespace.dynamics import Points
+from dsp_torch.statespace import FieldProcess, Fit, Log
+from dsp_torch.statespace.fitting.calibration import Diagnostics, Episode, evaluate
+from dsp_torch.statespace.fitting.histories import DenseHistory, SparseHistory
 from dsp_torch.statespace.geometry import Geometry
-from dsp_torch.statespace.histories import DenseHistory, SparseHistory
-from dsp_torch.statespace.posterior import Posterior, mean_at_nodes, variance_at_nodes
-from dsp_torch.statespace.smoother import smooth
+from dsp_torch.statespace.inference import kalman
+from dsp_torch.statespace.inference.posterior import Posterior, mean_at_nodes, variance_at_nodes
+from dsp_torch.statespace.inference.smoother import smooth
+from dsp_torch.statespace.inputs import Points
 from tests.samples import point_graph, waves
 
 NODES, STEPS, NOISE = 14, 12, 0.2
@@ -31,13 +32,13 @@ class Dense:
         self.process = FieldProcess().double().requires_grad_(False)
         for name, parameter in self.process.named_parameters():
             parameter += 0.3 * (name != "log_noise") * torch.tensor(rng.standard_normal(parameter.shape))
-        self.setting, describe = source.survey(1 / 7)
-        self.prior = Fit(self.process, self.setting, describe, source.importance, Check()).prior(
+        self.setting, nodes_at = source.statistics(1 / 7)
+        self.prior = Fit(self.process, self.setting, nodes_at, source.importance, Diagnostics()).prior(
             self.geometry, rank
         )
         self.noise = float(self.prior.noise_variance)
 
-        self.nodes = describe(self.geometry, torch.arange(nodes))
+        self.nodes = nodes_at(self.geometry, torch.arange(nodes))
         self.time, self.node = np.divmod(np.arange(STEPS * nodes), nodes)
         everything, unit = self.points(slice(None)), self.setting.unit
         self.mean = self.setting.level + unit * self.process.mean(everything, self.setting).numpy()
@@ -71,7 +72,7 @@ class Dense:
     def filtered(self, time, noise=np.nan):
         log = self.log(noise)
         posterior = Posterior.filtered(self.prior, log[log.time <= time], time)
-        state = posterior.coarse
+        state = posterior.state
         moments = (kalman.field_mean(state, self.prior), kalman.field_covariance(state, self.prior, time))
         return [
             f(self.prior, m, posterior.detail).numpy()
@@ -93,7 +94,7 @@ def test_the_filter_is_regression_on_the_past(dense, time):
 
 @pytest.mark.parametrize("segment_numbers", [1, 2**24])
 def test_the_smoother_is_regression_on_everything(dense, segment_numbers, monkeypatch):
-    monkeypatch.setattr("dsp_torch.statespace.smoother._SEGMENT_NUMBERS", segment_numbers)
+    monkeypatch.setattr("dsp_torch.statespace.inference.smoother._SEGMENT_NUMBERS", segment_numbers)
     for found, expected in zip(smooth(dense.prior, dense.log(), STEPS), dense.regression(), strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-6)
 
@@ -111,19 +112,21 @@ def test_both_likelihoods_are_the_joint_density(dense):
     assert total == pytest.approx(expected, abs=1e-5)
 
     values = torch.tensor((dense.values - dense.setting.level) / unit)
-    outcome = evaluate(dense.process, Episode(dense.setting, dense.points(read), dense.points(read), values))
-    assert float(outcome.log_likelihood) - len(read) * np.log(unit) == pytest.approx(expected, abs=0.02)
+    evaluation = evaluate(
+        dense.process, Episode(dense.setting, dense.points(read), dense.points(read), values)
+    )
+    assert float(evaluation.log_likelihood) - len(read) * np.log(unit) == pytest.approx(expected, abs=0.02)
 
 
 def test_calibration_judges_what_the_filter_would_have_said(dense):
     rows, unit = np.r_[dense.read, np.arange(len(dense.time))], dense.setting.unit
     values = torch.tensor((np.r_[dense.values, dense.truth] - dense.setting.level) / unit)
-    outcome = evaluate(
+    evaluation = evaluate(
         dense.process, Episode(dense.setting, dense.points(dense.read), dense.points(rows), values)
     )
     mean, variance = np.stack([np.array(dense.regression(t))[:, t] for t in range(STEPS)], 1).reshape(2, -1)
-    np.testing.assert_allclose(outcome.errors * unit, dense.truth - mean, atol=5e-3)
-    np.testing.assert_allclose(outcome.variances * unit**2, variance, atol=5e-3)
+    np.testing.assert_allclose(evaluation.errors * unit, dense.truth - mean, atol=5e-3)
+    np.testing.assert_allclose(evaluation.variances * unit**2, variance, atol=5e-3)
 
 
 def test_the_parts_are_matern_kernels_that_fade():

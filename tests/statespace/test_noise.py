@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from dsp_torch.statespace.noise import estimate_noise_std
+from dsp_torch.statespace.fitting.noise import estimate_noise_std
 from tests.samples import point_graph, waves
 
 

@@ -23,20 +23,22 @@ class BlendedBelief(KalmanBelief):
     """The filter's belief, with the network's beside it.
 
     Attributes:
-        second: The network's.
-        urgency: A factor on the worth of a reading at each node, `[..., N]`.
+        network: The network's.
+        score_weight: A factor on the worth of a reading at each node, `[..., N]`.
         filtered: The filter's own estimate.
-        record: Fading sums of ed, d² and (ed)² over the readings, `[..., 3]`, where e and d are how far a
+        sums: Fading sums of ed, d² and (ed)² over the readings, `[..., 3]`, where e and d are how far a
             reading and the network were from the filter's last estimate. Without it, w is `share`.
     """
 
-    second: Belief
-    urgency: Tensor | None = None
+    network: Belief
+    score_weight: Tensor | None = None
     filtered: Tensor | None = None
-    record: Tensor | None = None
+    sums: Tensor | None = None
 
-    def worth_at(self, nodes: Tensor) -> Tensor:
-        return super().worth_at(nodes) * (1 if self.urgency is None else self.urgency.gather(-1, nodes))
+    def weight_at(self, nodes: Tensor) -> Tensor:
+        return super().weight_at(nodes) * (
+            1 if self.score_weight is None else self.score_weight.gather(-1, nodes)
+        )
 
 
 class BlendedEstimator(FilterWrapper):
@@ -70,9 +72,14 @@ class BlendedEstimator(FilterWrapper):
         return f"share={self.share.item():.4g}"
 
     def start(self, history: Tensor, sensing: ChebFilter) -> BlendedBelief:
-        first, second = self.estimator.start(history, sensing), self.network.start(history, sensing)
-        record = first.scale.new_zeros(*first.scale.shape, 3)
-        return BlendedBelief(**vars(first), second=second, filtered=first.estimate, record=record)
+        filtered_belief, network = (
+            self.estimator.start(history, sensing),
+            self.network.start(history, sensing),
+        )
+        sums = filtered_belief.variance_scale.new_zeros(*filtered_belief.variance_scale.shape, 3)
+        return BlendedBelief(
+            **vars(filtered_belief), network=network, filtered=filtered_belief.estimate, sums=sums
+        )
 
     def forward(  # type: ignore[override]
         self,
@@ -82,25 +89,32 @@ class BlendedEstimator(FilterWrapper):
         noise_std: Tensor | None = None,
         sensor: Tensor | None = None,
     ) -> BlendedBelief:
-        first = self.estimator.read(belief, positions, readings, noise_std, sensor)
-        readings = readings.masked_fill(first.suspect, torch.nan)
-        second = self.network(belief.second, positions, readings)
-        record = _record(belief, positions, readings)
-        share, std = self._earned(record), second.std
+        filtered_belief = self.estimator.read(belief, positions, readings, noise_std, sensor)
+        readings = readings.masked_fill(filtered_belief.suspect, torch.nan)
+        network = self.network(belief.network, positions, readings)
+        sums = _updated_sums(belief, positions, readings)
+        share, std = self._weight(sums), network.std
         return replace(
-            _with_both(belief, first, second),
-            estimate=self.estimator.bounded(first.estimate + share * (second.estimate - first.estimate)),
-            urgency=None if std is None else (std / first.std) ** (2 * share),
-            filtered=first.estimate,
-            record=record,
+            _with_both(belief, filtered_belief, network),
+            estimate=self.estimator.bounded(
+                filtered_belief.estimate + share * (network.estimate - filtered_belief.estimate)
+            ),
+            score_weight=None if std is None else (std / filtered_belief.std) ** (2 * share),
+            filtered=filtered_belief.estimate,
+            sums=sums,
         )
 
     def wait(self, belief: BlendedBelief, steps: int) -> BlendedBelief:  # type: ignore[override]
-        return _with_both(belief, self.estimator.wait(belief, steps), self.network.wait(belief.second, steps))
+        return _with_both(
+            belief, self.estimator.wait(belief, steps), self.network.wait(belief.network, steps)
+        )
 
     def learn(self, belief: BlendedBelief, sensing: ChebFilter) -> BlendedBelief:  # type: ignore[override]
-        first, second = self.estimator.learn(belief, sensing), self.network.learn(belief.second, sensing)
-        return _with_both(belief, first, second)
+        filtered_belief, network = (
+            self.estimator.learn(belief, sensing),
+            self.network.learn(belief.network, sensing),
+        )
+        return _with_both(belief, filtered_belief, network)
 
     @property
     def trained_part(self) -> Estimator:
@@ -121,29 +135,31 @@ class BlendedEstimator(FilterWrapper):
 
         It is the least-squares w less its standard error, so that a network that only got lucky has no say.
         """
-        best, doubt = block_ratio((own * (own - other), (own - other) ** 2, own) for own, other in errors)
-        self.share.copy_((best - doubt).nan_to_num().clamp(0, _LARGEST_SHARE))
+        best, standard_error = block_ratio(
+            (own * (own - other), (own - other) ** 2, own) for own, other in errors
+        )
+        self.share.copy_((best - standard_error).nan_to_num().clamp(0, _LARGEST_SHARE))
 
-    def _earned(self, record: Tensor | None) -> Tensor:
+    def _weight(self, sums: Tensor | None) -> Tensor:
         """w, `[..., 1]`."""
-        if record is None:
+        if sums is None:
             return self.share
-        agreement, energy, scatter = record.split(1, -1)
+        agreement, energy, scatter = sums.split(1, -1)
         share = (agreement / energy).minimum(self.share).to(self.share)
         return share.where((agreement > _LEAST_T * scatter.sqrt()) & (share >= _LEAST_SHARE), 0)
 
 
 @torch.no_grad()
-def _record(belief: BlendedBelief, nodes: Tensor, readings: Tensor) -> Tensor | None:
-    if belief.record is None or belief.filtered is None:
+def _updated_sums(belief: BlendedBelief, nodes: Tensor, readings: Tensor) -> Tensor | None:
+    if belief.sums is None or belief.filtered is None:
         return None
-    heard, expected = ~readings.isnan(), belief.filtered.gather(-1, nodes)
-    lead = (belief.second.estimate.gather(-1, nodes) - expected).to(belief.record).where(heard, 0)
-    agreement = (readings - expected).nan_to_num() * lead
-    kept = (1 - 1 / _MEMORY) ** heard.sum(-1, keepdim=True)
-    return kept * belief.record + torch.stack([agreement, lead**2, agreement**2], -1).sum(-2)
+    observed, expected = ~readings.isnan(), belief.filtered.gather(-1, nodes)
+    difference = (belief.network.estimate.gather(-1, nodes) - expected).to(belief.sums).where(observed, 0)
+    agreement = (readings - expected).nan_to_num() * difference
+    decay = (1 - 1 / _MEMORY) ** observed.sum(-1, keepdim=True)
+    return decay * belief.sums + torch.stack([agreement, difference**2, agreement**2], -1).sum(-2)
 
 
-def _with_both(belief: BlendedBelief, first: KalmanBelief, second: Belief) -> BlendedBelief:
-    parts: dict[str, Any] = vars(first) | {"second": second}
+def _with_both(belief: BlendedBelief, filtered_belief: KalmanBelief, network: Belief) -> BlendedBelief:
+    parts: dict[str, Any] = vars(filtered_belief) | {"second": network}
     return replace(belief, **parts)

@@ -33,8 +33,8 @@ class FilterWrapper(Estimator[KalmanBelief]):
     def forecast(self, belief: KalmanBelief, steps: int) -> Forecast:
         return self.estimator.forecast(belief, steps)
 
-    def anticipate(self, belief: KalmanBelief, nodes: Tensor, heard: Tensor) -> KalmanBelief:
-        return self.estimator.anticipate(belief, nodes, heard)
+    def anticipate(self, belief: KalmanBelief, nodes: Tensor, observed: Tensor) -> KalmanBelief:
+        return self.estimator.anticipate(belief, nodes, observed)
 
     def reconstruct(self, x: Tensor, graph: Graph) -> Reconstruction:
         return self.estimator.reconstruct(x, graph)

@@ -14,24 +14,25 @@ from dsp_torch._memo import Memo, fingerprint
 from dsp_torch._tree import map_tensors, split_runs, stack_runs
 from dsp_torch.graph import Graph
 from dsp_torch.nn.estimators.kalman_belief import KalmanBelief, Priority
-from dsp_torch.nn.estimators.kalman_start import first_belief
+from dsp_torch.nn.estimators.kalman_start import initial_belief
 from dsp_torch.nn.interfaces import Estimator, Forecast, Reconstruction
 from dsp_torch.nn.sensing.cheb_filter import ChebFilter
-from dsp_torch.statespace import FieldProcess, Fit, Log, Prior, fit, kalman
-from dsp_torch.statespace.calibration import USUAL_INNOVATION
-from dsp_torch.statespace.faults import faulty
+from dsp_torch.statespace import FieldProcess, Fit, Log, Prior, fit
+from dsp_torch.statespace.fitting.calibration import MEAN_ABSOLUTE_NORMAL
+from dsp_torch.statespace.fitting.histories import DenseHistory
 from dsp_torch.statespace.geometry import Geometry
-from dsp_torch.statespace.histories import DenseHistory
-from dsp_torch.statespace.logbook import Logbook, capacity
-from dsp_torch.statespace.posterior import Posterior, noise_of
-from dsp_torch.statespace.smoother import smooth
+from dsp_torch.statespace.inference import kalman
+from dsp_torch.statespace.inference.buffer import ReadingBuffer, capacity
+from dsp_torch.statespace.inference.faults import faulty
+from dsp_torch.statespace.inference.posterior import Posterior, noise_of
+from dsp_torch.statespace.inference.smoother import smooth
 from dsp_torch.statespace.warp import Warp
 
 _WARM_UP_READINGS, _WARM_UP_SNAPSHOTS = 20_000, (2, 64)
 _SEEN_READINGS = 2**23  # The most that set the range of trusted values and the nodes' features.
 _STD_WORK = 2**28  # A standard deviation costs N R² a step, so larger graphs get fewer patterns.
 _ADAPTATION = 0.01  # The share of the scale that one reading replaces.
-_LARGEST_SURPRISE = 8.0
+_MAX_RATIO = 8.0
 
 
 class KalmanEstimator(Estimator[KalmanBelief]):
@@ -89,7 +90,7 @@ class KalmanEstimator(Estimator[KalmanBelief]):
             raise ValueError("sensors that read through a filter need a history of the field itself")
         shape, history = history.shape[:-2], at_least_single(history)
         runs = [self._start_run(run, sensing) for run in history.reshape(shape.numel(), *history.shape[-2:])]
-        return self._gathered(runs, shape)
+        return self._batched(runs, shape)
 
     @full_precision
     def forward(
@@ -114,57 +115,61 @@ class KalmanEstimator(Estimator[KalmanBelief]):
 
         if sensor is None:
             sensor = torch.arange(len(log), device=positions.device).expand_as(positions)
-        watch = belief.watch.judge(
-            readings.detach(), sensor, *_expected(belief, posterior, covariance, seen, noise)
+        detector = belief.detector.update(
+            readings.detach(), sensor, *_predicted_readings(belief, posterior, covariance, seen, noise)
         )
-        trusted = seen.value.masked_fill(watch.suspect, torch.nan)
-        log = replace(log, value=readings.detach().masked_fill(watch.suspect, torch.nan))
+        trusted = seen.value.masked_fill(detector.suspect, torch.nan)
+        log = replace(log, value=readings.detach().masked_fill(detector.suspect, torch.nan))
 
         is_copy = belief.steps_to_next > 0
-        posterior, update = posterior.condition(belief.as_read, positions, trusted, noise, overwrite=is_copy)
+        posterior, update = posterior.condition(
+            belief.observed_prior, positions, trusted, noise, overwrite=is_copy
+        )
         explained = kalman.to_field(update.gain.mT, belief.prior.at(time)[1])
         covariance = plus_product(covariance, explained, explained.mT, -1)
-        scale = _adapted(belief.scale, update.innovations, (~trusted.isnan()).sum(-1))
-        logbook = belief.logbook and belief.logbook.adding(map_tensors(Tensor.detach, log))
-        belief = replace(belief, scale=scale, watch=watch, logbook=logbook)
-        return self._holding(belief, posterior, covariance)
+        variance_scale = _adapted(belief.variance_scale, update.innovations, (~trusted.isnan()).sum(-1))
+        buffer = belief.buffer and belief.buffer.appended(map_tensors(Tensor.detach, log))
+        belief = replace(belief, variance_scale=variance_scale, detector=detector, buffer=buffer)
+        return self._with_posterior(belief, posterior, covariance)
 
     def wait(self, belief: KalmanBelief, steps: int) -> KalmanBelief:
-        return replace(belief, time=max(belief.time + steps, belief.posterior.coarse.time - 1))
+        return replace(belief, time=max(belief.time + steps, belief.posterior.state.time - 1))
 
     @full_precision
     def restart(self, belief: KalmanBelief, step: Tensor) -> KalmanBelief:
         if len(step.unique()) > 1:
             raise ValueError("the runs of a filter share one clock; train it on windows with batch_size 1")
         posterior = Posterior.stationary(belief.prior, int(step.max()) - 1)
-        covariance = kalman.field_covariance(posterior.coarse, belief.prior, posterior.coarse.time)
-        return self._holding(belief, posterior, covariance)
+        covariance = kalman.field_covariance(posterior.state, belief.prior, posterior.state.time)
+        return self._with_posterior(belief, posterior, covariance)
 
     @full_precision
     def learn(self, belief: KalmanBelief, sensing: ChebFilter) -> KalmanBelief:
-        if belief.logbook is None or not belief.logbook.is_due:
+        if belief.buffer is None or not belief.buffer.needs_refit:
             return belief
-        shape = belief.scale.shape
-        return self._gathered([self._refitted(run, sensing) for run in split_runs(belief, shape)], shape)
+        shape = belief.variance_scale.shape
+        return self._batched([self._refitted(run, sensing) for run in split_runs(belief, shape)], shape)
 
     @full_precision
-    def anticipate(self, belief: KalmanBelief, nodes: Tensor, heard: Tensor) -> KalmanBelief:
+    def anticipate(self, belief: KalmanBelief, nodes: Tensor, observed: Tensor) -> KalmanBelief:
         posterior, covariance = belief.predicted()
         blank = torch.full_like(nodes, torch.nan, dtype=belief.estimate.dtype)
         noise = belief.reading_noise(nodes, belief.prior.noise_variance[..., None])
-        expected, _ = _expected(
+        expected, _ = _predicted_readings(
             replace(belief, warp=None), posterior, covariance, Log(nodes, nodes, blank, blank), noise
         )
-        posterior, _ = posterior.condition(belief.as_read, nodes, expected.where(heard, blank), noise)
-        return self._holding(
-            belief, posterior, kalman.field_covariance(posterior.coarse, belief.prior, belief.time + 1)
+        posterior, _ = posterior.condition(
+            belief.observed_prior, nodes, expected.where(observed, blank), noise
+        )
+        return self._with_posterior(
+            belief, posterior, kalman.field_covariance(posterior.state, belief.prior, belief.time + 1)
         )
 
     @full_precision
     def forecast(self, belief: KalmanBelief, steps: int) -> Forecast:
         estimates, stds = [], []
         for _ in range(steps):
-            belief = self._holding(belief, *belief.predicted())
+            belief = self._with_posterior(belief, *belief.predicted())
             estimates.append(belief.estimate)
             stds.append(belief.std)
         return Forecast(torch.stack(estimates, -2), torch.stack(stds, -2))
@@ -192,7 +197,7 @@ class KalmanEstimator(Estimator[KalmanBelief]):
         """The nearest values within the bounds, which are never further from the truth."""
         return estimate if self.bounds is None else estimate.clamp(*self.bounds)
 
-    def _gathered(self, runs: list[KalmanBelief], shape: torch.Size) -> KalmanBelief:
+    def _batched(self, runs: list[KalmanBelief], shape: torch.Size) -> KalmanBelief:
         if self.priority is not None:
             if len(self.priority) != (nodes := len(runs[0].estimate)):
                 raise ValueError(f"priority has {len(self.priority)} weights for {nodes} nodes")
@@ -200,8 +205,8 @@ class KalmanEstimator(Estimator[KalmanBelief]):
         belief = _stacked(runs, shape)
         return replace(belief, estimate=self.bounded(belief.estimate))
 
-    def _holding(self, belief: KalmanBelief, posterior: Posterior, uncertainty: Tensor) -> KalmanBelief:
-        belief = belief.holding(posterior, uncertainty)
+    def _with_posterior(self, belief: KalmanBelief, posterior: Posterior, covariance: Tensor) -> KalmanBelief:
+        belief = belief.with_posterior(posterior, covariance)
         return replace(belief, estimate=self.bounded(belief.estimate))
 
     def _start_run(self, history: Tensor, sensing: ChebFilter) -> KalmanBelief:
@@ -212,7 +217,7 @@ class KalmanEstimator(Estimator[KalmanBelief]):
             fitted, prior = self._fitted(history, sensing.graph, sensing.is_identity)
             seen = _last(history.detach(), max(_SEEN_READINGS // nodes, 8))
             recent = _last(history, int(np.clip(_WARM_UP_READINGS // nodes, *_WARM_UP_SNAPSHOTS)))
-            return first_belief(prior, fitted, seen, recent, time, sensing)
+            return initial_belief(prior, fitted, seen, recent, time, sensing)
         log = Log.of(history.detach())
         if len(log) and log.value.min() == log.value.max():
             # One value throughout, from dry gauges or a stuck logger, tells the level and nothing more.
@@ -220,28 +225,32 @@ class KalmanEstimator(Estimator[KalmanBelief]):
         else:
             read = Log.of(history)
         fitted, prior = self._fitted(log, sensing.graph, sensing.is_identity)
-        belief = first_belief(prior, fitted, log, read, time, sensing)
+        belief = initial_belief(prior, fitted, log, read, time, sensing)
         if len(log) > capacity(self.sensors) or not sensing.is_identity:
             return belief
-        book = Logbook(log, capacity(self.sensors), fitted.hyperparameters, len(log), len(log))
-        return replace(belief, logbook=book)
+        buffer = ReadingBuffer(log, capacity(self.sensors), fitted.hyperparameters, len(log), len(log))
+        return replace(belief, buffer=buffer)
 
     def _refitted(self, belief: KalmanBelief, sensing: ChebFilter) -> KalmanBelief:
         """A single run, started again from its logbook."""
-        book = belief.logbook
-        assert book is not None
-        log = book.log[~book.log.value.isnan()]
-        fitted, prior = self._fitted(log, sensing.graph, True, book.hyperparameters)
-        book = replace(book, hyperparameters=fitted.hyperparameters, fitted=book.written)
-        fresh = first_belief(prior, fitted, log, log, belief.time, sensing)
-        return replace(fresh, watch=replace(belief.watch, wildest=fresh.watch.wildest), logbook=book)
+        buffer = belief.buffer
+        assert buffer is not None
+        log = buffer.log[~buffer.log.value.isnan()]
+        fitted, prior = self._fitted(log, sensing.graph, True, buffer.hyperparameters)
+        buffer = replace(buffer, hyperparameters=fitted.hyperparameters, received_at_fit=buffer.received)
+        fresh = initial_belief(prior, fitted, log, log, belief.time, sensing)
+        return replace(
+            fresh,
+            detector=replace(belief.detector, max_innovation=fresh.detector.max_innovation),
+            buffer=buffer,
+        )
 
     def _fitted(
         self,
         history: Tensor | Log,
         graph: Graph,
         may_warp: bool = True,
-        hyperparameters: Tensor | None = None,
+        hyperparameters: dict[str, Tensor] | None = None,
     ) -> tuple[Fit, Prior]:
         like = history.value if isinstance(history, Log) else history
         nodes, steps = graph.num_nodes, self.calibration_steps
@@ -249,7 +258,7 @@ class KalmanEstimator(Estimator[KalmanBelief]):
         key, steps = None, steps if hyperparameters is None else steps // 3
         if self.learnable or graph.learnable:  # Training meets the same histories again.
             columns = vars(history).values() if isinstance(history, Log) else [history]
-            key = graph, may_warp, fingerprint(*columns, hyperparameters)
+            key = graph, may_warp, fingerprint(*columns, *(hyperparameters or {}).values())
         if (fitted := self._fits.get(key)) is None:
             with torch.inference_mode(False), torch.no_grad():
                 history = map_tensors(
@@ -273,26 +282,26 @@ def _stacked(runs: list[KalmanBelief], shape: torch.Size) -> KalmanBelief:
     """One batch. It learns while running only if all its runs do."""
     if any(run.warp for run in runs):
         runs = [replace(run, warp=run.warp or Warp.identity(run.estimate)) for run in runs]
-    books = [run.logbook for run in runs if run.logbook is not None]
-    if len(books) < len(runs):
-        return stack_runs([replace(run, logbook=None) for run in runs], shape)
-    longest = max(len(book.log) for book in books)
-    runs = [replace(run, logbook=book.lengthened(longest)) for run, book in zip(runs, books, strict=True)]
+    buffers = [run.buffer for run in runs if run.buffer is not None]
+    if len(buffers) < len(runs):
+        return stack_runs([replace(run, buffer=None) for run in runs], shape)
+    longest = max(len(buffer.log) for buffer in buffers)
+    runs = [replace(run, buffer=buffer.padded_to(longest)) for run, buffer in zip(runs, buffers, strict=True)]
     return stack_runs(runs, shape)
 
 
 @torch.no_grad()
-def _expected(
+def _predicted_readings(
     belief: KalmanBelief, forecast: Posterior, covariance: Tensor, log: Log, noise: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The forecast of each reading, and its standard deviation."""
-    prior, rows, state = belief.as_read, belief.rows_at(log.node), forecast.coarse
+    prior, rows, state = belief.observed_prior, belief.rows_at(log.node), forecast.state
     mean = prior.mean.gather(-1, log.node) + times(rows, kalman.field_mean(state, prior))
     variance = noise + kalman.quadratic_forms(rows, covariance)
     if prior.detail is not None and forecast.detail is not None:
         detail_mean, detail_variance = forecast.detail.at(log.node)
         mean, variance = mean + detail_mean, variance + detail_variance
-    mean, std = mean.to(log.value), (variance * belief.scale[..., None]).sqrt().to(log.value)
+    mean, std = mean.to(log.value), (variance * belief.variance_scale[..., None]).sqrt().to(log.value)
     if belief.warp is None:
         return mean, std
     # Stretched by the slope between the two, so that a reading is as surprising on either scale.
@@ -301,9 +310,11 @@ def _expected(
     return expected, std * stretch.nan_to_num(1).clamp_min(1)
 
 
-def _adapted(scale: Tensor, innovations: Tensor, count: Tensor) -> Tensor:
+def _adapted(variance_scale: Tensor, innovations: Tensor, count: Tensor) -> Tensor:
     """Move the scale towards the innovations' size. Absolute values resist real errors' heavy tails."""
-    surprise = (innovations.abs() / (USUAL_INNOVATION * scale.sqrt()[..., None])).clamp_max(_LARGEST_SURPRISE)
-    count = count.clamp_max(innovations.shape[-1]).to(scale.dtype)
+    ratio = (innovations.abs() / (MEAN_ABSOLUTE_NORMAL * variance_scale.sqrt()[..., None])).clamp_max(
+        _MAX_RATIO
+    )
+    count = count.clamp_max(innovations.shape[-1]).to(variance_scale.dtype)
     share = 1 - (1 - _ADAPTATION) ** count
-    return (scale * (1 - share + share * surprise.sum(-1) / count.clamp_min(1)) ** 2).clamp(0.05, 1e6)
+    return (variance_scale * (1 - share + share * ratio.sum(-1) / count.clamp_min(1)) ** 2).clamp(0.05, 1e6)

@@ -9,14 +9,15 @@ from torch import Tensor
 from dsp_torch._linalg import on_device
 from dsp_torch.nn.estimators.kalman_belief import KalmanBelief, Sensed
 from dsp_torch.nn.sensing.cheb_filter import ChebFilter
-from dsp_torch.statespace import Fit, Log, Prior, kalman
-from dsp_torch.statespace.faults import Watch
-from dsp_torch.statespace.posterior import Posterior
+from dsp_torch.statespace import Fit, Log, Prior
+from dsp_torch.statespace.inference import kalman
+from dsp_torch.statespace.inference.faults import FaultDetector
+from dsp_torch.statespace.inference.posterior import Posterior
 
 _PROBES = 64
 
 
-def first_belief(
+def initial_belief(
     prior: Prior, fitted: Fit, trusted: Log, recent: Log, time: int, sensing: ChebFilter
 ) -> KalmanBelief:
     """A single run's belief at step `time`, with the `recent` ones of the `trusted` readings filtered."""
@@ -25,20 +26,20 @@ def first_belief(
         estimate=prior.mean,
         prior=prior,
         sensed=None if sensing.is_identity else _sensed(prior, sensing),
-        climate=_climate(trusted.warped(fitted.warp), prior).detach(),
+        node_moments=_node_moments(trusted.warped(fitted.warp), prior).detach(),
         posterior=posterior,
         time=time,
-        uncertainty=prior.novelty,
-        prospect=prior.novelty,
-        scale=torch.full_like(prior.frequency, fitted.check.scale),
-        width=torch.full_like(prior.frequency, fitted.check.width),
-        watch=Watch.after(trusted, fitted.check.wildest),
-        logbook=None,
+        covariance=prior.inflation_covariance,
+        predicted_covariance=prior.inflation_covariance,
+        variance_scale=torch.full_like(prior.frequency, fitted.diagnostics.scale),
+        std_factor=torch.full_like(prior.frequency, fitted.diagnostics.std_factor),
+        detector=FaultDetector.after(trusted, fitted.diagnostics.max_innovation),
+        buffer=None,
         warp=fitted.warp,
-    ).holding(posterior, kalman.field_covariance(posterior.coarse, prior, time))
+    ).with_posterior(posterior, kalman.field_covariance(posterior.state, prior, time))
 
 
-def _climate(log: Log, prior: Prior) -> Tensor:
+def _node_moments(log: Log, prior: Prior) -> Tensor:
     """Each node's spread, lean and skewness. One that was read once or never gets the prior's spread."""
     blank = torch.zeros_like(prior.mean)
     count = blank.index_add(0, log.node, blank.new_ones(()).expand(len(log)))

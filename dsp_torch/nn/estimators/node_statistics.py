@@ -11,8 +11,8 @@ from dsp_torch._linalg import full_precision, on_device, times
 from dsp_torch._tree import stack_runs
 from dsp_torch.graph import Graph
 from dsp_torch.statespace.cycle import waves
+from dsp_torch.statespace.fitting.histories import DenseHistory
 from dsp_torch.statespace.geometry import Geometry
-from dsp_torch.statespace.histories import DenseHistory
 
 STATIC_FEATURES = 5
 _PATTERNS, _NEIGHBOURS, _POOL = 48, 6, 4096
@@ -62,18 +62,21 @@ def _of_one_run(history: Tensor, graph: Graph) -> NodeStatistics:
         raise ValueError("a recurrent network needs varying snapshots of most nodes; the tracker does not")
     geometry = Geometry(graph, history)
     source = DenseHistory(history, geometry, noise_std=0.0)
-    setting, describe = source.survey(source.likeliest_frequency())
-    nodes = describe(geometry, torch.arange(graph.num_nodes, device=history.device))
+    setting, nodes_at = source.statistics(source.likeliest_frequency())
+    nodes = nodes_at(geometry, torch.arange(graph.num_nodes, device=history.device))
     mean, spread = setting.level + setting.unit * nodes.mean, (nodes.variance + 0.02).sqrt()
     anomalies, changes = (normalize(factor, dim=1)[:, :_PATTERNS] for factor in nodes.patterns[:2])
 
     departures = (history - mean) / (setting.unit * spread)
-    pace, lean, skewness = (
+    mean_change, sign_mean, skewness = (
         x.nanmean(0) for x in (departures.diff(dim=0).abs(), departures.sign(), departures**3)
     )
-    features = torch.stack([nodes.mean, spread.log(), pace, lean, skewness], -1).nan_to_num().asinh()
+    features = (
+        torch.stack([nodes.mean, spread.log(), mean_change, sign_mean, skewness], -1).nan_to_num().asinh()
+    )
     neighbours, weights = (
-        torch.stack(pair, 1) for pair in zip(_joined(graph, mean), _alike(anomalies), strict=True)
+        torch.stack(pair, 1)
+        for pair in zip(_strongest_neighbours(graph, mean), _most_correlated(anomalies), strict=True)
     )
     weights = weights / (weights.sum(-1, keepdim=True) + 0.1)
     unit = mean.new_tensor([setting.unit])
@@ -82,7 +85,7 @@ def _of_one_run(history: Tensor, graph: Graph) -> NodeStatistics:
     )
 
 
-def _joined(graph: Graph, like: Tensor) -> tuple[Tensor, Tensor]:
+def _strongest_neighbours(graph: Graph, like: Tensor) -> tuple[Tensor, Tensor]:
     edges = graph.adjacency.tocoo()
     order = np.lexsort((-edges.data, edges.row))
     place = np.arange(len(order)) - graph.adjacency.indptr[edges.row[order]]
@@ -93,7 +96,7 @@ def _joined(graph: Graph, like: Tensor) -> tuple[Tensor, Tensor]:
     return on_device(neighbours, like), on_device(weights, like)
 
 
-def _alike(factor: Tensor) -> tuple[Tensor, Tensor]:
+def _most_correlated(factor: Tensor) -> tuple[Tensor, Tensor]:
     """On a large graph they are sought among a sample of the nodes."""
     order = np.random.default_rng(0).permutation(len(factor))
     pool = on_device(np.resize(order, np.clip(len(factor), _NEIGHBOURS, _POOL)), factor)

@@ -24,15 +24,15 @@ def node_features(belief: Belief, positions: Tensor) -> Tensor:
     """
     if not isinstance(belief, KalmanBelief):
         return _plain_features(belief, positions)
-    spread, lean, skewness = belief.climate.unbind(-1)
+    spread, sign_mean, skewness = belief.node_moments.unbind(-1)
     mean, basis = belief.prior.mean, belief.prior.basis
     kept = belief.prior.persistence[..., None] ** belief.steps_to_next
-    parts = belief.posterior.coarse.mean[..., : 3 * belief.prior.rank].unflatten(-1, (3, -1))
-    parts = (kept * parts).to(basis.dtype) @ basis.mT
+    parts = belief.posterior.state.mean[..., : belief.prior.ar1_size].unflatten(-1, (-1, belief.prior.rank))
+    parts = (kept * parts)[..., -3:, :].to(basis.dtype) @ basis.mT
     departures = [belief.latent_mean - mean, *parts.unbind(-2)]
     columns = [
         *(departure / spread for departure in departures),
-        lean,
+        sign_mean,
         skewness,
         belief.latent_std / spread,
         (spread / spread.mean(-1, keepdim=True)).log(),

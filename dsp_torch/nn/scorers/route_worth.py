@@ -5,7 +5,7 @@ import torch
 
 from dsp_torch.graph.routes import Route
 from dsp_torch.nn.estimators.kalman_belief import KalmanBelief
-from dsp_torch.nn.scorers.variance_scorer import Prospects
+from dsp_torch.nn.scorers.variance_scorer import PredictedReadings
 
 
 class RouteWorth:
@@ -20,20 +20,22 @@ class RouteWorth:
 
     def __init__(self, belief: KalmanBelief, nodes: list[int]) -> None:
         self._slot = {node: slot for slot, node in enumerate(nodes)}
-        prospects = Prospects.of(belief, torch.tensor(nodes, device=belief.estimate.device))
-        self._rows, _, self._noise, self._local, self._worth = (x.cpu().numpy().copy() for x in prospects)
-        self._covariance = belief.prospect.detach().cpu().numpy().copy()
+        readings = PredictedReadings.of(belief, torch.tensor(nodes, device=belief.estimate.device))
+        self._rows, _, self._noise, self._local, self._weight = (x.cpu().numpy().copy() for x in readings)
+        self._covariance = belief.predicted_covariance.detach().cpu().numpy().copy()
         self._metric = None if belief.priority is None else belief.priority.metric.cpu().numpy()
 
     def focus(self, nodes: list[int]) -> None:
         """Get ready for routes among these nodes."""
         self._index = {node: index for index, node in enumerate(nodes)}
         slots = [self._slot[node] for node in nodes]
-        rows, worth = self._rows[slots], self._worth[slots] ** 0.5
-        effects = rows @ self._covariance
-        weighted = effects if self._metric is None else effects @ self._metric
-        self._variance = effects @ rows.T + np.diag(self._noise[slots])
-        self._explained = (weighted @ effects.T + np.diag(self._local[slots])) * np.outer(worth, worth)
+        rows, weight = self._rows[slots], self._weight[slots] ** 0.5
+        cross_covariance = rows @ self._covariance
+        weighted = cross_covariance if self._metric is None else cross_covariance @ self._metric
+        self._variance = cross_covariance @ rows.T + np.diag(self._noise[slots])
+        self._explained = (weighted @ cross_covariance.T + np.diag(self._local[slots])) * np.outer(
+            weight, weight
+        )
 
     def __call__(self, routes: list[Route]) -> np.ndarray:
         """Of routes that are equally long. A node passed twice counts once."""
@@ -47,7 +49,7 @@ class RouteWorth:
 
     def taken(self, route: Route) -> None:
         slots = [self._slot[node] for node in set(route)]
-        effects = self._rows[slots] @ self._covariance
-        variance = effects @ self._rows[slots].T + np.diag(self._noise[slots])
-        self._covariance -= effects.T @ np.linalg.solve(variance, effects)
+        cross_covariance = self._rows[slots] @ self._covariance
+        variance = cross_covariance @ self._rows[slots].T + np.diag(self._noise[slots])
+        self._covariance -= cross_covariance.T @ np.linalg.solve(variance, cross_covariance)
         self._local[slots] = 0

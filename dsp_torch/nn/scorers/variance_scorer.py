@@ -12,70 +12,84 @@ from dsp_torch.nn.interfaces import Candidates, TurnScores
 from dsp_torch.nn.resettable import Resettable
 
 
-class Prospects(NamedTuple):
+class PredictedReadings(NamedTuple):
     """What a reading at each of M nodes would be at the next step, `[..., M]` or `[..., M, R]`.
 
     Attributes:
         rows: How it depends on the field's coordinates z.
-        effects: Its covariance with z.
+        cross_covariance: Its covariance with z.
         noise: Its variance beyond what z explains.
         local: The sum of its squared covariances with the detail around it.
-        worth: Turns a fall in the model's variance there into one in the field's.
+        weight: Turns a fall in the model's variance there into one in the field's.
     """
 
     rows: Tensor
-    effects: Tensor
+    cross_covariance: Tensor
     noise: Tensor
     local: Tensor
-    worth: Tensor
+    weight: Tensor
 
     @classmethod
-    def of(cls, belief: KalmanBelief, nodes: Tensor) -> "Prospects":
+    def of(cls, belief: KalmanBelief, nodes: Tensor) -> "PredictedReadings":
         if not isinstance(belief, KalmanBelief):
             raise ValueError(f"VarianceScorer needs the tracker's belief, not a {type(belief).__name__}")
         rows, noise = belief.rows_at(nodes), belief.noise_at(nodes)
-        local, worth = torch.zeros_like(noise), belief.worth_at(nodes)
-        prior, detail = belief.as_read.detail, belief.posterior.detail
+        local, weight = torch.zeros_like(noise), belief.weight_at(nodes)
+        prior, detail = belief.observed_prior.detail, belief.posterior.detail
         if prior is not None and detail is not None:
             near, parts = detail.covariances(prior, nodes, belief.steps_to_next)
             squares = parts.sum(-3).square()
             if belief.priority is not None:
                 squares = squares * belief.priority.weights.gather(-1, near.flatten(-2)).view_as(near)
             local = local + squares.sum(-1)
-        return cls(rows, rows @ belief.prospect, noise, local, worth)
+        return cls(rows, rows @ belief.predicted_covariance, noise, local, weight)
 
-    def at(self, slots: Tensor) -> "Prospects":
-        rows, effects, *numbers = self
-        return Prospects(
-            rows_at(rows, slots), rows_at(effects, slots), *(x.gather(-1, slots) for x in numbers)
+    def at(self, slots: Tensor) -> "PredictedReadings":
+        rows, cross_covariance, *numbers = self
+        return PredictedReadings(
+            rows_at(rows, slots), rows_at(cross_covariance, slots), *(x.gather(-1, slots) for x in numbers)
         )
 
-    def split(self, size: int) -> list["Prospects"]:
+    def split(self, size: int) -> list["PredictedReadings"]:
         pieces = (column.split(size, self.noise.ndim - 1) for column in self)
-        return [Prospects(*piece) for piece in zip(*pieces, strict=True)]
+        return [PredictedReadings(*piece) for piece in zip(*pieces, strict=True)]
 
-    def given(self, slot: Tensor) -> "Prospects":
+    def given(self, slot: Tensor) -> "PredictedReadings":
         """The same once the reading in `slot` `[..., 1]` is known: a rank-one update of the effects."""
         read = self.at(slot)
-        variance = (read.effects * read.rows).sum(-1) + read.noise
-        shares = self.effects @ read.rows.mT / variance[..., None]
-        return self._replace(effects=self.effects.addcmul(shares, read.effects, value=-1))
+        variance = (read.cross_covariance * read.rows).sum(-1) + read.noise
+        shares = self.cross_covariance @ read.rows.mT / variance[..., None]
+        return self._replace(
+            cross_covariance=self.cross_covariance.addcmul(shares, read.cross_covariance, value=-1)
+        )
 
-    def gains(self, sensors: "Prospects", own: Tensor, priority: Priority | None) -> Tensor:
+    def gains(self, sensors: "PredictedReadings", own: Tensor, priority: Priority | None) -> Tensor:
         """‖Cov(z, y)‖² / Var(y) for each reading y, given those of all `sensors` but its `own`."""
         rows = sensors.rows.mT
         # The noise keeps this invertible, and `inv` would make a GPU wait to check that.
-        precision, _ = torch.linalg.inv_ex(plus_product(sensors.noise.diag_embed(), sensors.effects, rows))
+        precision, _ = torch.linalg.inv_ex(
+            plus_product(sensors.noise.diag_embed(), sensors.cross_covariance, rows)
+        )
         # Regress each reading on all K sensors', then take its own sensor back out.
-        weights, column, own = self.effects @ (rows @ precision), rows_at(precision, own), own[..., None]
+        weights, column, own = (
+            self.cross_covariance @ (rows @ precision),
+            rows_at(precision, own),
+            own[..., None],
+        )
         weights = weights.addcmul(column, weights.gather(-1, own) / column.gather(-1, own), value=-1)
-        return self._replace(effects=plus_product(self.effects, weights, sensors.effects, -1)).alone(priority)
+        return self._replace(
+            cross_covariance=plus_product(self.cross_covariance, weights, sensors.cross_covariance, -1)
+        ).marginal_gains(priority)
 
-    def alone(self, priority: Priority | None) -> Tensor:
+    def marginal_gains(self, priority: Priority | None) -> Tensor:
         """The gain of each reading, with no others taken into account."""
-        spread = torch.linalg.vecdot(self.effects, self.rows).clamp_min(0)
-        weighted = self.effects if priority is None else self.effects @ priority.metric
-        return (torch.linalg.vecdot(weighted, self.effects) + self.local) / (spread + self.noise) * self.worth
+        variance = torch.linalg.vecdot(self.cross_covariance, self.rows).clamp_min(0)
+        weighted = self.cross_covariance if priority is None else self.cross_covariance @ priority.metric
+        return (
+            (torch.linalg.vecdot(weighted, self.cross_covariance) + self.local)
+            / (variance + self.noise)
+            * self.weight
+        )
 
 
 class VarianceScorer(Resettable):
@@ -86,18 +100,23 @@ class VarianceScorer(Resettable):
 
     def forward(self, belief: KalmanBelief, positions: Tensor, candidates: Candidates) -> Tensor:
         """The score of each candidate, `[..., M]`."""
-        sensors, readings = Prospects.of(belief, positions), Prospects.of(belief, candidates.nodes)
+        sensors, readings = (
+            PredictedReadings.of(belief, positions),
+            PredictedReadings.of(belief, candidates.nodes),
+        )
         return readings.gains(sensors, candidates.sensor, belief.priority).to(belief.estimate.dtype)
 
     def for_selection(self, belief: KalmanBelief, nodes: Tensor) -> Generator[Tensor, Tensor, None]:
         """The scores of `nodes` for one more sensor, anew after each slot that is sent in as taken."""
-        readings = Prospects.of(belief, nodes)
+        readings = PredictedReadings.of(belief, nodes)
         while True:
-            readings = readings.given((yield readings.alone(belief.priority).to(belief.estimate.dtype)))
+            readings = readings.given(
+                (yield readings.marginal_gains(belief.priority).to(belief.estimate.dtype))
+            )
 
     def for_turns(self, belief: KalmanBelief, candidates: Candidates, due: Tensor) -> TurnScores:
         """The same, with the work that the turns of a step share done once."""
-        readings, (nodes, order) = Prospects.of(belief, candidates.nodes), candidates.nodes.sort(-1)
+        readings, (nodes, order) = PredictedReadings.of(belief, candidates.nodes), candidates.nodes.sort(-1)
         # Each turn gets as many slots as the busiest; scoring a few that are not due does no harm.
         slots = due.byte().topk(int(due.sum(-1).max())).indices
         width, flat = slots.shape[-1], slots.flatten(-2)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -30,10 +31,10 @@ class Gaussian:
     @classmethod
     def stationary(cls, prior: Prior, time: int) -> "Gaussian":
         """What the prior expects at any step when nothing has been read."""
-        mean = prior.cycle.new_zeros(*prior.frequency.shape, 3 * prior.rank + prior.transition.shape[-1])
-        covariance, parts = torch.diag_embed(mean), 3 * prior.rank
-        _own_blocks(covariance, prior.rank).copy_(prior.covariances)
-        covariance[..., parts:, parts:] = prior.dynamic_covariance
+        mean = prior.cycle.new_zeros(*prior.frequency.shape, prior.ar1_size + prior.transition.shape[-1])
+        covariance, size = torch.diag_embed(mean), prior.ar1_size
+        _diagonal_blocks(covariance, prior).copy_(prior.covariances)
+        covariance[..., size:, size:] = prior.dynamic_covariance
         return cls(mean, covariance, time)
 
 
@@ -53,25 +54,25 @@ class Update(NamedTuple):
     log_likelihood: Tensor
 
 
-def predict(state: Gaussian, prior: Prior, time: int, doubt: Tensor | None = None) -> Gaussian:
+def predict(state: Gaussian, prior: Prior, time: int, inflation: Tensor | None = None) -> Gaussian:
     """Advance k steps to `time`: m ← Aᵏm and P ← Aᵏ(P − Σ)Aᵏᵀ + Σ, for the stationary covariance Σ.
 
-    The slow part also gains `doubt` `[...]` times the prior's novelty.
+    The slow part also gains `inflation` `[...]` times the prior's novelty.
     """
     if time == state.time:
         return state
-    kept, power = transition(prior, time - state.time)
-    parts, each = 3 * prior.rank, kept.repeat_interleave(prior.rank, -1)
-    mean = torch.cat([each * state.mean[..., :parts], times(power, state.mean[..., parts:])], -1)
-    across = (power @ state.covariance[..., parts:, :parts]).mul_(each[..., None, :])
+    decay, power = transition(prior, time - state.time)
+    size, each = prior.ar1_size, decay.repeat_interleave(prior.rank, -1)
+    mean = torch.cat([each * state.mean[..., :size], times(power, state.mean[..., size:])], -1)
+    across = (power @ state.covariance[..., size:, :size]).mul_(each[..., None, :])
 
     each = torch.nn.functional.pad(each, (0, power.shape[-1]))
     covariance = (state.covariance * each[..., None]).mul_(each[..., None, :])
-    covariance[..., parts:, :parts], covariance[..., :parts, parts:] = across, across.mT
-    covariance[..., parts:, parts:] = _advanced(state.covariance[..., parts:, parts:], prior, power)
-    own = _own_blocks(covariance, prior.rank).addcmul_(prior.covariances, 1 - kept[..., None, None] ** 2)
-    if doubt is not None:
-        own[..., 2, :, :].addcmul_(doubt[..., None, None], prior.novelty)
+    covariance[..., size:, :size], covariance[..., :size, size:] = across, across.mT
+    covariance[..., size:, size:] = _predicted_dense(state.covariance[..., size:, size:], prior, power)
+    own = _diagonal_blocks(covariance, prior).addcmul_(prior.covariances, 1 - decay[..., None, None] ** 2)
+    if inflation is not None:
+        own[..., -1, :, :].addcmul_(inflation[..., None, None], prior.inflation_covariance)
     return Gaussian(mean, covariance, time)
 
 
@@ -83,17 +84,19 @@ def condition(
     With S = CPCᵀ + diag(noise): m ← m + PCᵀS⁻¹(y − Cm) and P ← P − PCᵀS⁻¹CP.
     With `overwrite` the caller gives `state` up, so that P need not be copied.
     """
-    loadings, heard = prior.at(state.time)[1], noise.isfinite()
-    noise = noise.where(heard, 1)
-    weight = noise.rsqrt() * heard
-    missed = precise(values) - precise(times(rows, field_mean(state, prior).to(rows.dtype)))
-    rows, missed, unexplained = _at_most_square(rows * weight[..., None].to(rows.dtype), weight * missed)
+    loadings, observed = prior.at(state.time)[1], noise.isfinite()
+    noise = noise.where(observed, 1)
+    weight = noise.rsqrt() * observed
+    residuals = precise(values) - precise(times(rows, field_mean(state, prior).to(rows.dtype)))
+    rows, residuals, unexplained = _compressed(rows * weight[..., None].to(rows.dtype), weight * residuals)
 
     cross = _observed(rows, loadings, state.covariance)
-    root = torch.linalg.cholesky(_observed(rows, loadings, cross.mT) + identity_like(missed))
-    solved = torch.linalg.solve_triangular(root, torch.cat([rows, cross, missed[..., None]], -1), upper=False)
+    root = torch.linalg.cholesky(_observed(rows, loadings, cross.mT) + identity_like(residuals))
+    solved = torch.linalg.solve_triangular(
+        root, torch.cat([rows, cross, residuals[..., None]], -1), upper=False
+    )
     rows, gain, innovations = solved[..., : prior.rank], solved[..., prior.rank : -1], solved[..., -1]
-    log_volume = ((2 * math.pi * noise).log() * heard).sum(-1) + 2 * root.diagonal(0, -2, -1).log().sum(-1)
+    log_volume = ((2 * math.pi * noise).log() * observed).sum(-1) + 2 * root.diagonal(0, -2, -1).log().sum(-1)
     log_likelihood = -(innovations.square().sum(-1) + unexplained + log_volume) / 2
     if overwrite and gain.ndim == 2 and not gain.requires_grad:
         covariance = state.covariance.addmm_(gain.T, gain, alpha=-1)
@@ -103,9 +106,9 @@ def condition(
     return after, Update(rows, gain, innovations, log_likelihood)
 
 
-def observation_matrix(rows: Tensor, loadings: Tensor) -> Tensor:
+def observation_matrix(rows: Tensor, prior: Prior, time: int) -> Tensor:
     """C, `[..., M, D]`, for readings that are `rows` `[..., M, R]` times z."""
-    return torch.cat([rows, rows, rows, rows @ loadings], -1)
+    return torch.cat([*[rows] * prior.persistence.shape[-1], rows @ prior.at(time)[1]], -1)
 
 
 def field_mean(state: Gaussian, prior: Prior) -> Tensor:
@@ -116,16 +119,16 @@ def field_mean(state: Gaussian, prior: Prior) -> Tensor:
 
 def field_covariance(state: Gaussian, prior: Prior, time: int) -> Tensor:
     """The covariance of z at `time`, `[..., R, R]`, without forming that of the whole hidden state."""
-    (kept, power), loadings = transition(prior, time - state.time), prior.at(time)[1]
-    parts = 3 * prior.rank
+    (decay, power), loadings = transition(prior, time - state.time), prior.at(time)[1]
+    size = prior.ar1_size
     # The rows of P, summed over the parts as they fade; then the columns likewise.
-    summed = _faded_sum(state.covariance[..., :parts, :], kept)
-    among_parts = _faded_sum(summed[..., :parts].mT, kept)
-    shocks = _faded_sum(prior.covariances.flatten(-3, -2), 1 - kept**2)
+    summed = _weighted_sum(state.covariance[..., :size, :], decay)
+    among_components = _weighted_sum(summed[..., :size].mT, decay)
+    process_noise = _weighted_sum(prior.covariances.flatten(-3, -2), 1 - decay**2)
     # All that involves the dynamics is YLᵀ + LYᵀ.
-    dynamics = _advanced(state.covariance[..., parts:, parts:], prior, power)
-    half = plus_product(summed[..., parts:] @ power.mT, loadings, dynamics, 0.5) @ loadings.mT
-    return shocks.add_(among_parts.mT).add_(half).add_(half.mT)
+    dynamics = _predicted_dense(state.covariance[..., size:, size:], prior, power)
+    half = plus_product(summed[..., size:] @ power.mT, loadings, dynamics, 0.5) @ loadings.mT
+    return process_noise.add_(among_components.mT).add_(half).add_(half.mT)
 
 
 def transition(prior: Prior, steps: int) -> tuple[Tensor, Tensor]:
@@ -137,8 +140,8 @@ def transition(prior: Prior, steps: int) -> tuple[Tensor, Tensor]:
 
 def to_field(states: Tensor, loadings: Tensor) -> Tensor:
     """Columns `[..., D, n]` as their share of z, `[..., R, n]`."""
-    parts, dynamics = _parts_summed(states, loadings)
-    return plus_product(parts, loadings, dynamics)
+    summed, dynamics = _split_state(states, loadings)
+    return plus_product(summed, loadings, dynamics)
 
 
 def quadratic_forms(rows: Tensor, matrix: Tensor) -> Tensor:
@@ -147,7 +150,7 @@ def quadratic_forms(rows: Tensor, matrix: Tensor) -> Tensor:
     return torch.cat([(matrix @ block).mul_(block).sum(-2) for block in blocks], -1)
 
 
-def _at_most_square(rows: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tensor | float]:
+def _compressed(rows: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tensor | float]:
     """R readings of unit noise that say as much as these M, and the sum of squares that they leave out."""
     if rows.shape[-2] <= rows.shape[-1]:
         return precise(rows), values, 0.0
@@ -163,30 +166,34 @@ def _at_most_square(rows: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tenso
 
 def _observed(rows: Tensor, loadings: Tensor, states: Tensor) -> Tensor:
     """C times columns `[..., D, n]`, without forming C."""
-    parts, dynamics = _parts_summed(states, loadings)
-    return plus_product(rows @ parts, rows @ loadings, dynamics)
+    summed, dynamics = _split_state(states, loadings)
+    return plus_product(rows @ summed, rows @ loadings, dynamics)
 
 
-def _parts_summed(states: Tensor, loadings: Tensor) -> tuple[Tensor, Tensor]:
-    """Of columns `[..., D, n]`, the sum of the parts' rows, and the dynamics' rows."""
+def _split_state(states: Tensor, loadings: Tensor) -> tuple[Tensor, Tensor]:
+    """Columns `[..., D, n]` as the sum of the AR(1) components' rows, and the dense states' rows."""
     rank, count = loadings.shape[-2:]
-    fast, medium, slow, dynamics = states.split([rank, rank, rank, count], -2)
-    return (fast + medium).add_(slow), dynamics
+    *components, dense = states.split([rank] * ((states.shape[-2] - count) // rank) + [count], -2)
+    return reduce(torch.add, components), dense
 
 
-def _faded_sum(parts: Tensor, weights: Tensor) -> Tensor:
-    """Σ_p weight_p · part_p, `[..., R, n]`, for the parts' rows `[..., 3R, n]`."""
-    (fast, medium, slow), (a, b, c) = parts.chunk(3, -2), weights[..., None].chunk(3, -2)
-    return (a * fast).addcmul_(b, medium).addcmul_(c, slow)
+def _weighted_sum(rows: Tensor, weights: Tensor) -> Tensor:
+    """Σₚ weightₚ · rowsₚ, `[..., R, n]`, for the components' rows `[..., PR, n]`."""
+    pairs = zip(weights[..., None].split(1, -2), rows.chunk(weights.shape[-1], -2), strict=True)
+    total = torch.mul(*next(pairs))
+    for pair in pairs:
+        total.addcmul_(*pair)
+    return total
 
 
-def _advanced(covariance: Tensor, prior: Prior, power: Tensor) -> Tensor:
+def _predicted_dense(covariance: Tensor, prior: Prior, power: Tensor) -> Tensor:
     """That of the dynamics, k steps on, given their Aᵏ."""
     moved = power @ (covariance - prior.dynamic_covariance) @ power.mT
     return prior.dynamic_covariance.add(moved + moved.mT, alpha=0.5)
 
 
-def _own_blocks(covariance: Tensor, rank: int) -> Tensor:
-    """A view of each part's covariance with itself, `[..., 3, R, R]`."""
-    by_part = covariance[..., : 3 * rank, : 3 * rank].unflatten(-1, (3, rank)).unflatten(-3, (3, rank))
-    return by_part.diagonal(0, -4, -2).movedim(-1, -3)
+def _diagonal_blocks(covariance: Tensor, prior: Prior) -> Tensor:
+    """A view of each AR(1) component's own covariance, `[..., P, R, R]`."""
+    size, shape = prior.ar1_size, (-1, prior.rank)
+    by_component = covariance[..., :size, :size].unflatten(-1, shape).unflatten(-3, shape)
+    return by_component.diagonal(0, -4, -2).movedim(-1, -3)

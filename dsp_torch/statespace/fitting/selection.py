@@ -1,15 +1,16 @@
-"""Choices that no gradient can make. Each goes to whichever does better on held-out episodes."""
+"""Model selection: the warp, the cycle and the optional terms are each judged on held-out episodes."""
 
 import copy
 import itertools
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from dsp_torch.statespace.calibration import Episode, evaluate
+from dsp_torch.statespace.fitting.calibration import Episode, evaluate
+from dsp_torch.statespace.fitting.histories import DenseHistory, SparseHistory
 from dsp_torch.statespace.geometry import Geometry
-from dsp_torch.statespace.histories import DenseHistory, SparseHistory
 from dsp_torch.statespace.log import Log
 from dsp_torch.statespace.process import FieldProcess
 from dsp_torch.statespace.warp import Warp
@@ -17,10 +18,10 @@ from dsp_torch.statespace.warp import Warp
 History = SparseHistory | DenseHistory
 
 TRIALS = 12
-_CYCLE_MARGIN, _DRIFT_MARGIN, _LIKELIHOOD_WEIGHT = 0.03, 0.02, 0.2
+_CYCLE_MARGIN, _TERM_MARGIN, _LIKELIHOOD_WEIGHT = 0.03, 0.02, 0.2
 
 
-def useful_warp(process: FieldProcess, plain: History, sensors: int) -> tuple[Warp | None, History]:
+def select_warp(process: FieldProcess, plain: History, sensors: int) -> tuple[Warp | None, History]:
     """The warp that does best in the field's own units, if any, and the history under it."""
     raw = plain.log if isinstance(plain, SparseHistory) else plain.snapshots
     values = raw.value if isinstance(raw, Log) else raw
@@ -36,8 +37,8 @@ def useful_warp(process: FieldProcess, plain: History, sensors: int) -> tuple[Wa
     return best
 
 
-def useful_frequency(process: FieldProcess, source: History, sensors: int) -> float:
-    """The history's likeliest cycle, unless drawing it at every node makes held-out errors worse."""
+def select_frequency(process: FieldProcess, source: History, sensors: int) -> float:
+    """The history's likeliest cycle, unless fitting it at every node makes held-out errors worse."""
 
     def error(frequency: float) -> float:
         episodes = itertools.islice(source.episodes(frequency, sensors), TRIALS)
@@ -50,12 +51,12 @@ def useful_frequency(process: FieldProcess, source: History, sensors: int) -> fl
     return frequency
 
 
-def drift_pays(process: FieldProcess, trials: list[Episode]) -> bool:
-    """Whether the same model with no wind does clearly worse."""
-    still = copy.deepcopy(process)
-    still.drift.pace.zero_()
-    gains = torch.stack([evaluate(still, each).loss - evaluate(process, each).loss for each in trials])
-    return bool(gains.mean() > (gains.std(correction=0) / len(gains) ** 0.5 / 2).clamp_min(_DRIFT_MARGIN))
+def term_helps(process: FieldProcess, name: str, trials: list[Episode]) -> bool:
+    """Whether the model does clearly worse with that optional term switched off."""
+    null: Any = copy.deepcopy(process)
+    null.get_submodule(name).switch_off()
+    gains = torch.stack([evaluate(null, each).loss - evaluate(process, each).loss for each in trials])
+    return bool(gains.mean() > (gains.std(correction=0) / len(gains) ** 0.5 / 2).clamp_min(_TERM_MARGIN))
 
 
 def _warped(raw: Tensor | Log, warp: Warp, geometry: Geometry, noise_std: float | None) -> History:
@@ -68,19 +69,23 @@ def _warped(raw: Tensor | Log, warp: Warp, geometry: Geometry, noise_std: float 
 
 
 def _raw_loss(process: FieldProcess, source: History, warp: Warp, sensors: int) -> float:
-    """The log of the squared error of x, and a little of its negative log-likelihood."""
+    """The log of the squared error on the original scale, plus a share of the negative log-likelihood."""
     errors, likelihoods = [], []
     for episode in itertools.islice(source.episodes(0.0, sensors), TRIALS):
-        outcome, (level, unit, *_) = evaluate(process, episode, adaptation=1), episode.setting
-        count, u = len(outcome.innovations), level + unit * episode.values.to(warp.floor)
+        evaluation, (level, unit, *_) = evaluate(process, episode, adaptation=1), episode.setting
+        count, u = len(evaluation.innovations), level + unit * episode.values.to(warp.floor)
         # A log has no targets, so there each reading is estimated from the earlier ones.
-        judged, misses, std = u[count:], outcome.errors, outcome.variances.sqrt()
-        if not len(judged):
-            judged, misses, std = u, outcome.innovations * outcome.spreads, outcome.spreads
-        estimate, _ = warp.moments(judged - unit * misses, unit * std.to(u))
-        errors.append((estimate - warp.inverse(judged)).square().mean())
+        targets, residuals, std = u[count:], evaluation.errors, evaluation.variances.sqrt()
+        if not len(targets):
+            targets, residuals, std = (
+                u,
+                evaluation.innovations * evaluation.innovation_stds,
+                evaluation.innovation_stds,
+            )
+        estimate, _ = warp.moments(targets - unit * residuals, unit * std.to(u))
+        errors.append((estimate - warp.inverse(targets)).square().mean())
         jacobian = (warp.slope(warp.inverse(u[:count])) / unit).log().mean()
-        likelihoods.append(-2 * (outcome.log_likelihood / count + jacobian))
+        likelihoods.append(-2 * (evaluation.log_likelihood / count + jacobian))
     return float(
         torch.stack(errors).nanmean().log() + _LIKELIHOOD_WEIGHT * torch.stack(likelihoods).nanmean()
     )

@@ -11,16 +11,16 @@ from torch import Tensor
 from dsp_torch._linalg import on_device, precise
 from dsp_torch._tree import map_tensors
 from dsp_torch.graph.gaps import fill_history
-from dsp_torch.statespace.calibration import Episode, evaluate
-from dsp_torch.statespace.climate import Climate, Nodes
 from dsp_torch.statespace.cycle import likeliest_frequency
-from dsp_torch.statespace.dynamics import Points
+from dsp_torch.statespace.fitting.calibration import Episode, evaluate
+from dsp_torch.statespace.fitting.climatology import Climatology
+from dsp_torch.statespace.fitting.noise import estimate_noise_std
 from dsp_torch.statespace.geometry import Geometry
+from dsp_torch.statespace.inputs import Nodes, Points, Setting
 from dsp_torch.statespace.log import Log
-from dsp_torch.statespace.noise import estimate_noise_std
-from dsp_torch.statespace.process import FieldProcess, Setting
+from dsp_torch.statespace.process import FieldProcess
 
-Describe = Callable[[Geometry, Tensor], Nodes]
+NodeLookup = Callable[[Geometry, Tensor], Nodes]
 
 _SAMPLE, _LARGEST_AREA = 512, 2**15  # Nodes: for the patterns, and for episodes to be drawn from.
 _LOG_READINGS, _LEAST_READINGS = 512, 16
@@ -55,7 +55,7 @@ class SparseHistory:
         series = np.interp(span, steps, np.bincount(slot, value) / np.bincount(slot))
         return likeliest_frequency(torch.from_numpy(series[:, None]))
 
-    def survey(self, frequency: float, without: Tensor | None = None) -> tuple[Setting, Describe]:
+    def statistics(self, frequency: float, without: Tensor | None = None) -> tuple[Setting, NodeLookup]:
         """A node's variance is that of its innovations, as if it also had a few ordinary readings.
 
         The readings `without` are left out, so that an episode cannot vouch for itself.
@@ -68,7 +68,7 @@ class SparseHistory:
         setting = Setting(self._level, self._unit, self.noise_std, precise(squares[:0]).new_tensor(frequency))
         return setting, lambda geometry, index: Nodes.bare(geometry, index, (total / count)[index])
 
-    def note_innovations(self, process: FieldProcess, frequency: float, count: int) -> None:
+    def estimate_node_variances(self, process: FieldProcess, frequency: float, count: int) -> None:
         """Learn from up to that many episodes which nodes are livelier than the process expects."""
         for rows in itertools.islice(self._groups(), min(count, 1 + 3 * (len(self.log) // _LOG_READINGS))):
             innovations = evaluate(process, self._episode(frequency, rows)).innovations
@@ -79,8 +79,8 @@ class SparseHistory:
         return (self._episode(frequency, rows) for rows in self._groups())
 
     def _episode(self, frequency: float, rows: Tensor) -> Episode:
-        (setting, describe), part = self.survey(frequency, rows), self.log[rows]
-        readings = _points(partial(describe, self.geometry), part.time, part.node)
+        (setting, nodes_at), part = self.statistics(frequency, rows), self.log[rows]
+        readings = _points(partial(nodes_at, self.geometry), part.time, part.node)
         return Episode(setting, readings, readings, ((part.value - setting.level) / setting.unit).float())
 
     def _groups(self) -> Iterator[Tensor]:
@@ -88,11 +88,12 @@ class SparseHistory:
         time, node, rng = self.log.time.cpu().numpy(), self.log.node.cpu().numpy(), np.random.default_rng(0)
         visited, slot = np.unique(node, return_inverse=True)
         while True:
-            centre, pace = rng.integers(len(time)), 10 ** rng.uniform(-1, 2) / (1 + time[-1] - time[0])
+            centre, time_scale = rng.integers(len(time)), 10 ** rng.uniform(-1, 2) / (1 + time[-1] - time[0])
             rows = np.arange(len(time))
             if len(time) > _LOG_READINGS:
                 far = np.hypot(
-                    self.geometry.distance_from(node[centre], visited)[slot], pace * (time - time[centre])
+                    self.geometry.distance_from(node[centre], visited)[slot],
+                    time_scale * (time - time[centre]),
                 )
                 far *= rng.random(len(far)) ** -rng.choice([0, 0.5])
                 rows = np.sort(np.argpartition(far, _LOG_READINGS)[:_LOG_READINGS])
@@ -116,8 +117,8 @@ class DenseHistory:
         order = np.random.default_rng(0).permutation(nodes)
         self._area, sample = np.sort(order[:_LARGEST_AREA]), on_device(np.sort(order[:_SAMPLE]), snapshots)
         variance = precise(self._filled[:, on_device(self._area, snapshots)].var(0)).cpu().numpy()
-        self._liveliness = np.zeros(nodes)  # Walks start where a fleet would.
-        self._liveliness[self._area] = variance + 1e-3 * variance.mean() + 1e-300
+        self._start_weights = np.zeros(nodes)  # Walks start where a fleet would.
+        self._start_weights[self._area] = variance + 1e-3 * variance.mean() + 1e-300
         self._sample = precise(self._filled[:, sample])
         if noise_std is None:
             noise_std = estimate_noise_std(self._sample, geometry.places[sample].detach())
@@ -138,30 +139,34 @@ class DenseHistory:
         even = self._sample.mean(0).repeat(int(self._time[-1]) + 1, 1)
         return likeliest_frequency(even.index_copy(0, self._time, self._sample)[self._time[0] :])
 
-    def survey(self, frequency: float, rows: Tensor | slice = slice(None)) -> tuple[Setting, Describe]:
-        climate = Climate(self._sample[rows], self._time[rows].to(self._sample), frequency, self.noise_std)
-        motion = climate.autoregression if len(climate.autoregression.transition) else None
+    def statistics(self, frequency: float, rows: Tensor | slice = slice(None)) -> tuple[Setting, NodeLookup]:
+        climatology = Climatology(
+            self._sample[rows], self._time[rows].to(self._sample), frequency, self.noise_std
+        )
+        autoregression = climatology.autoregression if len(climatology.autoregression.transition) else None
 
-        def describe(geometry: Geometry, index: Tensor) -> Nodes:
+        def nodes_at(geometry: Geometry, index: Tensor) -> Nodes:
             x = self._filled.index_select(1, index)[rows]
             read = x if self._filled is self._x else self._x.index_select(1, index)[rows]
-            return climate.at(geometry, index, x.to(geometry.places), never_read=read.isnan().all(0))
+            return climatology.at(geometry, index, x.to(geometry.places), never_read=read.isnan().all(0))
 
         cycles = self._sample.new_tensor(frequency)
-        return Setting(climate.level, climate.unit, self.noise_std, cycles, motion, climate.sizes), describe
+        return Setting(
+            climatology.level, climatology.unit, self.noise_std, cycles, autoregression, climatology.sizes
+        ), nodes_at
 
     def episodes(self, frequency: float, sensors: int) -> Iterator[Episode]:
         third, rng = self.evidence, np.random.default_rng(0)
         rows, count = torch.arange(len(self._x), device=self._x.device), len(self._x)
         thirds = [slice(first, first + third) for first in (count - third, 0, third)]
-        folds = [(*self.survey(frequency, rows[~torch.isin(rows, rows[held])]), held) for held in thirds]
-        for setting, describe, held in itertools.cycle(folds):
-            yield self._episode(setting, partial(describe, self.geometry), held, sensors, rng)
+        folds = [(*self.statistics(frequency, rows[~torch.isin(rows, rows[held])]), held) for held in thirds]
+        for setting, nodes_at, held in itertools.cycle(folds):
+            yield self._episode(setting, partial(nodes_at, self.geometry), held, sensors, rng)
 
     def _episode(
         self,
         setting: Setting,
-        describe: Callable[[Tensor], Nodes],
+        nodes_at: Callable[[Tensor], Nodes],
         held: slice,
         sensors: int,
         rng: np.random.Generator,
@@ -174,11 +179,11 @@ class DenseHistory:
             area = area[np.argpartition(distance, size)[:size]]
         length = min(len(x), _LONGEST_WALK, _WALK_READINGS // walkers)
         first = int(rng.integers(len(x) - length + 1))
-        chances = self._liveliness[area] / self._liveliness[area].sum()
+        chances = self._start_weights[area] / self._start_weights[area].sum()
         walks = self.geometry.random_walks(rng.choice(area, walkers, False, chances), length, rng)
         read = np.unique(np.arange(length)[:, None] * nodes + walks)
-        judged = rng.choice(area, min(len(area), _TARGET_NODES), replace=False)
-        grid = np.arange(length)[:, None] * nodes + judged
+        target_nodes = rng.choice(area, min(len(area), _TARGET_NODES), replace=False)
+        grid = np.arange(length)[:, None] * nodes + target_nodes
         # At a node just read, following the noise would count as accuracy.
         targets = rng.permutation(np.setdiff1d(grid[length // 8 :], read))[:_TARGETS]
 
@@ -188,12 +193,12 @@ class DenseHistory:
         known = ~values.isnan() & (time[first + row] - time[first] < 4 * _LONGEST_WALK)
         when, node, count = time[first + row][known], node[known], int(known[: len(read)].sum())
         if not count:
-            return self._episode(setting, describe, held, sensors, rng)
-        readings, points = _points(describe, when[:count], node[:count]), _points(describe, when, node)
+            return self._episode(setting, nodes_at, held, sensors, rng)
+        readings, points = _points(nodes_at, when[:count], node[:count]), _points(nodes_at, when, node)
         return Episode(setting, readings, points, ((values[known] - setting.level) / setting.unit).float())
 
 
-def _points(describe: Callable[[Tensor], Nodes], time: Tensor, node: Tensor) -> Points:
+def _points(nodes_at: Callable[[Tensor], Nodes], time: Tensor, node: Tensor) -> Points:
     distinct, slot = node.unique(return_inverse=True)
-    nodes = map_tensors(lambda x: x.detach().float() if x.is_floating_point() else x, describe(distinct))
+    nodes = map_tensors(lambda x: x.detach().float() if x.is_floating_point() else x, nodes_at(distinct))
     return Points(nodes, slot, time)

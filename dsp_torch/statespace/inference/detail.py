@@ -10,7 +10,7 @@ from torch import Tensor
 
 from dsp_torch._linalg import rows_at
 
-_SWEEPS, _LEAST_LEFT = 6, 1e-3
+_SWEEPS, _MIN_REMAINING = 6, 1e-3
 
 
 @dataclass(frozen=True)
@@ -37,13 +37,13 @@ class Detail:
     Attributes:
         mean: Of each part at each node, `[..., 3, N]`.
         variance: Likewise.
-        left: The share of each node's error that this step's readings left, `[..., N]`. They tie its
+        remaining: The share of each node's error that this step's readings left, `[..., N]`. They tie its
             parts and the basis's error together, which the variances cannot show.
     """
 
     mean: Tensor
     variance: Tensor
-    left: Tensor | None = None
+    remaining: Tensor | None = None
 
     @classmethod
     def stationary(cls, prior: DetailPrior) -> "Detail":
@@ -52,26 +52,27 @@ class Detail:
     def added_to(self, variance: Tensor) -> Tensor:
         """The field's variance `[..., N]`, given that of the basis's share."""
         total = variance + self.variance.sum(-2)
-        return total if self.left is None else total * self.left
+        return total if self.remaining is None else total * self.remaining
 
     def predict(self, prior: DetailPrior, steps: int) -> "Detail":
         """m ← ρᵏm and v ← ρ²ᵏv + (1 − ρ²ᵏ)v₀."""
-        kept = (prior.persistence**steps)[..., None].to(self.mean.dtype)
-        return Detail(kept * self.mean, prior.variance.lerp(self.variance, kept**2)) if steps else self
+        decay = (prior.persistence**steps)[..., None].to(self.mean.dtype)
+        return Detail(decay * self.mean, prior.variance.lerp(self.variance, decay**2)) if steps else self
 
     def at(self, nodes: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and the variance of the parts' sum at nodes `[..., M]`."""
-        return _per_part(self.mean, nodes).sum(-2), _per_part(self.variance, nodes).sum(-2)
+        return _per_component(self.mean, nodes).sum(-2), _per_component(self.variance, nodes).sum(-2)
 
     def variances_at(self, prior: DetailPrior, nodes: Tensor, steps: int = 0) -> Tensor:
         """Each part's at nodes `[..., M]`, that many steps on, `[..., 3, M]`."""
-        kept = (prior.persistence ** (2 * steps))[..., None].to(self.variance.dtype)
-        return _per_part(prior.variance, nodes).lerp(_per_part(self.variance, nodes), kept)
+        decay = (prior.persistence ** (2 * steps))[..., None].to(self.variance.dtype)
+        return _per_component(prior.variance, nodes).lerp(_per_component(self.variance, nodes), decay)
 
     def covariances(self, prior: DetailPrior, nodes: Tensor, steps: int = 0) -> tuple[Tensor, Tensor]:
         """The neighbours `[..., M, J]` of nodes, and each part's covariance with them, `[..., 3, M, J]`."""
         near = rows_at(prior.neighbours, nodes).long()
-        correlation = rows_at(prior.correlation.flatten(-2), nodes).unflatten(-1, (3, -1)).movedim(-2, -3)
+        correlation = rows_at(prior.correlation.flatten(-2), nodes)
+        correlation = correlation.unflatten(-1, prior.correlation.shape[-2:]).movedim(-2, -3)
         std = (self.variances_at(prior, near.flatten(-2), steps) + 1e-30).sqrt().view(correlation.shape)
         return near, correlation * std * std[..., :1]
 
@@ -81,39 +82,39 @@ class Detail:
         The gain's system (C + σ²I) α = y − m is sparse, and is solved by Jacobi sweeps whose diagonal is
         the row sums. Those bound C from above, so neighbouring readings are not counted twice.
         """
-        near, parts = self.covariances(prior, nodes)
-        heard, flat, total = noise.isfinite(), near.flatten(-2), parts.sum(-3)
+        near, components = self.covariances(prior, nodes)
+        observed, flat, total = noise.isfinite(), near.flatten(-2), components.sum(-3)
         touched, slot = near.unique(return_inverse=True)  # So that the sweeps cost nothing in N.
-        noise, blank = noise.where(heard, 1), noise.new_zeros(*nodes.shape[:-1], len(touched))
+        noise, blank = noise.where(observed, 1), noise.new_zeros(*nodes.shape[:-1], len(touched))
         own_slot, slot = slot[..., 0], slot.flatten(-2)
 
         def at_readings(covariance: Tensor, weights: Tensor) -> Tensor:
             spread = blank.scatter_add(-1, slot, (covariance * weights[..., None]).flatten(-2))
             return spread.gather(-1, own_slot) + noise * weights
 
-        misfit = values - self.at(nodes)[0]
-        inverse = heard / at_readings(total.abs(), heard.to(noise)).where(heard, 1)
-        weights = inverse * misfit
+        innovation = values - self.at(nodes)[0]
+        inverse = observed / at_readings(total.abs(), observed.to(noise)).where(observed, 1)
+        weights = inverse * innovation
         for _ in range(_SWEEPS):
-            weights = weights + inverse * (misfit - at_readings(total, weights))
+            weights = weights + inverse * (innovation - at_readings(total, weights))
         # What the sweeps leave goes to the nodes read, each as if it were alone.
-        crowd = blank.scatter_add(-1, own_slot, heard.to(noise)).gather(-1, own_slot)
-        alone = heard / (crowd * total[..., 0] + noise)
-        rest = alone * (misfit - at_readings(total, weights))
+        repeats = blank.scatter_add(-1, own_slot, observed.to(noise)).gather(-1, own_slot)
+        own_precision = observed / (repeats * total[..., 0] + noise)
+        rest = own_precision * (innovation - at_readings(total, weights))
         own = torch.arange(near.shape[-1], device=near.device) == 0
-        shift = parts * (weights[..., None] + own * rest[..., None])[..., None, :, :]
-        precision = torch.where(own, alone[..., None], inverse[..., None])
-        drop = parts.square() * precision[..., None, :, :]
+        shift = components * (weights[..., None] + own * rest[..., None])[..., None, :, :]
+        precision = torch.where(own, own_precision[..., None], inverse[..., None])
+        drop = components.square() * precision[..., None, :, :]
 
         index = flat[..., None, :].expand(*self.mean.shape[:-1], -1)
         variance = self.variance.scatter_add(-1, index, -drop.flatten(-2))
-        variance.scatter_reduce_(-1, index, _LEAST_LEFT * self.variance.gather(-1, index), "amax")
+        variance.scatter_reduce_(-1, index, _MIN_REMAINING * self.variance.gather(-1, index), "amax")
         share = total.square() * precision / self.at(flat)[1].view(near.shape)
-        left = torch.ones_like(self.mean[..., 0, :]).scatter_reduce_(
-            -1, flat, (1 - share).clamp_min(_LEAST_LEFT).flatten(-2), "amin"
+        remaining = torch.ones_like(self.mean[..., 0, :]).scatter_reduce_(
+            -1, flat, (1 - share).clamp_min(_MIN_REMAINING).flatten(-2), "amin"
         )
-        return Detail(self.mean.scatter_add(-1, index, shift.flatten(-2)), variance, left)
+        return Detail(self.mean.scatter_add(-1, index, shift.flatten(-2)), variance, remaining)
 
 
-def _per_part(table: Tensor, nodes: Tensor) -> Tensor:
+def _per_component(table: Tensor, nodes: Tensor) -> Tensor:
     return table.gather(-1, nodes[..., None, :].expand(*table.shape[:-1], -1))

@@ -1,38 +1,16 @@
 """Dynamics between patterns, which tell upstream from downstream."""
 
 import itertools
-from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from dsp_torch._linalg import identity_like, on_device
+from dsp_torch.statespace.inputs import Autoregression
 
 _ORDERS, _RIDGES = (1, 2, 3), (1e-3, 0.1, 0.3, 1, 3, 10, 100)
 _SLOW_ROOT, _SLOWEST_ROOT, _DOUBLINGS = 0.97, 1 - 5e-7, 26
-
-
-@dataclass(frozen=True)
-class Autoregression:
-    """A stationary process s(t) = A s(t − 1) + shock, whose first r entries are the modes' amplitudes.
-
-    Attributes:
-        transition: A, `[E, E]`.
-        covariance: Σ, that of s, `[E, E]`.
-        centre: The amplitudes around which s moves, `[r]`. They are not 0 if the history ends in mid-swing.
-    """
-
-    transition: Tensor
-    covariance: Tensor
-    centre: Tensor
-
-    def autocovariances(self, lags: int, modes: int) -> Tensor:
-        """Cov(s(t + l), s(t)) = AˡΣ among the first `modes` entries, for l = 0, 1, ..., `[lags, r, r]`."""
-        columns = [self.covariance[:, :modes]]
-        for _ in range(lags - 1):
-            columns.append(self.transition @ columns[-1])
-        return torch.stack(columns)[:, :modes]
 
 
 def fit_autoregression(series: Tensor, time: Tensor, sizes: Tensor) -> Autoregression:

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from dsp_torch._linalg import rows_at, times
-from dsp_torch.statespace import kalman
-from dsp_torch.statespace.detail import Detail
-from dsp_torch.statespace.kalman import Gaussian, Update
+from dsp_torch.statespace.inference import kalman
+from dsp_torch.statespace.inference.detail import Detail
+from dsp_torch.statespace.inference.kalman import Gaussian, Update
 from dsp_torch.statespace.log import Log
 from dsp_torch.statespace.prior import Prior
 
@@ -17,7 +17,7 @@ from dsp_torch.statespace.prior import Prior
 class Posterior:
     """Both halves at one step. They are treated as independent."""
 
-    coarse: Gaussian
+    state: Gaussian
     detail: Detail | None
 
     @classmethod
@@ -38,8 +38,8 @@ class Posterior:
             )
         return posterior.predict(prior, time)
 
-    def predict(self, prior: Prior, time: int, doubt: Tensor | None = None) -> "Posterior":
-        return Posterior(kalman.predict(self.coarse, prior, time, doubt), self.detail_at(prior, time))
+    def predict(self, prior: Prior, time: int, inflation: Tensor | None = None) -> "Posterior":
+        return Posterior(kalman.predict(self.state, prior, time, inflation), self.detail_at(prior, time))
 
     def condition(
         self, prior: Prior, nodes: Tensor, values: Tensor, noise: Tensor, overwrite: bool = False
@@ -48,19 +48,17 @@ class Posterior:
         noise = noise.where(~values.isnan(), torch.inf)
         rows, values = rows_at(prior.basis, nodes), values.nan_to_num() - prior.mean.gather(-1, nodes)
         if prior.detail is None or self.detail is None:
-            coarse, update = kalman.condition(self.coarse, prior, rows, values, noise, overwrite)
-            return Posterior(coarse, self.detail), update
+            state, update = kalman.condition(self.state, prior, rows, values, noise, overwrite)
+            return Posterior(state, self.detail), update
         mean, variance = self.detail.at(nodes)
-        coarse, update = kalman.condition(
-            self.coarse, prior, rows, values - mean, noise + variance, overwrite
-        )
-        rest = values - times(rows, kalman.field_mean(coarse, prior).to(rows))
-        return Posterior(coarse, self.detail.condition(prior.detail, nodes, rest, noise.to(rest))), update
+        state, update = kalman.condition(self.state, prior, rows, values - mean, noise + variance, overwrite)
+        rest = values - times(rows, kalman.field_mean(state, prior).to(rows))
+        return Posterior(state, self.detail.condition(prior.detail, nodes, rest, noise.to(rest))), update
 
     def detail_at(self, prior: Prior, time: int) -> Detail | None:
         if prior.detail is None or self.detail is None:
             return None
-        return self.detail.predict(prior.detail, time - self.coarse.time)
+        return self.detail.predict(prior.detail, time - self.state.time)
 
 
 def noise_of(log: Log, prior: Prior) -> Tensor:

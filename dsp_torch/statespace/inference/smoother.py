@@ -8,11 +8,11 @@ from torch import Tensor
 
 from dsp_torch._linalg import identity_like
 from dsp_torch._progress import if_slow
-from dsp_torch.statespace import kalman
-from dsp_torch.statespace.detail import Detail, DetailPrior
-from dsp_torch.statespace.kalman import Gaussian, Update, to_field
+from dsp_torch.statespace.inference import kalman
+from dsp_torch.statespace.inference.detail import Detail, DetailPrior
+from dsp_torch.statespace.inference.kalman import Gaussian, Update, to_field
+from dsp_torch.statespace.inference.posterior import noise_of, variance_at_nodes
 from dsp_torch.statespace.log import Log
-from dsp_torch.statespace.posterior import noise_of, variance_at_nodes
 from dsp_torch.statespace.prior import Prior
 
 _SEGMENT_NUMBERS = 2**24  # How many entries of filtered covariances are held at once.
@@ -44,25 +44,25 @@ def _smoothed_coordinates(prior: Prior, log: Log, steps: int) -> Iterator[tuple[
     with whitened rows C, gain G and innovations e: λ ← λ + Cᵀ(e − Gλ), Λ ← CᵀC + (I − CᵀG)Λ(I − GᵀC).
     """
     state = Gaussian.stationary(prior, 0)
-    adjoint, curvature = torch.zeros_like(state.mean), torch.zeros_like(state.covariance)
-    parts = 3 * prior.rank
-    kept = torch.cat([prior.persistence.repeat_interleave(prior.rank), torch.ones_like(adjoint[parts:])])
+    adjoint, information = torch.zeros_like(state.mean), torch.zeros_like(state.covariance)
+    size = prior.ar1_size
+    decay = torch.cat([prior.persistence.repeat_interleave(prior.rank), torch.ones_like(adjoint[size:])])
 
     def back(rows: Tensor) -> Tensor:
-        moved = rows * kept
-        moved[..., parts:] = rows[..., parts:] @ prior.transition
+        moved = rows * decay
+        moved[..., size:] = rows[..., size:] @ prior.transition
         return moved
 
     for time, z, cross, update in if_slow(_filtered_backwards(prior, log, steps), "Smoothing"):
         loadings = prior.at(time)[1]
-        yield time, z + cross @ adjoint, to_field(cross.T, loadings) - cross @ curvature @ cross.T
+        yield time, z + cross @ adjoint, to_field(cross.T, loadings) - cross @ information @ cross.T
         if update is not None:
-            rows = kalman.observation_matrix(update.rows, loadings)
+            rows = kalman.observation_matrix(update.rows, prior, time)
             adjoint = adjoint + rows.T @ (update.innovations - update.gain @ adjoint)
-            pulled = update.gain @ curvature
+            pulled = update.gain @ information
             half = (identity_like(update.innovations) + pulled @ update.gain.T) @ rows / 2 - pulled
-            curvature = curvature.addmm(torch.cat([rows, half]).T, torch.cat([half, rows]))
-        adjoint, curvature = back(adjoint), back(back(curvature).T).T
+            information = information.addmm(torch.cat([rows, half]).T, torch.cat([half, rows]))
+        adjoint, information = back(adjoint), back(back(information).T).T
 
 
 def _filtered_backwards(
@@ -73,7 +73,7 @@ def _filtered_backwards(
     Only the state at the start of each segment is stored, and the segment is filtered again when it is due.
     """
     readings, state = dict(log.by_step()), Gaussian.stationary(prior, 0)
-    length = max(int(steps**0.5), _SEGMENT_NUMBERS // (3 * prior.rank * len(state.mean)))
+    length = max(int(steps**0.5), _SEGMENT_NUMBERS // (prior.ar1_size * len(state.mean)))
     segments = [range(first, min(first + length, steps)) for first in range(0, steps, length)]
 
     def filtered(state: Gaussian, time: int) -> tuple[Gaussian, Update | None]:

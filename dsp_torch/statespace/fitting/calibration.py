@@ -11,10 +11,10 @@ from torch.optim.adam import adam
 
 from dsp_torch._linalg import identity_like
 from dsp_torch._progress import if_slow
-from dsp_torch.statespace.dynamics import Points
-from dsp_torch.statespace.process import FieldProcess, Setting
+from dsp_torch.statespace.inputs import Points, Setting
+from dsp_torch.statespace.process import FieldProcess
 
-USUAL_INNOVATION = 0.8  # The mean absolute value of a standard normal.
+MEAN_ABSOLUTE_NORMAL = 0.8  # The mean absolute value of a standard normal.
 _FEW = 300
 _ADAPTATION, _FREEDOM = 0.75, 5.0
 _RATE = 0.15
@@ -47,12 +47,12 @@ class Episode(NamedTuple):
     values: Tensor
 
 
-class Outcome(NamedTuple):
+class Evaluation(NamedTuple):
     """How the process did on an episode.
 
     Attributes:
         innovations: Each reading's error given the earlier ones, over its standard deviation.
-        spreads: Those standard deviations.
+        innovation_stds: Those standard deviations.
         log_likelihood: Of all the readings.
         errors: At the targets.
         variances: What the process expected of those errors, without the noise.
@@ -60,7 +60,7 @@ class Outcome(NamedTuple):
     """
 
     innovations: Tensor
-    spreads: Tensor
+    innovation_stds: Tensor
     log_likelihood: Tensor
     errors: Tensor
     variances: Tensor
@@ -85,34 +85,38 @@ def _robust(squares: Tensor) -> Tensor:
     return (_FREEDOM + 1) * (squares / (_FREEDOM - 2)).log1p()
 
 
-class Check(NamedTuple):
+class Diagnostics(NamedTuple):
     """How a calibrated process did on further episodes.
 
     Attributes:
-        width: The factor on standard deviations that made 90% intervals cover 91% of the targets.
-        wildest: The largest innovation.
+        std_factor: The factor on standard deviations that made 90% intervals cover 91% of the targets.
+        max_innovation: The largest innovation.
         scale: The factor on variances that suited the innovations, where a running filter's starts.
     """
 
-    width: float = 1.0
-    wildest: float = 10.0
+    std_factor: float = 1.0
+    max_innovation: float = 10.0
     scale: float = 1.0
 
     @classmethod
-    def of(cls, outcomes: list[Outcome]) -> "Check":
-        innovations = torch.cat([each.innovations for each in outcomes]).abs().nan_to_num()
-        wildest = float(innovations.max()) * (1 + _FEW / len(innovations))
+    def of(cls, evaluations: list[Evaluation]) -> "Diagnostics":
+        innovations = torch.cat([each.innovations for each in evaluations]).abs().nan_to_num()
+        max_innovation = float(innovations.max()) * (1 + _FEW / len(innovations))
         # A running filter scales its variances to the innovations, so each episode's are scaled too.
-        scales = torch.stack([(each.innovations.abs().mean() / USUAL_INNOVATION) ** 2 for each in outcomes])
-        variances = torch.cat([each.variances * scale for each, scale in zip(outcomes, scales, strict=True)])
+        scales = torch.stack(
+            [(each.innovations.abs().mean() / MEAN_ABSOLUTE_NORMAL) ** 2 for each in evaluations]
+        )
+        variances = torch.cat(
+            [each.variances * scale for each, scale in zip(evaluations, scales, strict=True)]
+        )
         if len(variances) < _FEW:
-            return cls(wildest=wildest)
-        beyond_noise = torch.cat([(each.errors / 1.645) ** 2 - each.noise for each in outcomes])
-        width = (beyond_noise / variances).nanquantile(0.91).clamp(0.5, 3).sqrt()
-        return cls(float(width), wildest, float(scales.nanmedian().clamp(0.1, 1)))
+            return cls(max_innovation=max_innovation)
+        beyond_noise = torch.cat([(each.errors / 1.645) ** 2 - each.noise for each in evaluations])
+        std_factor = (beyond_noise / variances).nanquantile(0.91).clamp(0.5, 3).sqrt()
+        return cls(float(std_factor), max_innovation, float(scales.nanmedian().clamp(0.1, 1)))
 
 
-def evaluate(process: FieldProcess, episode: Episode, adaptation: float = 0.0) -> Outcome:
+def evaluate(process: FieldProcess, episode: Episode, adaptation: float = 0.0) -> Evaluation:
     """Gaussian process regression. With K + σ²I = LLᵀ, the innovations are e = L⁻¹(y − μ).
 
     A target with covariances k is estimated as μ + (L⁻¹k)ᵀe. Dropping the entries of later readings leaves
@@ -127,8 +131,10 @@ def evaluate(process: FieldProcess, episode: Episode, adaptation: float = 0.0) -
     eye, own = identity_like(gram), _JITTER * gram.diagonal().detach()
     with torch.no_grad():
         root = torch.linalg.cholesky_ex(gram + (noise + own) * eye)[0]
-        surprise = torch.linalg.solve_triangular(root, departures[:count, None], upper=False).abs().mean()
-    scale = (surprise / USUAL_INNOVATION).clamp(0.1, 10) ** (2 * adaptation)
+        mean_innovation = (
+            torch.linalg.solve_triangular(root, departures[:count, None], upper=False).abs().mean()
+        )
+    scale = (mean_innovation / MEAN_ABSOLUTE_NORMAL).clamp(0.1, 10) ** (2 * adaptation)
     covariance = scale * covariance
     root = torch.linalg.cholesky_ex(covariance[:count] + (noise + scale * own) * eye)[0]
     solved = torch.linalg.solve_triangular(
@@ -136,9 +142,9 @@ def evaluate(process: FieldProcess, episode: Episode, adaptation: float = 0.0) -
     )
     innovations, weights = solved[:, 0], solved[:, 1:] * (readings.time[:, None] <= points.time[count:])
     variances = scale * process.variance(points, setting)[count:] - weights.square().sum(0)
-    return Outcome(
+    return Evaluation(
         innovations=innovations,
-        spreads=root.diagonal(),
+        innovation_stds=root.diagonal(),
         log_likelihood=-(innovations.square() + math.log(2 * math.pi)).sum() / 2
         - root.diagonal().log().sum(),
         errors=departures[count:] - innovations @ weights,
@@ -148,29 +154,37 @@ def evaluate(process: FieldProcess, episode: Episode, adaptation: float = 0.0) -
 
 
 def calibrate(
-    process: FieldProcess, episodes: Iterator[Episode], steps: int, usual: Tensor, pull: float
+    process: FieldProcess,
+    episodes: Iterator[Episode],
+    steps: int,
+    prior_means: list[Tensor],
+    prior_weight: float,
 ) -> None:
-    """Adam on one episode a step, with a Gaussian prior of strength `pull` around the `usual` values."""
-    pairs = zip(process.parameters(), usual.split([p.numel() for p in process.parameters()]), strict=True)
-    parameters, starts = zip(*((p, start.view_as(p)) for p, start in pairs if p.requires_grad), strict=True)
+    """Adam on one episode a step, with a Gaussian prior of strength `prior_weight` around the `prior_means` values."""
+    pairs = zip(process.parameters(), prior_means, strict=True)
+    parameters, starts = zip(*((p, start) for p, start in pairs if p.requires_grad), strict=True)
     means, squares = ([torch.zeros_like(p) for p in parameters] for _ in range(2))
     counts = [p.new_zeros(()) for p in parameters]
     errors: list[float] = []
     for step, episode in zip(if_slow(range(steps), "Calibrating"), episodes, strict=False):
         with torch.enable_grad():
-            outcome = evaluate(process, episode, _ADAPTATION)
-            gradients = torch.autograd.grad(outcome.loss, parameters, materialize_grads=True)
+            evaluation = evaluate(process, episode, _ADAPTATION)
+            gradients = torch.autograd.grad(evaluation.loss, parameters, materialize_grads=True)
         size = float(torch.nn.utils.get_total_norm(gradients))
         if not math.isfinite(size):
             continue
         weight = 1 / max(size, 1)
-        if len(outcome.errors):  # The logarithm makes episodes count alike, but the wild ones make the MSE.
-            errors.append(float(outcome.errors.detach().square().mean()) * episode.setting.unit**2 + 1e-300)
+        if len(
+            evaluation.errors
+        ):  # The logarithm makes episodes count alike, but the wild ones make the MSE.
+            errors.append(
+                float(evaluation.errors.detach().square().mean()) * episode.setting.unit**2 + 1e-300
+            )
             weight *= min(3, errors[-1] / fmean(errors))
-        pulled = [
-            weight * gradient + 2 * pull * (parameter.detach() - start)
+        regularised = [
+            weight * gradient + 2 * prior_weight * (parameter.detach() - start)
             for parameter, start, gradient in zip(parameters, starts, gradients, strict=True)
         ]
         rate = _RATE * min(1, 2 * (1 - step / steps))
         # The class would take seconds to import torch's compiler.
-        adam([p.detach() for p in parameters], pulled, means, squares, [], counts, lr=rate, **_ADAM)
+        adam([p.detach() for p in parameters], regularised, means, squares, [], counts, lr=rate, **_ADAM)

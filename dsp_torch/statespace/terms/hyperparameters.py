@@ -6,6 +6,11 @@ import torch
 from torch import nn
 
 
+def log_parameter(*values: float) -> nn.Parameter:
+    """A positive hyperparameter, held as its logarithm."""
+    return nn.Parameter(torch.tensor(values if values[1:] else values[0], device="cpu").float().log())
+
+
 class Hyperparameters(nn.Module):
     """Remembers the value that each parameter was created with, and prints the one that it has now."""
 

@@ -1,62 +1,18 @@
 """What a history says about each node: its mean, its cycle and the patterns in which it varies."""
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 
-from dsp_torch._tree import map_tensors
-from dsp_torch.statespace.autoregression import Autoregression, fit_autoregression
-from dsp_torch.statespace.cycle import WAVES, cycle_regression
+from dsp_torch.statespace.cycle import cycle_regression
+from dsp_torch.statespace.fitting.autoregression import Autoregression, fit_autoregression
 from dsp_torch.statespace.geometry import Geometry
+from dsp_torch.statespace.inputs import Nodes
 
 _MOST_PATTERNS, _MOST_MODES, _SLOW_AVERAGES = 128, 32, 25
 _TINY = 1e-12
 
 
-@dataclass(frozen=True)
-class Nodes:
-    """What the kernels know of S nodes. Values of the field are in units of its usual anomaly.
-
-    Attributes:
-        index: `[S]`.
-        place: From `Geometry`, `[S, 3]`.
-        embedding: From `Geometry`, `[S, D]`.
-        mean: The node's mean less the field's, `[S]`.
-        variance: Of its anomalies, `[S]`.
-        unexplained: Variance that the history cannot vouch for, at a node seldom read or flat, `[S]`.
-        cycle: The coefficients of `waves`, `[S, WAVES]`.
-        modes: The leading principal components, which follow an `Autoregression`, `[S, r]`.
-        patterns: Factors F, `[S, k]` each, of covariances FFᵀ whose diagonal averages about 1: anomalies,
-            step-to-step changes, slow averages, and the mean with the cycle. A sparse log has none.
-    """
-
-    index: Tensor
-    place: Tensor
-    embedding: Tensor
-    mean: Tensor
-    variance: Tensor
-    unexplained: Tensor
-    cycle: Tensor
-    modes: Tensor
-    patterns: tuple[Tensor, ...]
-
-    @classmethod
-    def bare(cls, geometry: Geometry, index: Tensor, variance: Tensor) -> "Nodes":
-        """Nodes with no mean, cycle or patterns of their own."""
-        place = geometry.places[index]
-        zero = place.new_zeros(())
-        each, cycle, modes = (zero.expand(len(index), *size) for size in ((), (WAVES,), (0,)))
-        return cls(index, place, geometry.embedding[index], each, variance.to(place), each, cycle, modes, ())
-
-    def __len__(self) -> int:
-        return len(self.index)
-
-    def __getitem__(self, rows: Tensor | slice | tuple) -> "Nodes":
-        return map_tensors(lambda x: x[rows], self)
-
-
-class Climate:
+class Climatology:
     """Learns at a sample of nodes which mixes of snapshots give the patterns; then mixes them at any nodes.
 
     Args:
@@ -87,14 +43,18 @@ class Climate:
         slow = (-(((centres[:, None] - time) / max(1, count / 25)) ** 2) / 2).softmax(1)
         # Changes are differenced weights applied to the snapshots themselves.
         change = -torch.nn.functional.pad((changes * change_strength).T, (1, 1)).diff(dim=1)
-        self._mixes = (series * strength).T, change, slow
+        self._projections = (series * strength).T, change, slow
 
         energies = [factor.square().sum(1).mean() for factor in self._factors(anomaly, fitted)]
         # Scaling up an average that is mostly noise would invent a pattern.
-        chance = [0.0, 0.0, *(noise * float(mix.square().sum()) for mix in (slow, self._regression))]
+        noise_energies = [
+            0.0,
+            0.0,
+            *(noise * float(projection.square().sum()) for projection in (slow, self._regression)),
+        ]
         self._norms = [
-            float((1 - luck / (energy + _TINY)).clamp_min(0) * (energy + _TINY).rsqrt())
-            for energy, luck in zip(energies, chance, strict=True)
+            float((1 - noise_energy / (energy + _TINY)).clamp_min(0) * (energy + _TINY).rsqrt())
+            for energy, noise_energy in zip(energies, noise_energies, strict=True)
         ]
         freedom = max(1, count - int(self._regression.any(1).sum()) // 2 - 1)
         self.unit = float(energies[0] * count / freedom + noise / 4) ** 0.5
@@ -130,8 +90,11 @@ class Climate:
         )
 
     def _factors(self, anomaly: Tensor, fitted: Tensor, centred: bool = False) -> list[Tensor]:
-        usual = fitted if centred else torch.cat([fitted[:1] - self.level, fitted[1:]])
-        return [*(anomaly.T @ mix.to(anomaly).T for mix in self._mixes), usual[self._regression.any(1)].T]
+        coefficients = fitted if centred else torch.cat([fitted[:1] - self.level, fitted[1:]])
+        return [
+            *(anomaly.T @ projection.to(anomaly).T for projection in self._projections),
+            coefficients[self._regression.any(1)].T,
+        ]
 
 
 def _principal_series(x: Tensor, noise_variance: float) -> tuple[Tensor, Tensor]:

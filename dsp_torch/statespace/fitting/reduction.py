@@ -1,23 +1,25 @@
 """From a Gaussian process to a `Prior`, through inducing points. Every step is differentiable."""
 
+from dataclasses import replace
+from functools import reduce
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from dsp_torch._linalg import distances, identity_like, on_device, precise
+from dsp_torch._linalg import distances, identity_like, leading_directions, on_device, precise
 from dsp_torch._progress import if_slow
-from dsp_torch.statespace.climate import Nodes
 from dsp_torch.statespace.cycle import WAVES
-from dsp_torch.statespace.detail import DetailPrior
-from dsp_torch.statespace.directions import leading_directions
-from dsp_torch.statespace.dynamics import System
 from dsp_torch.statespace.geometry import Geometry
+from dsp_torch.statespace.inference.detail import DetailPrior
+from dsp_torch.statespace.inputs import Nodes, Setting
 from dsp_torch.statespace.prior import Prior
-from dsp_torch.statespace.process import FieldProcess, Setting
+from dsp_torch.statespace.process import FieldProcess
+from dsp_torch.statespace.terms.term import AR1Block, DenseBlock
 
 _PAIRS_PER_BLOCK = 2**17  # Small enough for a kernel's terms to stay in the cache.
 _INDUCING_WORK, _DETAIL_WORK = 50_000_000, 1_000_000  # Pairs of nodes.
-_JITTER, _NOVELTY = 1e-6, 0.03
+_JITTER, _INFLATION = 1e-6, 0.03
 
 
 def to_state_space(
@@ -31,57 +33,54 @@ def to_state_space(
     """The process on all `nodes`, in a basis of at most `rank` columns. With N columns it is exact.
 
     The coordinates u = Wᵀx(inducing points) are the field's leading principal components there, and each
-    node is regressed on them (the Nyström extension). What that leaves of each part is the detail.
+    node is regressed on them (the Nyström extension). What that leaves of each AR(1) field is the detail.
     """
-    exact = len(nodes) <= rank
+    exact, unit = len(nodes) <= rank, setting.unit
     chosen = nodes.index if exact else _inducing_points(importance, rank, nodes.mean)
-    inducing, systems = nodes[chosen], []
-    if setting.motion is not None:
-        systems.append(process.flow.system(nodes, setting.motion))
-    if setting.drifts:
-        systems.append(process.drift.system(nodes, inducing, rank))
+    inducing = nodes[chosen]
+    blocks = [term.state_block(nodes, inducing, setting, rank) for term in process.terms(setting)]
+    # The first term's components come last, where the filter expects the slowest.
+    ar1 = reduce(AR1Block.preceded_by, (block for block in blocks if isinstance(block, AR1Block)))
+    dense = [block for block in blocks if isinstance(block, DenseBlock)]
     if exact:
         basis, detail = identity_like(nodes.mean), None
-        coordinates, parts = precise(basis), precise(process.kernel(nodes, nodes))
+        coordinates, components = precise(basis), precise(ar1.kernel(nodes, nodes))
     else:
-        spanned = [system.loadings for system in systems] + ([nodes.cycle] if setting.frequency else [])
-        basis, coordinates, parts, detail = _reduce(process, nodes, chosen, spanned, geometry, rank)
+        spanned = [block.loadings for block in dense]
+        basis, coordinates, components, detail = _reduce(ar1, nodes, chosen, spanned, geometry, rank)
 
-    unit, seasons = setting.unit, _seasons(process, setting, inducing)
-    loadings = torch.cat([seasons.loadings[:, 0] * 0, *(system.loadings[chosen] for system in systems)], 1)
+    dense.sort(key=lambda block: block.periodic is None)  # Periodic loadings take the first columns.
+    empty, none = precise(nodes.mean.new_zeros(0, 0)), nodes.mean.new_zeros(len(inducing), WAVES, 0)
+    periodic = torch.cat([none, *(block.periodic for block in dense if block.periodic is not None)], -1)
+    constant = [block.loadings[chosen] for block in dense if block.periodic is None]
+    loadings = torch.cat([periodic[:, 0] * 0, *constant], 1)
     if detail is not None:
-        detail = DetailPrior(
-            unit**2 * detail.variance, detail.persistence, detail.neighbours, detail.correlation
-        )
+        detail = replace(detail, variance=unit**2 * detail.variance)
     return Prior(
-        mean=setting.level + unit * process.usual(nodes, setting)[0],
+        mean=setting.level + unit * process.mean_and_cycle(nodes, setting)[0],
         basis=basis,
         detail=detail,
-        covariances=unit**2 * (parts + parts.mT) / 2,
-        persistence=precise(process.persistence),
-        novelty=unit**2 * coordinates @ precise(_novelty(process, inducing)) @ coordinates.T,
-        transition=torch.block_diag(*(precise(system.transition) for system in (seasons, *systems))),
-        dynamic_covariance=torch.block_diag(*(precise(system.covariance) for system in (seasons, *systems))),
+        covariances=unit**2 * (components + components.mT) / 2,
+        persistence=precise(ar1.persistence),
+        inflation_covariance=unit**2
+        * coordinates
+        @ precise(_inflation_covariance(ar1, inducing))
+        @ coordinates.T,
+        transition=torch.block_diag(empty, *(precise(block.transition) for block in dense)),
+        dynamic_covariance=torch.block_diag(empty, *(precise(block.covariance) for block in dense)),
         loadings=unit * coordinates @ precise(loadings),
-        seasonal_loadings=unit * coordinates @ precise(seasons.loadings).movedim(1, 0),
-        cycle=unit * precise(process.usual(inducing, setting)[1]).T @ coordinates.T,
+        seasonal_loadings=unit * coordinates @ precise(periodic).movedim(1, 0),
+        cycle=unit * precise(process.mean_and_cycle(inducing, setting)[1]).T @ coordinates.T,
         frequency=setting.frequency,
         noise_variance=unit**2 * precise(process.noise_variance(setting)),
     )
 
 
-def _novelty(process: FieldProcess, nodes: Nodes) -> Tensor:
-    """A smooth change, kept small beside the lasting parts so that it cannot swamp a predictable field."""
+def _inflation_covariance(ar1: AR1Block, nodes: Nodes) -> Tensor:
+    """A smooth kernel, small beside the two slowest components, lest it swamp a predictable field."""
     distance = 2 * distances(nodes.place, nodes.place)
-    size = (process.kernel.diagonal(nodes)[1:].sum(0).mean() / 10).clamp_max(_NOVELTY)
+    size = (ar1.diagonal(nodes)[-2:].sum(0).mean() / 10).clamp_max(_INFLATION)
     return size * (1 + (1 + distance) * (-distance).exp())
-
-
-def _seasons(process: FieldProcess, setting: Setting, nodes: Nodes) -> System:
-    if setting.frequency:
-        return process.seasons.system(nodes, setting.frequency)
-    empty = nodes.mean.new_zeros(0, 0)
-    return System(empty, empty, empty.view(len(nodes), WAVES, 0))
 
 
 def _inducing_points(importance: np.ndarray, rank: int, like: Tensor) -> Tensor:
@@ -91,9 +90,9 @@ def _inducing_points(importance: np.ndarray, rank: int, like: Tensor) -> Tensor:
 
 
 def _reduce(
-    process: FieldProcess, nodes: Nodes, chosen: Tensor, spanned: list[Tensor], geometry: Geometry, rank: int
+    ar1: AR1Block, nodes: Nodes, chosen: Tensor, spanned: list[Tensor], geometry: Geometry, rank: int
 ) -> tuple[Tensor, Tensor, Tensor, DetailPrior]:
-    """The basis, the map from inducing points to its coordinates, the parts' covariances, and the detail.
+    """The basis, the map from inducing points to its coordinates, the AR(1) covariances, and the detail.
 
     The basis also spans the columns of `spanned`, `[N, k]` each.
     """
@@ -102,30 +101,30 @@ def _reduce(
         return torch.cat([nodes.modes[rows, :0], *(factor[rows] for factor in spanned)], 1)
 
     inducing = nodes[chosen]
-    parts, others = precise(process.kernel(inducing, inducing)), precise(other_factors(chosen))
-    total = parts.sum(0) + others @ others.T
+    components, others = precise(ar1.kernel(inducing, inducing)), precise(other_factors(chosen))
+    total = components.sum(0) + others @ others.T
     total = total + _JITTER * total.diagonal().mean() * identity_like(total)
     directions = leading_directions(total, torch.linalg.eigh(total.detach()), rank)
     root = torch.linalg.cholesky(directions.T @ total @ directions)
     whitening = torch.linalg.solve_triangular(root, directions.T, upper=False).T
-    parts = whitening.T @ parts @ whitening
+    components = whitening.T @ components @ whitening
 
     like = nodes.mean
-    shares, white, others = parts.to(like), whitening.to(like), (others.T @ whitening).to(like)
-    # A reading on a vast graph could correct only a vanishing share of it, so there it keeps to its node.
+    shares, white, others = components.to(like), whitening.to(like), (others.T @ whitening).to(like)
+    # On a very large graph there is no memory for neighbours, so a reading corrects only its own node.
     neighbours = geometry.nearest(int(np.clip(_DETAIL_WORK // len(nodes), 1, min(128, len(nodes)))))
-    regression, explained = like.new_empty(len(nodes), rank), like.new_empty(len(parts), len(nodes))
-    cross = like.new_empty(len(nodes) if neighbours.shape[1] > 1 else 0, len(parts), rank)
+    regression, explained = like.new_empty(len(nodes), rank), like.new_empty(len(components), len(nodes))
+    cross = like.new_empty(len(nodes) if neighbours.shape[1] > 1 else 0, len(components), rank)
     for block in if_slow(_blocks(len(nodes), len(inducing)), "Extending to all nodes"):
-        covariances = process.kernel(nodes[block], inducing) @ white
+        covariances = ar1.kernel(nodes[block], inducing) @ white
         regression[block] = rows = torch.addmm(covariances.sum(0), other_factors(block), others)
         own_cross = covariances - rows @ (shares / 2)
         explained[:, block] = 2 * torch.linalg.vecdot(own_cross, rows)
         if len(cross):
             cross[block] = own_cross.movedim(0, 1)
-    variance = (process.kernel.diagonal(nodes) - explained).clamp_min(_JITTER)
-    correlation = _correlation(process, nodes, neighbours, variance, regression, cross)
-    detail = DetailPrior(variance, precise(process.persistence), neighbours.int(), correlation)
+    variance = (ar1.diagonal(nodes) - explained).clamp_min(_JITTER)
+    correlation = _correlation(ar1, nodes, neighbours, variance, regression, cross)
+    detail = DetailPrior(variance, precise(ar1.persistence), neighbours.int(), correlation)
     del cross
 
     # In an orthonormal basis a field's error is the error of its coordinates.
@@ -134,18 +133,18 @@ def _reduce(
     inverse = torch.linalg.inv(root)
     # Stored column by column, which halves the time that writing an estimate takes.
     basis = torch.cat([(inverse.T @ precise(block).T).to(like) for block in blocks], 1).T
-    return basis, root @ whitening.T, root @ parts @ root.T, detail
+    return basis, root @ whitening.T, root @ components @ root.T, detail
 
 
 def _correlation(
-    process: FieldProcess,
+    ar1: AR1Block,
     nodes: Nodes,
     neighbours: Tensor,
     variance: Tensor,
     regression: Tensor,
     cross: Tensor,
 ) -> Tensor:
-    """Of the detail at each node with that at its `neighbours`, `[N, 3, J]`.
+    """The correlation of the detail at each node with that at its `neighbours`, `[N, P, J]`.
 
     Cov(d_p(n), d_p(j)) = K_p(n, j) − y_n·φ_j − φ_n·y_j, for the `regression` φ and the `cross` term
     y = Cov(x_p, u_p) − φ Cov(u_p) / 2.
@@ -154,7 +153,7 @@ def _correlation(
     correlation = variance.new_ones(*scale.shape, neighbours.shape[1])
     for block in _blocks(len(nodes), 8 * others.shape[1]) if others.numel() else ():
         near = others[block]
-        kernel = process.kernel(nodes[block, None], nodes[near])[:, :, 0].movedim(0, 1)
+        kernel = ar1.kernel(nodes[block, None], nodes[near])[:, :, 0].movedim(0, 1)
         back = (cross[near].flatten(1, 2) @ regression[block, :, None]).view(*near.shape, -1).mT
         covariance = kernel - cross[block] @ regression[near].mT - back
         correlation[block, :, 1:] = (covariance * scale[block, :, None] * scale[near].mT).clamp(-1, 1)

@@ -15,7 +15,7 @@ def capacity(sensors: int) -> int:
 
 
 @dataclass(frozen=True)
-class Logbook:
+class ReadingBuffer:
     """The latest readings, and when the model is next fitted to them.
 
     That is whenever their number has grown by half, or they have all been replaced. So the state has a
@@ -24,24 +24,24 @@ class Logbook:
     Attributes:
         log: At most `capacity` readings.
         capacity: How many are kept.
-        hyperparameters: From the last fit, where the next one starts, `[..., P]`.
-        written: How many readings have ever come in.
-        fitted: How many had at the last fit.
+        hyperparameters: The last fit's, by name. The next fit starts from them.
+        received: How many readings have ever come in.
+        received_at_fit: How many had at the last fit.
     """
 
     log: Log
     capacity: int
-    hyperparameters: Tensor
-    written: int
-    fitted: int
+    hyperparameters: dict[str, Tensor]
+    received: int
+    received_at_fit: int
 
     @property
-    def is_due(self) -> bool:
-        return self.written > self.fitted and self.written >= min(
-            _GROWTH * self.fitted, self.fitted + self.capacity
+    def needs_refit(self) -> bool:
+        return self.received > self.received_at_fit and self.received >= min(
+            _GROWTH * self.received_at_fit, self.received_at_fit + self.capacity
         )
 
-    def lengthened(self, length: int) -> "Logbook":
+    def padded_to(self, length: int) -> "ReadingBuffer":
         """With empty readings in front, so that the runs of a batch have logs of one length."""
         missing, log = length - len(self.log), self.log
         blank = log.value.new_full((missing,), torch.nan)
@@ -49,9 +49,9 @@ class Logbook:
             self, log=Log(log.time.new_zeros(missing), log.node.new_zeros(missing), blank, blank) + log
         )
 
-    def adding(self, readings: Log) -> "Logbook":
-        heard = ~readings.value.isnan().reshape(-1, len(readings)).all(0) if len(readings) else slice(0)
-        readings = readings[heard]
+    def appended(self, readings: Log) -> "ReadingBuffer":
+        observed = ~readings.value.isnan().reshape(-1, len(readings)).all(0) if len(readings) else slice(0)
+        readings = readings[observed]
         return replace(
-            self, log=(self.log + readings)[-self.capacity :], written=self.written + len(readings)
+            self, log=(self.log + readings)[-self.capacity :], received=self.received + len(readings)
         )

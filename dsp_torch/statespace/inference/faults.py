@@ -21,38 +21,38 @@ _FILL_VALUES = (
     -999.99,
     *(s * n for s in (-1, 1) for n in (9999, 9999.9, 99999, 99999.9, 999999)),
 )
-_LEAST_SURPRISE, _WILDER = 5.0, 2.0  # In standard deviations; and as a factor on the wildest so far.
+_MIN_Z_SCORE, _RECORD_FACTOR = 5.0, 2.0  # In standard deviations; and as a factor on the wildest so far.
 _MARGIN, _FEW = 0.25, 20  # The range seen is widened by this share of itself, and more while few are seen.
 _UNLIKELY, _LEAST_REPEAT_RATE, _REPEAT_MEMORY = 1e-3, 0.02, 200
 _SAMPLE = 100_000
 
 
 @dataclass(frozen=True)
-class Watch:
+class FaultDetector:
     """What is kept in order to judge the next readings.
 
     Attributes:
         low: The least value trusted so far, `[...]`.
         high: The greatest.
-        seen: How many values that range rests on.
-        wildest: The largest surprise so far, in standard deviations.
+        count: How many values that range rests on.
+        max_innovation: The largest surprise so far, in standard deviations.
         repeat_rate: How often a sound sensor reads exactly the same twice running.
         last: Each sensor's last reading, `[..., sensors]`.
-        run: How many times running it has given that.
+        excess: How many times running it has given that.
         suspect: Which of the last readings were distrusted, `[..., M]`.
     """
 
     low: Tensor
     high: Tensor
-    seen: Tensor
-    wildest: Tensor
+    count: Tensor
+    max_innovation: Tensor
     repeat_rate: Tensor
     last: Tensor
-    run: Tensor
+    repeats: Tensor
     suspect: Tensor
 
     @classmethod
-    def after(cls, log: Log, wildest: float) -> "Watch":
+    def after(cls, log: Log, max_innovation: float) -> "FaultDetector":
         """The watch of a single run that has trusted `log`."""
         value = log.value
         low, high = (
@@ -62,74 +62,82 @@ class Watch:
         order = recent.node.argsort(stable=True)
         pairs = (recent.node[order].diff() == 0) & (recent.value[order][1:] != 0)
         rate = ((pairs & (recent.value[order].diff() == 0)).sum() + 1) / (pairs.sum() + 10)
-        seen = value.new_tensor(len(recent.value.unique()))
+        count = value.new_tensor(len(recent.value.unique()))
         return cls(
             low,
             high,
-            seen,
-            value.new_tensor(wildest),
+            count,
+            value.new_tensor(max_innovation),
             rate.to(value),
             value.new_zeros(0),
             log.node.new_zeros(0),
             value[:0].bool(),
         )
 
-    def judge(self, values: Tensor, sensor: Tensor, forecast: Tensor, std: Tensor) -> "Watch":
+    def update(self, values: Tensor, sensor: Tensor, forecast: Tensor, std: Tensor) -> "FaultDetector":
         """The watch after readings `[..., M]` in order of time, from the sensors numbered `sensor`.
 
         `forecast` and `std` are what the model expected of each.
         """
-        heard, low, high = ~values.isnan(), self.low[..., None], self.high[..., None]
-        before, run, last, runs = self._runs(values, sensor, heard)
+        observed, low, high = ~values.isnan(), self.low[..., None], self.high[..., None]
+        before, repeats, last, counts = self._repeats(values, sensor, observed)
         width = (high - low).clamp_min(0)
-        margin = width * (_MARGIN + _FEW / self.seen.clamp_min(1)[..., None])
+        margin = width * (_MARGIN + _FEW / self.count.clamp_min(1)[..., None])
         outside = (values < low - margin) | (values > high + margin)
-        surprise, level = (values - forecast).abs() / std, _has_peer(values, torch.eq, sensor)
-        spike = doubtful = outside | (surprise > _LEAST_SURPRISE)
-        if doubtful.any():
-            wilder = (surprise > _WILDER * self.wildest[..., None]) & (self.seen >= _FEW)[..., None]
-            unheard_of, filled = (outside & (width > 0)) | wilder, outside & is_fill_value(values)
+        z_score, shared = (values - forecast).abs() / std, _has_peer(values, torch.eq, sensor)
+        spike = outlier = outside | (z_score > _MIN_Z_SCORE)
+        if outlier.any():
+            record = (z_score > _RECORD_FACTOR * self.max_innovation[..., None]) & (self.count >= _FEW)[
+                ..., None
+            ]
+            unprecedented, filled = (outside & (width > 0)) | record, outside & is_fill_value(values)
             departure = (values - forecast).where(
-                unheard_of & (surprise > _LEAST_SURPRISE) & ~filled, torch.nan
+                unprecedented & (z_score > _MIN_Z_SCORE) & ~filled, torch.nan
             )
-            borne_out = _alike(departure, before - forecast) | (_has_peer(departure, _alike, sensor) & ~level)
-            spike = filled | ~(departure.isnan() | borne_out)
+            confirmed = _similar(departure, before - forecast) | (
+                _has_peer(departure, _similar, sensor) & ~shared
+            )
+            spike = filled | ~(departure.isnan() | confirmed)
 
         # Dry gauges read zero, and a field may be level or saturate every instrument.
-        ordinary = ((values == 0) & (low.abs() <= 0.1 * width)) | level
-        chance = self.repeat_rate.clamp_min(_LEAST_REPEAT_RATE)[..., None] ** (run - 1)
-        suspect = spike | (heard & ~ordinary & (chance < _UNLIKELY))
+        ordinary = ((values == 0) & (low.abs() <= 0.1 * width)) | shared
+        probability = self.repeat_rate.clamp_min(_LEAST_REPEAT_RATE)[..., None] ** (repeats - 1)
+        suspect = spike | (observed & ~ordinary & (probability < _UNLIKELY))
 
-        trusted = heard & ~suspect
+        trusted = observed & ~suspect
         counted = trusted & ~ordinary & ~before.isnan()
-        repeats = (counted * ((run > 1).to(values) - self.repeat_rate[..., None])).sum(-1)
-        return Watch(
+        excess = (counted * ((repeats > 1).to(values) - self.repeat_rate[..., None])).sum(-1)
+        return FaultDetector(
             low=torch.cat([low, values.where(trusted, low)], -1).amin(-1),
             high=torch.cat([high, values.where(trusted, high)], -1).amax(-1),
-            seen=self.seen + (trusted & (run == 1)).sum(-1),
-            wildest=torch.cat([self.wildest[..., None], surprise.where(trusted, 0)], -1).amax(-1),
-            repeat_rate=self.repeat_rate + repeats / (_REPEAT_MEMORY + counted.sum(-1)),
+            count=self.count + (trusted & (repeats == 1)).sum(-1),
+            max_innovation=torch.cat([self.max_innovation[..., None], z_score.where(trusted, 0)], -1).amax(
+                -1
+            ),
+            repeat_rate=self.repeat_rate + excess / (_REPEAT_MEMORY + counted.sum(-1)),
             last=last,
-            run=runs,
+            repeats=counts,
             suspect=suspect,
         )
 
-    def _runs(self, values: Tensor, sensor: Tensor, heard: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def _repeats(
+        self, values: Tensor, sensor: Tensor, observed: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """For each reading, its sensor's previous value and the length of its run; then the new memory."""
         spare = max(self.last.shape[-1], int(sensor.max()) + 1 if sensor.numel() else 0)
-        last, runs = padded(self.last, [spare + 1]), padded(self.run, [spare + 1])
-        before, run = torch.full_like(values, torch.nan), torch.zeros_like(sensor)
-        index, due = torch.arange(values.shape[-1], device=values.device).expand_as(sensor), heard
-        while due.any():  # Each sensor's earliest reading is taken; the rest go to a spare slot.
-            slot = sensor.where(due, spare)
-            earliest = runs.scatter_reduce(-1, slot, index, "amin", include_self=False)
-            now = due & (index == earliest.gather(-1, slot))
-            so_far = runs.gather(-1, slot)
+        last, counts = padded(self.last, [spare + 1]), padded(self.repeats, [spare + 1])
+        before, repeats = torch.full_like(values, torch.nan), torch.zeros_like(sensor)
+        index, pending = torch.arange(values.shape[-1], device=values.device).expand_as(sensor), observed
+        while pending.any():  # Each sensor's earliest reading is taken; the rest go to a spare slot.
+            slot = sensor.where(pending, spare)
+            earliest = counts.scatter_reduce(-1, slot, index, "amin", include_self=False)
+            now = pending & (index == earliest.gather(-1, slot))
+            so_far = counts.gather(-1, slot)
             before = last.gather(-1, slot).where(now & (so_far > 0), before)
-            run = (1 + so_far * (values == before)).where(now, run)
-            slot, due = sensor.where(now, spare), due ^ now
-            last, runs = last.scatter(-1, slot, values), runs.scatter(-1, slot, run)
-        return before, run, last[..., :-1], runs[..., :-1]
+            repeats = (1 + so_far * (values == before)).where(now, repeats)
+            slot, pending = sensor.where(now, spare), pending ^ now
+            last, counts = last.scatter(-1, slot, values), counts.scatter(-1, slot, repeats)
+        return before, repeats, last[..., :-1], counts[..., :-1]
 
 
 def is_fill_value(values: Tensor) -> Tensor:
@@ -142,8 +150,8 @@ def faulty(snapshots: Tensor) -> Tensor:
     absent = snapshots.isnan()
     values = snapshots[~absent] if absent.any() else snapshots.flatten()
     sample = values[:: 1 + len(values) // _SAMPLE]
-    low, high = _bulk(sample)
-    low, high = _bulk(torch.cat([sample, values[values.clamp(low, high) != values]]))
+    low, high = _inlier_range(sample)
+    low, high = _inlier_range(torch.cat([sample, values[values.clamp(low, high) != values]]))
     stuck = _stuck(snapshots, low, high) if 2 * len(values) < snapshots.numel() else torch.zeros_like(absent)
     if not len(values) or low <= values.min() <= values.max() <= high:
         return stuck
@@ -155,14 +163,14 @@ def faulty(snapshots: Tensor) -> Tensor:
     # A flood lasts, and a node on a scale of its own is always out here.
     apart = (outside | absent).all(0)
     pairs = (
-        (node.diff() == 0) & ((time.diff() <= 2) | apart[node[1:]]) & _alike(departure[1:], departure[:-1])
+        (node.diff() == 0) & ((time.diff() <= 2) | apart[node[1:]]) & _similar(departure[1:], departure[:-1])
     )
     for side in slice(1, None), slice(-1):
         outside[time[side][pairs], node[side][pairs]] = False
     return outside | stuck
 
 
-def _bulk(values: Tensor) -> tuple[float, float]:
+def _inlier_range(values: Tensor) -> tuple[float, float]:
     """The range of the distinct values, up to the first gap on each side that is wider than all before it."""
     distinct = values[~is_fill_value(values)].unique().cpu().double().numpy()
     if not len(distinct):
@@ -190,7 +198,7 @@ def _stuck(snapshots: Tensor, low: float, high: float) -> Tensor:
     return stuck
 
 
-def _alike(a: Tensor, b: Tensor) -> Tensor:
+def _similar(a: Tensor, b: Tensor) -> Tensor:
     """Within a factor of 2, yet not the very same, as two copies of one fault would be."""
     return (a != b) & (a / b > 0.5) & (a / b < 2)
 

@@ -161,5 +161,5 @@ def _updated_sums(belief: BlendedBelief, nodes: Tensor, readings: Tensor) -> Ten
 
 
 def _with_both(belief: BlendedBelief, filtered_belief: KalmanBelief, network: Belief) -> BlendedBelief:
-    parts: dict[str, Any] = vars(filtered_belief) | {"second": network}
+    parts: dict[str, Any] = vars(filtered_belief) | {"network": network}
     return replace(belief, **parts)

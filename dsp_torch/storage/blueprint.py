@@ -1,11 +1,10 @@
 """Models and states as plain values: each object is its class's name and its constructor's arguments.
 
-Only classes that are already imported and listed here can be built, so a file cannot run code.
-The names written here are part of the state file's format.
+Only classes that are listed in `names`, and beliefs that the user has imported, can be built.
+So a file cannot run code.
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,85 +13,7 @@ from torch import Tensor
 
 from dsp_torch import nn
 from dsp_torch.graph import Graph
-from dsp_torch.nn.clock import Clock
-from dsp_torch.nn.estimators.kalman_belief import Priority, Sensed
-from dsp_torch.nn.estimators.node_statistics import NodeStatistics
-from dsp_torch.nn.networks.graph_network import GraphNetwork
-from dsp_torch.statespace import Log, Prior
-from dsp_torch.statespace.detail import Detail, DetailPrior
-from dsp_torch.statespace.faults import Watch
-from dsp_torch.statespace.kalman import Gaussian
-from dsp_torch.statespace.logbook import Logbook
-from dsp_torch.statespace.posterior import Posterior
-from dsp_torch.statespace.warp import Warp
-
-_CLASS, _GRAPH = "class", "the model's graph"
-
-
-def _attributes(*names: str) -> Callable[[Any], dict[str, Any]]:
-    return lambda module: {name: getattr(module, name) for name in names}
-
-
-def _ista(ista: nn.UnrolledISTA) -> dict[str, Any]:
-    return ista.initial | _attributes("ista_steps", "ista_tol", "learnable")(ista)
-
-
-def _network(wrapper: GraphNetwork) -> dict[str, Any]:
-    return {"graph": {_CLASS: _GRAPH}, "network": None if wrapper.is_default else wrapper.network}
-
-
-def _forbidden(placement: nn.VoronoiPlacement) -> dict[str, Any]:
-    return {"forbidden": (~placement.allowed).nonzero()[:, 0]}
-
-
-def _placement(placement: nn.VoronoiPlacement) -> dict[str, Any]:
-    rules = {"hops": placement.reach} | _forbidden(placement)
-    return _attributes("graph", "fixed", "move_cost")(placement) | rules
-
-
-_MODULES: dict[type, Callable[[Any], dict[str, Any]]] = {
-    nn.Rollout: _attributes("sensors", "sensing", "estimator", "scorer", "placement", "selection", "turns"),
-    nn.ChebFilter: lambda m: {"graph": m.graph, "response": m.design, "learnable": m.learnable},
-    nn.SubspaceEstimator: _attributes("dictionary", "window", "learnable", "on_nodes"),
-    nn.OnlineDictionary: lambda m: _ista(m.ista) | m.closed_form.initial,
-    nn.SVDDictionary: _attributes(),
-    nn.KalmanEstimator: _attributes(
-        "sensors", "noise_std", "rank", "calibration_steps", "bounds", "learnable", "priority"
-    ),
-    nn.CorrectedEstimator: lambda m: {"estimator": m.estimator} | _network(m.network),
-    nn.RecurrentEstimator: _attributes("width"),
-    nn.BlendedEstimator: _attributes("estimator", "network"),
-    nn.UncertaintyScorer: _attributes(),
-    nn.SchurScorer: _attributes(),
-    nn.AOptimalScorer: _attributes(),
-    nn.EOptimalScorer: _attributes(),
-    nn.RandomScorer: _attributes(),
-    nn.VarianceScorer: _attributes(),
-    nn.NetworkScorer: lambda m: _network(m.network),
-    nn.SpreadSelection: _attributes(),
-    nn.GreedySelection: _attributes("scorer", "pool"),
-    nn.VoronoiPlacement: _placement,
-    nn.GreedyPlacement: lambda m: _attributes("graph", "fixed", "pool")(m) | _forbidden(m),
-    nn.RoutePlacement: lambda m: (
-        _placement(m) | _attributes("budget", "read_en_route", "bases", "return_every")(m)
-    ),
-}
-_VALUES = (
-    nn.State,
-    Clock,
-    Sensed,
-    Prior,
-    DetailPrior,
-    Posterior,
-    Gaussian,
-    Detail,
-    Watch,
-    Logbook,
-    Log,
-    Warp,
-    Priority,
-    NodeStatistics,
-)
+from dsp_torch.storage.names import CLASS, GRAPH, MODULES, OWN, VALUES, stored_keys
 
 
 class UnknownClass(ValueError):
@@ -102,17 +23,22 @@ class UnknownClass(ValueError):
 def describe(value: Any, graph: Graph) -> Any:
     """The blueprint of a module or a state on `graph`."""
     if value is graph:
-        return {_CLASS: _GRAPH}
+        return {CLASS: GRAPH}
     if isinstance(value, Graph):
-        return {_CLASS: "Graph"} | graph_arguments(value)
+        return {CLASS: "Graph"} | graph_arguments(value)
     if isinstance(value, torch.nn.Module):
-        if type(value) not in _MODULES:
-            return {_CLASS: _full_name(value)}
-        return {_CLASS: type(value).__name__} | describe(_MODULES[type(value)](value), graph)
+        if type(value) not in MODULES:
+            return {CLASS: _full_name(value)}
+        return {CLASS: type(value).__name__} | describe(MODULES[type(value)](value), graph)
     if dataclasses.is_dataclass(value):
-        saved = [field.name for field in dataclasses.fields(value) if field.metadata.get("saved", True)]
-        parts = {name: getattr(value, name) for name in saved}
-        return {_CLASS: type(value).__name__} | describe(parts, graph)
+        keys = stored_keys(type(value))
+        parts = {key: getattr(value, name) for key, name in keys.items()}
+        if type(value) in VALUES:
+            return {CLASS: VALUES[type(value)][0]} | describe(parts, graph)
+        # The user's fields are kept apart, so that their names never clash with those of the table.
+        added = [field for field in dataclasses.fields(value) if field.name not in keys.values()]
+        parts[OWN] = {f.name: getattr(value, f.name) for f in added if f.metadata.get("saved", True)}
+        return {CLASS: type(value).__name__} | describe(parts, graph)
     if type(value) is dict:
         return {_plain(key): describe(part, graph) for key, part in value.items()}
     if type(value) in (list, tuple):
@@ -127,12 +53,16 @@ def build(blueprint: Any, graph: Graph, own: list[torch.nn.Module] | None = None
     if not isinstance(blueprint, dict):
         return blueprint
     parts = {key: build(part, graph, own) for key, part in blueprint.items()}
-    name = parts.pop(_CLASS, None)
+    name = parts.pop(CLASS, None)
     if name is None:
         return parts
-    if name == _GRAPH:
+    if name == GRAPH:
         return graph
-    for known in (*_MODULES, Graph, *_VALUES, *_family(nn.Belief)):
+    for known in _family(nn.Belief) if OWN in parts else VALUES:
+        if name == (VALUES[known][0] if known in VALUES else known.__name__):
+            added, keys = parts.pop(OWN, {}), stored_keys(known)
+            return known(**{keys.get(key, key): part for key, part in parts.items()}, **added)
+    for known in (*MODULES, Graph):
         if known.__name__ == name:
             return known(**parts)
     for module in own or ():
@@ -147,9 +77,7 @@ def _full_name(value: Any) -> str:
 
 
 def graph_arguments(graph: Graph) -> dict[str, Any]:
-    edges, ids = graph.travel_arguments(), graph.node_id
-    if (batch := getattr(graph, "batch", None)) is not None:
-        edges = edges | {"batch": batch}
+    edges, ids = graph.travel_arguments() | {"batch": graph.batch}, graph.node_id
     return {name: torch.tensor(x) if isinstance(x, np.ndarray) else x for name, x in edges.items()} | {
         "pos": None if graph.pos is None else torch.tensor(graph.pos),
         "node_id": torch.tensor(ids) if ids.dtype.kind == "i" else [_plain(name) for name in ids.tolist()],
@@ -167,7 +95,7 @@ def _plain(value: Any) -> Any:
 
 
 def _family(parent: type) -> list[type]:
-    """A class and its descendants, the package's own first, and of the user's the newest first."""
+    """The descendants of a class, the newest first, and those of the table last."""
     children: list[type] = parent.__subclasses__()
-    found = [parent, *(heir for child in reversed(children) for heir in _family(child))]
-    return sorted(found, key=lambda heir: not heir.__module__.startswith("dsp_torch."))
+    found = [heir for child in reversed(children) for heir in (child, *_family(child))]
+    return sorted(found, key=VALUES.__contains__)

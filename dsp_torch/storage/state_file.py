@@ -11,9 +11,9 @@ from dsp_torch.nn import ChebFilter, Rollout, State
 from dsp_torch.storage.archive import read_archive
 from dsp_torch.storage.atomic import replacing
 from dsp_torch.storage.blueprint import UnknownClass, build, describe, graph_arguments
-from dsp_torch.storage.migrations import from_format_1
+from dsp_torch.storage.migrations import migrated
 
-_KEY, _VERSION = "dsp_torch_state", 2
+_KEY, _VERSION = "dsp_torch_state", 3
 
 
 def save(path: str | PathLike, model: Rollout, state: State) -> None:
@@ -50,7 +50,7 @@ def load(
             model = build(contents["model"], graph, list(own)).eval()
         elif model.graph.node_id.tolist() != graph.node_id.tolist():
             raise ValueError(f"{path} was saved on {graph}, whose nodes are not those of the model given")
-        state = build(from_format_1(contents["state"]) if contents[_KEY] == 1 else contents["state"], graph)
+        state = build(migrated(contents["state"], contents[_KEY]), graph)
         model.to(device, contents["dtype"]).load_state_dict(contents["weights"])
     except UnknownClass as error:
         raise ValueError(

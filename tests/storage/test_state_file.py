@@ -126,3 +126,56 @@ def test_a_full_disk_and_a_kill_leave_the_last_good_state(path):
     done = subprocess.run([sys.executable, "-c", INTERRUPTED_SAVES, path], capture_output=True, text=True)
     assert "it is unchanged ['state.pt']" in done.stdout and done.returncode < 0
     assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize("response", ["cosine", "identity", [0.5, 0.25]])
+def test_a_filter_keeps_the_name_of_its_response(response, path):
+    model = dsp.presets.paper(GRAPH, 3, window=4, sensing={"response": response, "order": 6})
+    dsp.save(path, model, model.start(X))
+    sensing = dsp.load(path)[0].sensing
+    assert repr(sensing) == repr(model.sensing) and torch.equal(sensing(X), model.sensing(X))
+
+
+def test_a_batch_of_graphs_comes_back(path):
+    graph = dsp.Graph([[0, 1, 3], [1, 2, 4]], [1.0, 1.0, 5.0], batch=[0, 0, 0, 1, 1])
+    model = dsp.presets.paper(graph, 2, window=2)
+    dsp.save(path, model, model.start(X[:, :5]))
+    again = dsp.load(path)[0]
+    assert again.graph.batch.tolist() == [0, 0, 0, 1, 1]
+    assert torch.equal(again.sensing(X[:, :5]), model.sensing(X[:, :5]))
+
+
+def nested(kind, depth, copies):
+    value = kind()
+    for _ in range(depth):
+        value = kind([value] * copies)
+    return value
+
+
+def cyclic():
+    value = {}
+    value["again"] = value
+    return value
+
+
+@pytest.mark.parametrize("key", ["state", "graph"])
+@pytest.mark.parametrize(
+    ("make", "cause"),
+    [
+        (lambda: nested(list, 60, 2), "repeat one another"),
+        (lambda: {nested(tuple, 20, 2): 0}, "repeat one another"),
+        (lambda: nested(list, 150, 1), "nested over 100 deep"),
+        (cyclic, "contain themselves"),
+        (lambda: {"edge_index": torch.zeros(1).expand(2, 10**11)}, "claim 800.0 GB"),
+    ],
+)
+def test_a_small_file_that_unfolds_without_bound_is_refused(path, key, make, cause):
+    torch.save(torch.load(path) | {key: make()}, path)
+    with pytest.raises(ValueError, match=cause):
+        dsp.load(path)
+
+
+def test_runs_that_share_memory_still_open(path):
+    model = dsp.presets.tracker(GRAPH, 3, calibration_steps=0)
+    dsp.save(path, model, model.start(X).repeat(10_000))
+    assert path.stat().st_size < 200_000 and dsp.load(path)[1].belief.estimate.shape == (10_000, 20)

@@ -1,0 +1,114 @@
+"""The names that a state file uses. They are its format, so they stay when the code's own names change.
+
+A key that a file lacks takes its default, so a new field or argument with a default needs no migration.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from dsp_torch import nn
+from dsp_torch.nn.clock import Clock
+from dsp_torch.nn.estimators.blended_estimator import BlendedBelief
+from dsp_torch.nn.estimators.kalman_belief import KalmanBelief, Priority, Sensed
+from dsp_torch.nn.estimators.node_statistics import NodeStatistics
+from dsp_torch.nn.estimators.recurrent_estimator import RecurrentBelief
+from dsp_torch.nn.estimators.subspace_estimator import SubspaceBelief
+from dsp_torch.statespace import Log, Prior
+from dsp_torch.statespace.inference.buffer import ReadingBuffer
+from dsp_torch.statespace.inference.detail import Detail, DetailPrior
+from dsp_torch.statespace.inference.faults import FaultDetector
+from dsp_torch.statespace.inference.kalman import Gaussian
+from dsp_torch.statespace.inference.posterior import Posterior
+from dsp_torch.statespace.warp import Warp
+
+CLASS, GRAPH, OWN = "class", "the model's graph", "own"
+
+
+def _keys(same: str = "", **renamed: str) -> dict[str, str]:
+    """The attribute that each stored key fills. The words of `same` are both key and attribute."""
+    return {key: key for key in same.split()} | renamed
+
+
+# Each dataclass's stored name and keys. A subclass lists only what it adds.
+VALUES: dict[type, tuple[str, dict[str, str]]] = {
+    nn.State: ("State", _keys("positions belief steps time clock routes origins")),
+    Clock: ("Clock", _keys("interval lag timed_step")),
+    nn.Belief: ("Belief", _keys("estimate")),
+    SubspaceBelief: ("SubspaceBelief", _keys("basis sensed_basis atoms codes window first")),
+    RecurrentBelief: ("RecurrentBelief", _keys("statistics time", hidden_state="memory", std="deviation")),
+    NodeStatistics: (
+        "NodeStatistics",
+        _keys("mean unit spread cycle frequency anomalies changes features neighbours weights"),
+    ),
+    KalmanBelief: (
+        "KalmanBelief",
+        _keys("prior sensed node_moments posterior time covariance predicted_covariance")
+        | _keys("variance_scale std_factor detector buffer warp priority"),
+    ),
+    BlendedBelief: ("BlendedBelief", _keys("network score_weight filtered sums")),
+    Prior: (
+        "Prior",
+        _keys("mean basis detail covariances persistence inflation_covariance transition")
+        | _keys("dynamic_covariance loadings seasonal_loadings cycle frequency noise_variance"),
+    ),
+    Sensed: ("Sensed", _keys("prior detail_variance noise_gain")),
+    DetailPrior: ("DetailPrior", _keys("variance persistence neighbours correlation")),
+    Posterior: ("Posterior", _keys("state detail")),
+    Gaussian: ("Gaussian", _keys("mean covariance time")),
+    Detail: ("Detail", _keys("mean variance remaining")),
+    FaultDetector: ("FaultDetector", _keys("low high count max_innovation repeat_rate last repeats suspect")),
+    ReadingBuffer: ("ReadingBuffer", _keys("log capacity hyperparameters received received_at_fit")),
+    Log: ("Log", _keys("time node value noise_variance")),
+    Warp: ("Warp", _keys("power", threshold="floor", scale="bend")),
+    Priority: ("Priority", _keys("weights metric")),
+}
+
+
+def _arguments(same: str = "", **renamed: str) -> Callable[[Any], dict[str, Any]]:
+    return lambda module: {key: getattr(module, name) for key, name in _keys(same, **renamed).items()}
+
+
+def _ista(ista: nn.UnrolledISTA) -> dict[str, Any]:
+    return ista.initial | _arguments("ista_steps ista_tol learnable")(ista)
+
+
+def _network(wrapper: Any) -> dict[str, Any]:
+    return {"graph": {CLASS: GRAPH}, "network": None if wrapper.is_default else wrapper.network}
+
+
+def _filter(sensing: nn.ChebFilter) -> dict[str, Any]:
+    series = sensing._series
+    is_named = series.function is None and series.response_name != "custom"
+    response = {"response": series.response_name if is_named else series.design}
+    return _arguments("graph learnable")(sensing) | response | {"order": len(series.design) - 1}
+
+
+def _placement(same: str, **renamed: str) -> Callable[[Any], dict[str, Any]]:
+    others = _arguments(f"graph fixed {same}", **renamed)
+    return lambda placement: others(placement) | {"forbidden": (~placement.allowed).nonzero()[:, 0]}
+
+
+# A module is stored as its public name and its constructor's arguments, which no release changes.
+MODULES: dict[type, Callable[[Any], dict[str, Any]]] = {
+    nn.Rollout: _arguments("sensors sensing estimator scorer placement selection turns"),
+    nn.ChebFilter: _filter,
+    nn.SubspaceEstimator: _arguments("dictionary window learnable on_nodes"),
+    nn.OnlineDictionary: lambda m: _ista(m.ista) | m.closed_form.initial,
+    nn.KalmanEstimator: _arguments("sensors noise_std rank calibration_steps bounds learnable priority"),
+    nn.CorrectedEstimator: lambda m: {"estimator": m.estimator} | _network(m.network),
+    nn.RecurrentEstimator: _arguments("width"),
+    nn.BlendedEstimator: _arguments("estimator network"),
+    nn.NetworkScorer: lambda m: _network(m.network),
+    nn.GreedySelection: _arguments("scorer pool"),
+    nn.VoronoiPlacement: _placement("move_cost", hops="reach"),
+    nn.GreedyPlacement: _placement("pool"),
+    nn.RoutePlacement: _placement("move_cost budget read_en_route bases return_every", hops="reach"),
+    **dict.fromkeys([nn.SVDDictionary, nn.SpreadSelection, nn.UncertaintyScorer], _arguments()),
+    **dict.fromkeys([nn.SchurScorer, nn.AOptimalScorer, nn.EOptimalScorer], _arguments()),
+    **dict.fromkeys([nn.RandomScorer, nn.VarianceScorer], _arguments()),
+}
+
+
+def stored_keys(kind: type) -> dict[str, str]:
+    """The attribute that each key fills, in a dataclass of the table or a user's subclass of one."""
+    return {key: name for base in kind.__mro__ if base in VALUES for key, name in VALUES[base][1].items()}

@@ -9,7 +9,7 @@ HARMONICS = 10
 WAVES = 2 * HARMONICS
 _LEAST_SNAPSHOTS = 36  # Fewer cannot tell a period from the one a step longer.
 _OVERSAMPLING = 32
-# In units of the power that chance gives a frequency.
+# In units of the expected power of white noise at a frequency.
 _HARMONIC_PENALTY, _SEARCH_PENALTY = 2.5, 2.0
 
 
@@ -43,7 +43,7 @@ def likeliest_frequency(x: Tensor) -> float:
         return 0.0
     series, strength, _ = torch.linalg.svd(x - x.mean(0), full_matrices=False)
     series, strength = series[:, : min(8, count // 4)], strength[: min(8, count // 4)]
-    # Without its step-to-step memory, a series that has no cycle has a flat spectrum.
+    # After AR(1) prewhitening, a series that has no cycle has a flat spectrum.
     innovations = series[1:] - (series[1:] * series[:-1]).sum(0) * series[:-1]
     innovations = torch.nn.functional.normalize(innovations - innovations.mean(0), dim=0)
     length = _OVERSAMPLING * count

@@ -13,15 +13,15 @@ from dsp_torch.statespace.geometry import Geometry
 
 @dataclass(frozen=True)
 class Nodes:
-    """What the kernels know of S nodes. Values of the field are in units of its usual anomaly.
+    """The kernels' inputs at S nodes. Values of the field are in units of its usual anomaly.
 
     Attributes:
         index: `[S]`.
         place: From `Geometry`, `[S, 3]`.
         embedding: From `Geometry`, `[S, D]`.
         mean: The node's mean less the field's, `[S]`.
-        variance: Of its anomalies, `[S]`.
-        unexplained: Variance that the history cannot vouch for, at a node seldom read or flat, `[S]`.
+        variance: That of its anomalies, `[S]`.
+        unexplained: Extra variance at a node that was never read, or was constant, `[S]`.
         cycle: The coefficients of `waves`, `[S, WAVES]`.
         modes: The leading principal components, which follow an `Autoregression`, `[S, r]`.
         patterns: Factors F, `[S, k]` each, of covariances FFᵀ whose diagonal averages about 1: anomalies,
@@ -73,12 +73,12 @@ class Points:
 
 @dataclass(frozen=True)
 class Autoregression:
-    """A stationary process s(t) = A s(t − 1) + shock, whose first r entries are the modes' amplitudes.
+    """A stationary process s(t) = A s(t − 1) + noise, whose first r entries are the modes' amplitudes.
 
     Attributes:
         transition: A, `[E, E]`.
         covariance: Σ, that of s, `[E, E]`.
-        centre: The amplitudes around which s moves, `[r]`. They are not 0 if the history ends in mid-swing.
+        centre: The stationary mean of the amplitudes, `[r]`. It is not 0 if the history ends in mid-cycle.
     """
 
     transition: Tensor

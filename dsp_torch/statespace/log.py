@@ -17,7 +17,7 @@ class Log:
     Attributes:
         time: The step's number.
         node: Where it was read.
-        value: What was read; NaN for nothing.
+        value: What was read; NaN if it is missing.
         noise_variance: The reading's own, or NaN for the model's.
     """
 
@@ -48,7 +48,7 @@ class Log:
         """The readings on the model's scale."""
         if warp is None:
             return self
-        value, absent = self.value.nan_to_num(), self.value.isnan()  # NaN would poison the gradient.
+        value, absent = self.value.nan_to_num(), self.value.isnan()  # NaN would spread through the gradient.
         noise = self.noise_variance * warp.slope(value.detach()) ** 2
         return Log(self.time, self.node, warp(value).masked_fill(absent, torch.nan), noise)
 

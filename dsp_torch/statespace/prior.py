@@ -15,25 +15,25 @@ from dsp_torch.statespace.inference.detail import DetailPrior
 
 @dataclass(frozen=True)
 class Prior:
-    """x(t) = mean + basis · z(t) + detail(t), where z(t) = cycle(t) + fast + medium + slow + L(t) s(t).
+    """x(t) = mean + basis · z(t) + detail(t), where z(t) = cycle(t) + Σₚ cₚ(t) + L(t) s(t).
 
-    The hidden state is the three parts, with R coordinates each, and then the E states s of the dynamics.
-    Each part is an AR(1) process, and s(t) = A s(t − 1) + shock.
+    The hidden state holds the P AR(1) components cₚ, with R coordinates each, and then the E states s of
+    the dense blocks, which follow s(t) = A s(t − 1) + noise.
 
     Attributes:
         mean: `[..., N]`.
         basis: Orthonormal columns, `[..., N, R]`.
-        detail: What the basis cannot express, if it has fewer columns than rows.
-        covariances: Of the parts, `[..., 3, R, R]`.
-        persistence: Their AR(1) coefficients, `[..., 3]`.
-        inflation_covariance: The covariance of a smooth change that owes nothing to the history, `[..., R, R]`.
+        detail: The residual outside the basis, if it has fewer columns than rows.
+        covariances: The components' stationary covariances, `[..., P, R, R]`.
+        persistence: Their AR(1) coefficients, `[..., P]`.
+        inflation_covariance: The shape of the extra process noise that a filter may add, `[..., R, R]`.
         transition: A, `[..., E, E]`.
-        dynamic_covariance: That of s, `[..., E, E]`.
+        dynamic_covariance: The stationary covariance of s, `[..., E, E]`.
         loadings: The constant part of L, `[..., R, E]`.
         seasonal_loadings: The rest of its first columns, as coefficients of `waves`, `[..., WAVES, R, ≤ E]`.
         cycle: The coefficients of `waves`, `[..., WAVES, R]`.
         frequency: Cycles per step, `[...]`.
-        noise_variance: Of a reading, `[...]`.
+        noise_variance: That of a reading, `[...]`.
     """
 
     mean: Tensor
@@ -64,7 +64,7 @@ class Prior:
         return self.rank == self.basis.shape[-2] and bool((self.basis == identity_like(self.basis)).all())
 
     def at(self, time: int) -> tuple[Tensor, Tensor]:
-        """cycle(t) and L(t). A step asks for them many times."""
+        """cycle(t) and L(t). They are cached, since a step uses them many times."""
         if any(x.requires_grad for x in (self.cycle, self.loadings, self.seasonal_loadings)):
             return self._at(time)
         key = time, torch.is_inference_mode_enabled()

@@ -32,12 +32,12 @@ class Warp:
 
     @classmethod
     def candidates(cls, values: Tensor, noise_std: float) -> list["Warp"]:
-        """Those worth trying on these values: none, unless they have a long upper tail."""
+        """The warps to try on these values: none, unless they have a long upper tail."""
         sample = values.flatten()[:: 1 + values.numel() // _SAMPLE]
         sample = sample[~sample.isnan()]
         if len(sample) < 100 or not (((sample - sample.mean()) / sample.std()) ** 3).mean() > _LEAST_SKEWNESS:
             return []
-        # Noise around the lowest values stays below the floor, since bending it would bias them.
+        # Noise around the lowest values stays below the floor, since warping it would bias them.
         floor, bend = sample.quantile(0.05)[None] + 3 * noise_std, sample.std()[None] / 10
         return [cls(floor, bend, torch.full_like(floor, power)) for power in _POWERS]
 

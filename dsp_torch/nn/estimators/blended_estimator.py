@@ -11,10 +11,11 @@ from dsp_torch.nn.estimators.filter_wrapper import FilterWrapper
 from dsp_torch.nn.estimators.kalman_belief import KalmanBelief
 from dsp_torch.nn.estimators.kalman_estimator import KalmanEstimator
 from dsp_torch.nn.interfaces import Belief, Estimator
+from dsp_torch.nn.readings import Readings, takes_readings
 from dsp_torch.nn.sensing.cheb_filter import ChebFilter
 
 _LARGEST_SHARE = 0.6
-_LEAST_SHARE = 0.1  # Less would gain nothing, and still reshuffle the moves.
+_LEAST_SHARE = 0.1  # Less would gain nothing, and would still change the moves.
 _LEAST_T, _MEMORY = 2.5, 5000  # A t-statistic; and a number of readings.
 
 
@@ -23,11 +24,10 @@ class BlendedBelief(KalmanBelief):
     """The filter's belief, with the network's beside it.
 
     Attributes:
-        network: The network's.
-        score_weight: A factor on the worth of a reading at each node, `[..., N]`.
+        score_weight: A factor on the score of a reading at each node, `[..., N]`.
         filtered: The filter's own estimate.
-        sums: Fading sums of ed, d² and (ed)² over the readings, `[..., 3]`, where e and d are how far a
-            reading and the network were from the filter's last estimate. Without it, w is `share`.
+        sums: Exponentially weighted sums of ed, d² and (ed)², `[..., 3]`, where e and d are a reading and the
+            network's estimate, each less the filter's last estimate. Without them, w is `share`.
     """
 
     network: Belief
@@ -36,20 +36,19 @@ class BlendedBelief(KalmanBelief):
     sums: Tensor | None = None
 
     def weight_at(self, nodes: Tensor) -> Tensor:
-        return super().weight_at(nodes) * (
-            1 if self.score_weight is None else self.score_weight.gather(-1, nodes)
-        )
+        factor = 1 if self.score_weight is None else self.score_weight.gather(-1, nodes)
+        return super().weight_at(nodes) * factor
 
 
 class BlendedEstimator(FilterWrapper):
-    """x̂ = (1 − w)·filter + w·network. The two err differently, so a mixture can beat both.
+    """x̂ = (1 − w)·filter + w·network. Their errors differ, so a mixture can beat both.
 
-    The network is trained on its own, which is far cheaper than through the filter. `weigh` sets `share`, the
-    most that w can be. A field can change after validation, so w is 0 until the run's own readings bear the
-    network out, and then at most their regression coefficient Σed / Σd² (see `BlendedBelief.record`).
+    The network is trained alone, which is far cheaper than through the filter, and validation sets `share`,
+    the upper limit of w. As a field can change afterwards, w is the regression coefficient Σed / Σd² of the
+    run's own readings (see `BlendedBelief.sums`), and 0 until that is significant.
 
-    Deviations and forecasts are the filter's. Moves lean, as far as w trusts the network, to where it is
-    less sure than the filter: it can see a jam, which no Gaussian variance does.
+    Standard deviations and forecasts are the filter's. In proportion to w, moves favour nodes where the
+    network is less certain than the filter, since its variance can depend on what was read.
 
     Args:
         estimator: The filter.
@@ -72,49 +71,32 @@ class BlendedEstimator(FilterWrapper):
         return f"share={self.share.item():.4g}"
 
     def start(self, history: Tensor, sensing: ChebFilter) -> BlendedBelief:
-        filtered_belief, network = (
-            self.estimator.start(history, sensing),
-            self.network.start(history, sensing),
-        )
-        sums = filtered_belief.variance_scale.new_zeros(*filtered_belief.variance_scale.shape, 3)
-        return BlendedBelief(
-            **vars(filtered_belief), network=network, filtered=filtered_belief.estimate, sums=sums
-        )
+        kalman, network = self.estimator.start(history, sensing), self.network.start(history, sensing)
+        sums = kalman.variance_scale.new_zeros(*kalman.variance_scale.shape, 3)
+        return BlendedBelief(**vars(kalman), network=network, filtered=kalman.estimate, sums=sums)
 
-    def forward(  # type: ignore[override]
-        self,
-        belief: BlendedBelief,
-        positions: Tensor,
-        readings: Tensor,
-        noise_std: Tensor | None = None,
-        sensor: Tensor | None = None,
-    ) -> BlendedBelief:
-        filtered_belief = self.estimator.read(belief, positions, readings, noise_std, sensor)
-        readings = readings.masked_fill(filtered_belief.suspect, torch.nan)
-        network = self.network(belief.network, positions, readings)
-        sums = _updated_sums(belief, positions, readings)
+    @takes_readings
+    def forward(self, belief: BlendedBelief, readings: Readings) -> BlendedBelief:
+        kalman = self.estimator.read(belief, readings)
+        trusted = readings.values.masked_fill(kalman.suspect, torch.nan)
+        network = self.network.read(belief.network, replace(readings, values=trusted, noise_std=None))
+        sums = _updated_sums(belief, readings.nodes, trusted)
         share, std = self._weight(sums), network.std
         return replace(
-            _with_both(belief, filtered_belief, network),
-            estimate=self.estimator.bounded(
-                filtered_belief.estimate + share * (network.estimate - filtered_belief.estimate)
-            ),
-            score_weight=None if std is None else (std / filtered_belief.std) ** (2 * share),
-            filtered=filtered_belief.estimate,
+            _with_both(belief, kalman, network),
+            estimate=self.estimator.bounded(kalman.estimate + share * (network.estimate - kalman.estimate)),
+            score_weight=None if std is None else (std / kalman.std) ** (2 * share),
+            filtered=kalman.estimate,
             sums=sums,
         )
 
     def wait(self, belief: BlendedBelief, steps: int) -> BlendedBelief:  # type: ignore[override]
-        return _with_both(
-            belief, self.estimator.wait(belief, steps), self.network.wait(belief.network, steps)
-        )
+        kalman = self.estimator.wait(belief, steps)
+        return _with_both(belief, kalman, self.network.wait(belief.network, steps))
 
     def learn(self, belief: BlendedBelief, sensing: ChebFilter) -> BlendedBelief:  # type: ignore[override]
-        filtered_belief, network = (
-            self.estimator.learn(belief, sensing),
-            self.network.learn(belief.network, sensing),
-        )
-        return _with_both(belief, filtered_belief, network)
+        kalman = self.estimator.learn(belief, sensing)
+        return _with_both(belief, kalman, self.network.learn(belief.network, sensing))
 
     @property
     def trained_part(self) -> Estimator:
@@ -131,14 +113,12 @@ class BlendedEstimator(FilterWrapper):
 
     @torch.no_grad()
     def weigh(self, errors: list[tuple[Tensor, Tensor]]) -> None:
-        """Set `share` from the filter's and the network's errors `[..., T, N]` on episodes new to both.
+        """Set `share` from the filter's and the network's errors `[..., T, N]` on held-out episodes.
 
-        It is the least-squares w less its standard error, so that a network that only got lucky has no say.
+        It is the least-squares w less its standard error, so that a gain by chance earns no weight.
         """
-        best, standard_error = block_ratio(
-            (own * (own - other), (own - other) ** 2, own) for own, other in errors
-        )
-        self.share.copy_((best - standard_error).nan_to_num().clamp(0, _LARGEST_SHARE))
+        weight, error = block_ratio((own * (own - other), (own - other) ** 2, own) for own, other in errors)
+        self.share.copy_((weight - error).nan_to_num().clamp(0, _LARGEST_SHARE))
 
     def _weight(self, sums: Tensor | None) -> Tensor:
         """w, `[..., 1]`."""
@@ -160,6 +140,6 @@ def _updated_sums(belief: BlendedBelief, nodes: Tensor, readings: Tensor) -> Ten
     return decay * belief.sums + torch.stack([agreement, difference**2, agreement**2], -1).sum(-2)
 
 
-def _with_both(belief: BlendedBelief, filtered_belief: KalmanBelief, network: Belief) -> BlendedBelief:
-    parts: dict[str, Any] = vars(filtered_belief) | {"network": network}
+def _with_both(belief: BlendedBelief, kalman: KalmanBelief, network: Belief) -> BlendedBelief:
+    parts: dict[str, Any] = vars(kalman) | {"network": network}
     return replace(belief, **parts)

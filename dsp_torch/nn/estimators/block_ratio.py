@@ -1,4 +1,4 @@
-"""A ratio of sums over time, with an error bar that allows for events that last."""
+"""A ratio of sums over time, with a standard error that allows for autocorrelation."""
 
 from collections.abc import Iterable
 

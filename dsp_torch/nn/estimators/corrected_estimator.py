@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from dsp_torch.graph import Graph
 from dsp_torch.nn.estimators.filter_wrapper import FilterWrapper
@@ -11,13 +11,14 @@ from dsp_torch.nn.estimators.kalman_belief import KalmanBelief
 from dsp_torch.nn.estimators.kalman_estimator import KalmanEstimator
 from dsp_torch.nn.networks.graph_network import GraphNetwork
 from dsp_torch.nn.networks.node_features import SIGNED_FEATURES, node_features
+from dsp_torch.nn.readings import Readings, takes_readings
 
 
 class CorrectedEstimator(FilterWrapper):
     """Adds a graph network's output, in standard deviations, to a `KalmanEstimator`'s estimate.
 
     The correction is odd: negating the field negates it. A network therefore cannot learn that its
-    training period happened to run warm. The filter's own state and deviations are left as they are.
+    training period happened to be warm. The filter's own state and variances are left as they are.
 
     Args:
         estimator: The filter.
@@ -29,16 +30,10 @@ class CorrectedEstimator(FilterWrapper):
         super().__init__(estimator)
         self.network = GraphNetwork(graph, network)
 
-    def forward(
-        self,
-        belief: KalmanBelief,
-        positions: Tensor,
-        readings: Tensor,
-        noise_std: Tensor | None = None,
-        sensor: Tensor | None = None,
-    ) -> KalmanBelief:
-        belief = self.estimator.read(belief, positions, readings, noise_std, sensor)
-        features = node_features(belief, positions)
+    @takes_readings
+    def forward(self, belief: KalmanBelief, readings: Readings) -> KalmanBelief:
+        belief = self.estimator.read(belief, readings)
+        features = node_features(belief, readings.nodes)
         mirrored = torch.cat([-features[..., :SIGNED_FEATURES], features[..., SIGNED_FEATURES:]], -1)
         plus, minus = self.network(torch.stack([features, mirrored]))
         return replace(belief, estimate=self.estimator.bounded(belief.estimate + belief.std * (plus - minus)))

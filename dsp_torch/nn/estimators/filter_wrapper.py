@@ -10,7 +10,7 @@ from dsp_torch.nn.sensing.cheb_filter import ChebFilter
 
 
 class FilterWrapper(Estimator[KalmanBelief]):
-    """Leaves all but `forward` to the `KalmanEstimator` that it holds."""
+    """Delegates everything but `forward` to the `KalmanEstimator` that it holds."""
 
     needs_snapshots = False
 

@@ -21,7 +21,7 @@ class Sensed:
 
     Attributes:
         prior: With its mean and basis passed through G, and no detail.
-        detail_variance: That of the detail, which to these sensors is more noise, `[..., N]`.
+        detail_variance: That of the detail, which these sensors treat as noise, `[..., N]`.
         noise_gain: The factor by which G scales the variance of white noise, `[..., N]`.
     """
 
@@ -50,23 +50,22 @@ class Priority:
 
 @dataclass(frozen=True)
 class KalmanBelief(Belief):
-    """What `KalmanEstimator` knows.
+    """The state of a `KalmanEstimator`.
 
     Attributes:
         prior: The calibrated model.
-        sensed: The same through G, unless sensors read single nodes.
-        node_moments: Each node's spread, lean and skewness in the history (see `node_features`), `[..., N, 3]`.
+        sensed: The same model as seen through G, unless sensors read single nodes.
+        node_moments: Each node's standard deviation, mean sign and skewness in the history, `[..., N, 3]`.
         posterior: The hidden state and the detail.
-        time: The number of the step that was last read, or waited out.
-        covariance: The covariance of the estimate's coordinates, `[..., R, R]`.
+        time: The number of the last step, whether it was read or skipped.
+        covariance: That of the field's coordinates z, `[..., R, R]`.
         predicted_covariance: The same for the next step, before it is read.
-        variance_scale: How much livelier than the prior the readings have been, `[...]`. It multiplies every
-            variance except the noise.
+        variance_scale: An adaptive factor on every variance but the noise's, `[...]`.
         std_factor: The factor on standard deviations that calibration found, `[...]`.
-        detector: Judges readings.
-        buffer: Readings to learn from, unless the history was rich enough.
-        priority: What moves should favour, unless all nodes count alike.
+        detector: Flags faulty readings.
+        buffer: Readings to refit the model to, unless the history was rich enough.
         warp: If there is one, all but `estimate`, `std`, `detector` and `buffer` are on its scale.
+        priority: The weights of the nodes' errors, unless they are equal.
     """
 
     prior: Prior
@@ -119,7 +118,7 @@ class KalmanBelief(Belief):
 
     @property
     def inflation(self) -> Tensor:
-        """Readings wilder than the history foretold hint at shapes that it never showed."""
+        """The weight of extra process noise, added when the innovations are larger than predicted."""
         return (1 - 1 / self.variance_scale).clamp_min(0)
 
     @property
@@ -150,13 +149,13 @@ class KalmanBelief(Belief):
         return noise + detail.variances_at(self.observed_prior.detail, nodes, self.steps_to_next).sum(-2)
 
     def weight_at(self, nodes: Tensor) -> Tensor:
-        """Turns a fall in the model's variance near `nodes` into one in the field's, `[..., M]`."""
+        """The factor from the model's variance near `nodes` to the field's, `[..., M]`."""
         worth = self.variance_scale[..., None].expand(nodes.shape)
-        # Doubt on the warped scale costs more where values are high.
+        # Variance on the warped scale matters more where values are high.
         return worth if self.warp is None else worth / self.warp.slope(self.estimate.gather(-1, nodes))
 
     def reading_noise(self, nodes: Tensor, variance: Tensor) -> Tensor:
-        """The variance of a sensor's noise as the filter counts it, `[..., M]`."""
+        """A sensor's noise variance on the filter's scale, `[..., M]`."""
         noise = (variance / self.variance_scale[..., None]).expand(nodes.shape)
         if self.sensed is None:
             return noise
@@ -165,5 +164,5 @@ class KalmanBelief(Belief):
 
     @property
     def steps_to_next(self) -> int:
-        """From the posterior's step to the one that is read next."""
+        """The number of steps from the posterior to the next readings."""
         return self.time + 1 - self.posterior.state.time

@@ -16,6 +16,7 @@ from dsp_torch.graph import Graph
 from dsp_torch.nn.estimators.kalman_belief import KalmanBelief, Priority
 from dsp_torch.nn.estimators.kalman_start import initial_belief
 from dsp_torch.nn.interfaces import Estimator, Forecast, Reconstruction
+from dsp_torch.nn.readings import Readings, takes_readings
 from dsp_torch.nn.sensing.cheb_filter import ChebFilter
 from dsp_torch.statespace import FieldProcess, Fit, Log, Prior, fit
 from dsp_torch.statespace.fitting.calibration import MEAN_ABSOLUTE_NORMAL
@@ -29,7 +30,7 @@ from dsp_torch.statespace.inference.smoother import smooth
 from dsp_torch.statespace.warp import Warp
 
 _WARM_UP_READINGS, _WARM_UP_SNAPSHOTS = 20_000, (2, 64)
-_SEEN_READINGS = 2**23  # The most that set the range of trusted values and the nodes' features.
+_SEEN_READINGS = 2**23  # At most this many set the range of trusted values and the nodes' features.
 _STD_WORK = 2**28  # A standard deviation costs N R² a step, so larger graphs get fewer patterns.
 _ADAPTATION = 0.01  # The share of the scale that one reading replaces.
 _MAX_RATIO = 8.0
@@ -38,17 +39,16 @@ _MAX_RATIO = 8.0
 class KalmanEstimator(Estimator[KalmanBelief]):
     """Fits a `FieldProcess` to the readings that exist, and tracks the field with a Kalman filter.
 
-    Snapshots in which most nodes were often read lend the model their patterns. From a sparse log, or from
-    nothing, it starts with the graph's kernels alone and is fitted again as readings come in. Calibration
-    is a constant to autograd. Gradients reach the readings, the sensing filter, the history's end and the
-    edge weights.
+    If most nodes were often read, the model takes its patterns from the history. From a sparse log or from
+    nothing, it starts with the graph's kernels alone and is refitted as readings come in. Calibration is a
+    constant to autograd. Gradients reach the readings, the sensing filter, the history's end and the edges.
 
     Args:
         sensors: How many sensors to calibrate for.
-        noise_std: Of the noise in the history and the readings. Estimated by default.
+        noise_std: The level of noise in the history and the readings. Estimated by default.
         rank: How many spatial patterns the filter tracks jointly. By default all on a graph of up to
             256 nodes, falling to 64 on the largest. What they leave out is tracked node by node.
-        calibration_steps: Gradient steps on the history. With 0 the model keeps its first
+        calibration_steps: Gradient steps on the history. With 0 the model keeps its initial
             hyperparameters and has no cycle.
         bounds: The least and the greatest value that the field can take; `None` for no limit on that side.
         learnable: Whether to train `offsets`: a `FieldProcess` whose parameters start at 0, and are added to
@@ -92,44 +92,32 @@ class KalmanEstimator(Estimator[KalmanBelief]):
         runs = [self._start_run(run, sensing) for run in history.reshape(shape.numel(), *history.shape[-2:])]
         return self._batched(runs, shape)
 
+    @takes_readings
     @full_precision
-    def forward(
-        self,
-        belief: KalmanBelief,
-        positions: Tensor,
-        readings: Tensor,
-        noise_std: Tensor | None = None,
-        sensor: Tensor | None = None,
-    ) -> KalmanBelief:
-        """The belief one step later, after any number of `readings` `[..., M]` at `positions`.
-
-        `noise_std` is each reading's own, NaN for the model's. `sensor` numbers the instrument behind
-        each; by default the m-th reading of every step is the m-th instrument's.
-        """
-        time, readings = belief.time + 1, at_least_single(readings)
+    def forward(self, belief: KalmanBelief, readings: Readings) -> KalmanBelief:
+        """Predict one step, leave out any faulty readings, and condition on the others."""
+        time, nodes, values = belief.time + 1, readings.nodes, at_least_single(readings.values)
         posterior, covariance = belief.predicted()
-        own_noise = torch.full_like(readings, torch.nan) if noise_std is None else noise_std.to(readings) ** 2
-        log = Log(torch.full_like(positions, time), positions, readings, own_noise)
-        seen = log.warped(belief.warp)
-        noise = belief.reading_noise(positions, noise_of(seen, belief.prior))
+        std, sensor = readings.noise_std, readings.sensor
+        own_noise = torch.full_like(values, torch.nan) if std is None else std.to(values) ** 2
+        log = Log(torch.full_like(nodes, time), nodes, values, own_noise)
+        warped = log.warped(belief.warp)
+        noise = belief.reading_noise(nodes, noise_of(warped, belief.prior))
 
         if sensor is None:
-            sensor = torch.arange(len(log), device=positions.device).expand_as(positions)
-        detector = belief.detector.update(
-            readings.detach(), sensor, *_predicted_readings(belief, posterior, covariance, seen, noise)
-        )
-        trusted = seen.value.masked_fill(detector.suspect, torch.nan)
-        log = replace(log, value=readings.detach().masked_fill(detector.suspect, torch.nan))
+            sensor = torch.arange(len(log), device=nodes.device).expand_as(nodes)
+        prediction = _predicted_readings(belief, posterior, covariance, warped, noise)
+        detector = belief.detector.update(values.detach(), sensor, *prediction)
+        trusted = warped.value.masked_fill(detector.suspect, torch.nan)
+        log = replace(log, value=values.detach().masked_fill(detector.suspect, torch.nan))
 
         is_copy = belief.steps_to_next > 0
-        posterior, update = posterior.condition(
-            belief.observed_prior, positions, trusted, noise, overwrite=is_copy
-        )
+        posterior, update = posterior.condition(belief.observed_prior, nodes, trusted, noise, is_copy)
         explained = kalman.to_field(update.gain.mT, belief.prior.at(time)[1])
         covariance = plus_product(covariance, explained, explained.mT, -1)
-        variance_scale = _adapted(belief.variance_scale, update.innovations, (~trusted.isnan()).sum(-1))
+        scale = _adapted(belief.variance_scale, update.innovations, (~trusted.isnan()).sum(-1))
         buffer = belief.buffer and belief.buffer.appended(map_tensors(Tensor.detach, log))
-        belief = replace(belief, variance_scale=variance_scale, detector=detector, buffer=buffer)
+        belief = replace(belief, variance_scale=scale, detector=detector, buffer=buffer)
         return self._with_posterior(belief, posterior, covariance)
 
     def wait(self, belief: KalmanBelief, steps: int) -> KalmanBelief:
@@ -155,15 +143,11 @@ class KalmanEstimator(Estimator[KalmanBelief]):
         posterior, covariance = belief.predicted()
         blank = torch.full_like(nodes, torch.nan, dtype=belief.estimate.dtype)
         noise = belief.reading_noise(nodes, belief.prior.noise_variance[..., None])
-        expected, _ = _predicted_readings(
-            replace(belief, warp=None), posterior, covariance, Log(nodes, nodes, blank, blank), noise
-        )
-        posterior, _ = posterior.condition(
-            belief.observed_prior, nodes, expected.where(observed, blank), noise
-        )
-        return self._with_posterior(
-            belief, posterior, kalman.field_covariance(posterior.state, belief.prior, belief.time + 1)
-        )
+        unwarped, log = replace(belief, warp=None), Log(nodes, nodes, blank, blank)
+        expected = _predicted_readings(unwarped, posterior, covariance, log, noise)[0].where(observed, blank)
+        posterior, _ = posterior.condition(belief.observed_prior, nodes, expected, noise)
+        covariance = kalman.field_covariance(posterior.state, belief.prior, belief.time + 1)
+        return self._with_posterior(belief, posterior, covariance)
 
     @full_precision
     def forecast(self, belief: KalmanBelief, steps: int) -> Forecast:
@@ -232,18 +216,15 @@ class KalmanEstimator(Estimator[KalmanBelief]):
         return replace(belief, buffer=buffer)
 
     def _refitted(self, belief: KalmanBelief, sensing: ChebFilter) -> KalmanBelief:
-        """A single run, started again from its logbook."""
+        """A single run, refitted to its buffered readings and filtered again."""
         buffer = belief.buffer
         assert buffer is not None
         log = buffer.log[~buffer.log.value.isnan()]
         fitted, prior = self._fitted(log, sensing.graph, True, buffer.hyperparameters)
         buffer = replace(buffer, hyperparameters=fitted.hyperparameters, received_at_fit=buffer.received)
         fresh = initial_belief(prior, fitted, log, log, belief.time, sensing)
-        return replace(
-            fresh,
-            detector=replace(belief.detector, max_innovation=fresh.detector.max_innovation),
-            buffer=buffer,
-        )
+        detector = replace(belief.detector, max_innovation=fresh.detector.max_innovation)
+        return replace(fresh, detector=detector, buffer=buffer)
 
     def _fitted(
         self,
@@ -294,7 +275,7 @@ def _stacked(runs: list[KalmanBelief], shape: torch.Size) -> KalmanBelief:
 def _predicted_readings(
     belief: KalmanBelief, forecast: Posterior, covariance: Tensor, log: Log, noise: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The forecast of each reading, and its standard deviation."""
+    """The predicted mean of each reading, and its standard deviation."""
     prior, rows, state = belief.observed_prior, belief.rows_at(log.node), forecast.state
     mean = prior.mean.gather(-1, log.node) + times(rows, kalman.field_mean(state, prior))
     variance = noise + kalman.quadratic_forms(rows, covariance)
@@ -304,17 +285,15 @@ def _predicted_readings(
     mean, std = mean.to(log.value), (variance * belief.variance_scale[..., None]).sqrt().to(log.value)
     if belief.warp is None:
         return mean, std
-    # Stretched by the slope between the two, so that a reading is as surprising on either scale.
+    # The std is scaled by the secant of the warp, so that a reading has the same z-score on both scales.
     expected = belief.warp.inverse(mean)
     stretch = (belief.warp.inverse(log.value) - expected) / (log.value - mean)
     return expected, std * stretch.nan_to_num(1).clamp_min(1)
 
 
-def _adapted(variance_scale: Tensor, innovations: Tensor, count: Tensor) -> Tensor:
-    """Move the scale towards the innovations' size. Absolute values resist real errors' heavy tails."""
-    ratio = (innovations.abs() / (MEAN_ABSOLUTE_NORMAL * variance_scale.sqrt()[..., None])).clamp_max(
-        _MAX_RATIO
-    )
-    count = count.clamp_max(innovations.shape[-1]).to(variance_scale.dtype)
+def _adapted(scale: Tensor, innovations: Tensor, count: Tensor) -> Tensor:
+    """Move the variance scale towards the innovations' size. Absolute values are robust to heavy tails."""
+    ratio = (innovations.abs() / (MEAN_ABSOLUTE_NORMAL * scale.sqrt()[..., None])).clamp_max(_MAX_RATIO)
+    count = count.clamp_max(innovations.shape[-1]).to(scale.dtype)
     share = 1 - (1 - _ADAPTATION) ** count
-    return (variance_scale * (1 - share + share * ratio.sum(-1) / count.clamp_min(1)) ** 2).clamp(0.05, 1e6)
+    return (scale * (1 - share + share * ratio.sum(-1) / count.clamp_min(1)) ** 2).clamp(0.05, 1e6)

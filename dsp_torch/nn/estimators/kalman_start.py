@@ -1,4 +1,4 @@
-"""From a fitted model to a first `KalmanBelief`."""
+"""From a fitted model to the initial `KalmanBelief`."""
 
 from dataclasses import replace
 
@@ -20,7 +20,7 @@ _PROBES = 64
 def initial_belief(
     prior: Prior, fitted: Fit, trusted: Log, recent: Log, time: int, sensing: ChebFilter
 ) -> KalmanBelief:
-    """A single run's belief at step `time`, with the `recent` ones of the `trusted` readings filtered."""
+    """A single run's belief at step `time`, after filtering the `recent` part of the `trusted` readings."""
     posterior = Posterior.filtered(prior, recent.warped(fitted.warp), time)
     return KalmanBelief(
         estimate=prior.mean,
@@ -40,7 +40,7 @@ def initial_belief(
 
 
 def _node_moments(log: Log, prior: Prior) -> Tensor:
-    """Each node's spread, lean and skewness. One that was read once or never gets the prior's spread."""
+    """Each node's std, mean sign and skewness. One that was read once or never gets the prior's std."""
     blank = torch.zeros_like(prior.mean)
     count = blank.index_add(0, log.node, blank.new_ones(()).expand(len(log)))
 
@@ -63,7 +63,7 @@ def _sensed(prior: Prior, sensing: ChebFilter) -> Sensed:
 
 
 def _sensed_variance(variance: Tensor, sensing: ChebFilter) -> Tensor:
-    """The diagonal of G diag(variance) Gᵀ.
+    """The diagonal of G diag(variance) Gᵀ, by Hutchinson probing.
 
     Nodes share a probe only at random, with random signs, and G is local, so probes rarely interfere.
     """

@@ -20,19 +20,19 @@ _PATTERNS, _NEIGHBOURS, _POOL = 48, 6, 4096
 
 @dataclass(frozen=True)
 class NodeStatistics:
-    """Each has the runs' dimensions in front.
+    """Statistics of a history. Each has the runs' dimensions in front.
 
     Attributes:
         mean: `[N]`.
         unit: The size of the field's anomalies, `[1]`. What follows is in that unit.
-        spread: Of each node's anomalies, `[N]`.
+        spread: The standard deviation of each node's anomalies, `[N]`.
         cycle: The coefficients of `waves`, `[N, WAVES]`.
         frequency: Cycles per step, `[]`.
         anomalies: A factor F of their correlations FFᵀ, `[N, k]`.
         changes: The same for step-to-step changes.
-        features: The mean, the spread, the pace of change, the lean and the skewness, `[N, 5]`.
-        neighbours: Those along the graph's strongest edges, and those that varied most alike, `[N, 2, J]`.
-        weights: Of the neighbours, summing to at most 1.
+        features: The mean, log std, mean absolute change, mean sign and skewness, `[N, 5]`.
+        neighbours: The nodes along the strongest edges, and the most correlated nodes, `[N, 2, J]`.
+        weights: The neighbours' weights, which sum to at most 1.
     """
 
     mean: Tensor
@@ -97,7 +97,7 @@ def _strongest_neighbours(graph: Graph, like: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _most_correlated(factor: Tensor) -> tuple[Tensor, Tensor]:
-    """On a large graph they are sought among a sample of the nodes."""
+    """On a large graph the search covers only a sample of the nodes."""
     order = np.random.default_rng(0).permutation(len(factor))
     pool = on_device(np.resize(order, np.clip(len(factor), _NEIGHBOURS, _POOL)), factor)
     blocks = torch.arange(len(factor), device=factor.device).split(1024)

@@ -1,4 +1,4 @@
-"""What the readings along a route tell."""
+"""The score of a whole route, for sensors that read on the way."""
 
 import numpy as np
 import torch
@@ -9,13 +9,13 @@ from dsp_torch.nn.scorers.variance_scorer import PredictedReadings
 
 
 class RouteWorth:
-    """The fall in the field's total variance from reading a set S: tr(Var(y_S)⁻¹ Cov(y_S, z) W Cov(z, y_S)).
+    """The reduction in total variance from reading a set S: tr(Var(y_S)⁻¹ Cov(y_S, z) W Cov(z, y_S)).
 
     It works on a single run, on the host, and each route that is `taken` conditions the later ones.
 
     Args:
-        belief: The tracker's.
-        nodes: All that any route may pass.
+        belief: The tracker's belief.
+        nodes: Every node that a route may pass.
     """
 
     def __init__(self, belief: KalmanBelief, nodes: list[int]) -> None:
@@ -26,19 +26,17 @@ class RouteWorth:
         self._metric = None if belief.priority is None else belief.priority.metric.cpu().numpy()
 
     def focus(self, nodes: list[int]) -> None:
-        """Get ready for routes among these nodes."""
+        """Precompute the covariances for routes among these nodes."""
         self._index = {node: index for index, node in enumerate(nodes)}
         slots = [self._slot[node] for node in nodes]
         rows, weight = self._rows[slots], self._weight[slots] ** 0.5
-        cross_covariance = rows @ self._covariance
-        weighted = cross_covariance if self._metric is None else cross_covariance @ self._metric
-        self._variance = cross_covariance @ rows.T + np.diag(self._noise[slots])
-        self._explained = (weighted @ cross_covariance.T + np.diag(self._local[slots])) * np.outer(
-            weight, weight
-        )
+        cross = rows @ self._covariance
+        weighted = cross if self._metric is None else cross @ self._metric
+        self._variance = cross @ rows.T + np.diag(self._noise[slots])
+        self._explained = (weighted @ cross.T + np.diag(self._local[slots])) * np.outer(weight, weight)
 
     def __call__(self, routes: list[Route]) -> np.ndarray:
-        """Of routes that are equally long. A node passed twice counts once."""
+        """The scores of routes that are equally long. A node passed twice counts once."""
         # Sorted, so that routes over the same nodes tie exactly, and rounding cannot choose between them.
         sets = [sorted({self._index[node] for node in route}) for route in routes]
         index = np.array([each + [-1] * (len(routes[0]) - len(each)) for each in sets])
@@ -49,7 +47,7 @@ class RouteWorth:
 
     def taken(self, route: Route) -> None:
         slots = [self._slot[node] for node in set(route)]
-        cross_covariance = self._rows[slots] @ self._covariance
-        variance = cross_covariance @ self._rows[slots].T + np.diag(self._noise[slots])
-        self._covariance -= cross_covariance.T @ np.linalg.solve(variance, cross_covariance)
+        cross = self._rows[slots] @ self._covariance
+        variance = cross @ self._rows[slots].T + np.diag(self._noise[slots])
+        self._covariance -= cross.T @ np.linalg.solve(variance, cross)
         self._local[slots] = 0

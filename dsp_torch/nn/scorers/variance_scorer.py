@@ -13,18 +13,18 @@ from dsp_torch.nn.resettable import Resettable
 
 
 class PredictedReadings(NamedTuple):
-    """What a reading at each of M nodes would be at the next step, `[..., M]` or `[..., M, R]`.
+    """The predictive distribution of readings at M nodes at the next step, `[..., M]` or `[..., M, R]`.
 
     Attributes:
-        rows: How it depends on the field's coordinates z.
-        cross_covariance: Its covariance with z.
+        rows: The observation matrix, from the field's coordinates z.
+        cross: Each reading's covariance with z.
         noise: Its variance beyond what z explains.
         local: The sum of its squared covariances with the detail around it.
-        weight: Turns a fall in the model's variance there into one in the field's.
+        weight: The factor from the model's variance there to the field's.
     """
 
     rows: Tensor
-    cross_covariance: Tensor
+    cross: Tensor
     noise: Tensor
     local: Tensor
     weight: Tensor
@@ -45,9 +45,9 @@ class PredictedReadings(NamedTuple):
         return cls(rows, rows @ belief.predicted_covariance, noise, local, weight)
 
     def at(self, slots: Tensor) -> "PredictedReadings":
-        rows, cross_covariance, *numbers = self
+        rows, cross, *numbers = self
         return PredictedReadings(
-            rows_at(rows, slots), rows_at(cross_covariance, slots), *(x.gather(-1, slots) for x in numbers)
+            rows_at(rows, slots), rows_at(cross, slots), *(x.gather(-1, slots) for x in numbers)
         )
 
     def split(self, size: int) -> list["PredictedReadings"]:
@@ -55,40 +55,34 @@ class PredictedReadings(NamedTuple):
         return [PredictedReadings(*piece) for piece in zip(*pieces, strict=True)]
 
     def given(self, slot: Tensor) -> "PredictedReadings":
-        """The same once the reading in `slot` `[..., 1]` is known: a rank-one update of the effects."""
+        """Condition on the reading in `slot` `[..., 1]`, which is a rank-one update of `cross`."""
         read = self.at(slot)
-        variance = (read.cross_covariance * read.rows).sum(-1) + read.noise
-        shares = self.cross_covariance @ read.rows.mT / variance[..., None]
-        return self._replace(
-            cross_covariance=self.cross_covariance.addcmul(shares, read.cross_covariance, value=-1)
-        )
+        variance = (read.cross * read.rows).sum(-1) + read.noise
+        shares = self.cross @ read.rows.mT / variance[..., None]
+        return self._replace(cross=self.cross.addcmul(shares, read.cross, value=-1))
 
     def gains(self, sensors: "PredictedReadings", own: Tensor, priority: Priority | None) -> Tensor:
         """‖Cov(z, y)‖² / Var(y) for each reading y, given those of all `sensors` but its `own`."""
         rows = sensors.rows.mT
         # The noise keeps this invertible, and `inv` would make a GPU wait to check that.
-        precision, _ = torch.linalg.inv_ex(
-            plus_product(sensors.noise.diag_embed(), sensors.cross_covariance, rows)
-        )
+        precision, _ = torch.linalg.inv_ex(plus_product(sensors.noise.diag_embed(), sensors.cross, rows))
         # Regress each reading on all K sensors', then take its own sensor back out.
         weights, column, own = (
-            self.cross_covariance @ (rows @ precision),
+            self.cross @ (rows @ precision),
             rows_at(precision, own),
             own[..., None],
         )
         weights = weights.addcmul(column, weights.gather(-1, own) / column.gather(-1, own), value=-1)
-        return self._replace(
-            cross_covariance=plus_product(self.cross_covariance, weights, sensors.cross_covariance, -1)
-        ).marginal_gains(priority)
+        return self._replace(cross=plus_product(self.cross, weights, sensors.cross, -1)).marginal_gains(
+            priority
+        )
 
     def marginal_gains(self, priority: Priority | None) -> Tensor:
         """The gain of each reading, with no others taken into account."""
-        variance = torch.linalg.vecdot(self.cross_covariance, self.rows).clamp_min(0)
-        weighted = self.cross_covariance if priority is None else self.cross_covariance @ priority.metric
+        variance = torch.linalg.vecdot(self.cross, self.rows).clamp_min(0)
+        weighted = self.cross if priority is None else self.cross @ priority.metric
         return (
-            (torch.linalg.vecdot(weighted, self.cross_covariance) + self.local)
-            / (variance + self.noise)
-            * self.weight
+            (torch.linalg.vecdot(weighted, self.cross) + self.local) / (variance + self.noise) * self.weight
         )
 
 

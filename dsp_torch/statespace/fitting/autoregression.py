@@ -1,4 +1,4 @@
-"""Dynamics between patterns, which tell upstream from downstream."""
+"""Fits a vector autoregression to the amplitudes of a history's leading modes."""
 
 import itertools
 
@@ -60,7 +60,7 @@ def fit_autoregression(series: Tensor, time: Tensor, sizes: Tensor) -> Autoregre
 
 
 def _stationary(transition: Tensor, shocks: Tensor, states: Tensor) -> Tensor:
-    """A with each slow root set to |λ|² = 1 − q/v, at which shocks q keep up the variance v that was seen."""
+    """A with each slow root set to |λ|² = 1 − q/v, so that noise q sustains the observed variance v."""
     matrix, *covariances = (m.cpu().numpy() for m in (transition, shocks, states.T @ states / len(states)))
     roots, vectors = np.linalg.eig(matrix)
     inverse, slow = np.linalg.pinv(vectors), np.abs(roots) > _SLOW_ROOT
@@ -83,7 +83,7 @@ def _centre(weights: Tensor, residuals: Tensor) -> Tensor:
 
 
 def _ridge(past: Tensor, now: Tensor, sizes: Tensor, order: int, ridge: float) -> Tensor:
-    """Weights `[order × r, r]`. Weak modes and long lags are penalised most as causes."""
+    """Weights `[order × r, r]`. Weak modes and long lags are penalised most as predictors."""
     modes = now.shape[1]
     past = past[:, : order * modes]
     persistence = (past[:, :modes] * now).sum(0) / (past[:, :modes].square().sum(0) + 1e-12)

@@ -35,7 +35,7 @@ class Episode(NamedTuple):
     """Readings in order of time, and perhaps further values to be estimated from those up to their step.
 
     Attributes:
-        setting: What the process takes as given.
+        setting: The history's statistics.
         readings: Where and when the field was read.
         points: The same points first, and then the targets.
         values: At `points`, in the setting's units.
@@ -48,14 +48,14 @@ class Episode(NamedTuple):
 
 
 class Evaluation(NamedTuple):
-    """How the process did on an episode.
+    """The predictions of the process on an episode.
 
     Attributes:
         innovations: Each reading's error given the earlier ones, over its standard deviation.
         innovation_stds: Those standard deviations.
-        log_likelihood: Of all the readings.
-        errors: At the targets.
-        variances: What the process expected of those errors, without the noise.
+        log_likelihood: That of all the readings.
+        errors: The errors at the targets.
+        variances: The predicted variances of those errors, without the noise.
         noise: The variance of a reading or a target.
     """
 
@@ -75,23 +75,23 @@ class Evaluation(NamedTuple):
             return readings
         squared, variances = self.errors.square(), self.variances + self.noise
         targets = (_robust(squared / variances) + variances.log()).mean()
-        # The targets' own noise is no error, but taking all of it off could leave nothing.
+        # Most of the targets' own noise is subtracted; all of it could make the error negative.
         error = (squared.mean() - 0.9 * self.noise).maximum(0.05 * squared.mean() + 1e-9)
         return error.log() + _READINGS_WEIGHT * readings + _TARGETS_WEIGHT * targets
 
 
 def _robust(squares: Tensor) -> Tensor:
-    """Student's t in place of the normal, so that a few wild values do not decide the fit."""
+    """Student's t in place of the normal, so that a few outliers do not decide the fit."""
     return (_FREEDOM + 1) * (squares / (_FREEDOM - 2)).log1p()
 
 
 class Diagnostics(NamedTuple):
-    """How a calibrated process did on further episodes.
+    """How a calibrated process did on held-out episodes.
 
     Attributes:
         std_factor: The factor on standard deviations that made 90% intervals cover 91% of the targets.
         max_innovation: The largest innovation.
-        scale: The factor on variances that suited the innovations, where a running filter's starts.
+        scale: The factor on variances that suited the innovations, from which a running filter adapts.
     """
 
     std_factor: float = 1.0
@@ -120,7 +120,7 @@ def evaluate(process: FieldProcess, episode: Episode, adaptation: float = 0.0) -
     """Gaussian process regression. With K + σ²I = LLᵀ, the innovations are e = L⁻¹(y − μ).
 
     A target with covariances k is estimated as μ + (L⁻¹k)ᵀe. Dropping the entries of later readings leaves
-    what a Kalman filter would say at the target's step, for far less work than stepping through.
+    a Kalman filter's estimate at the target's step, for far less work than stepping through.
     With an `adaptation` of 1, K is first scaled to the innovations, as a running filter's would be.
     """
     setting, readings, points, values = episode
@@ -160,7 +160,7 @@ def calibrate(
     prior_means: list[Tensor],
     prior_weight: float,
 ) -> None:
-    """Adam on one episode a step, with a Gaussian prior of strength `prior_weight` around the `prior_means` values."""
+    """Adam on one episode a step, with a Gaussian prior on the hyperparameters."""
     pairs = zip(process.parameters(), prior_means, strict=True)
     parameters, starts = zip(*((p, start) for p, start in pairs if p.requires_grad), strict=True)
     means, squares = ([torch.zeros_like(p) for p in parameters] for _ in range(2))
@@ -174,9 +174,7 @@ def calibrate(
         if not math.isfinite(size):
             continue
         weight = 1 / max(size, 1)
-        if len(
-            evaluation.errors
-        ):  # The logarithm makes episodes count alike, but the wild ones make the MSE.
+        if len(evaluation.errors):  # The logarithm weights episodes equally, but large errors dominate.
             errors.append(
                 float(evaluation.errors.detach().square().mean()) * episode.setting.unit**2 + 1e-300
             )
@@ -186,5 +184,5 @@ def calibrate(
             for parameter, start, gradient in zip(parameters, starts, gradients, strict=True)
         ]
         rate = _RATE * min(1, 2 * (1 - step / steps))
-        # The class would take seconds to import torch's compiler.
+        # `torch.optim.Adam` would take seconds to import torch's compiler.
         adam([p.detach() for p in parameters], regularised, means, squares, [], counts, lr=rate, **_ADAM)

@@ -13,17 +13,17 @@ _TINY = 1e-12
 
 
 class Climatology:
-    """Learns at a sample of nodes which mixes of snapshots give the patterns; then mixes them at any nodes.
+    """Finds on a sample of nodes the combinations of snapshots that give the patterns at any node.
 
     Args:
-        x: Snapshots at the sample, `[H, S]`, with stand-ins in their gaps.
+        x: Snapshots at the sample, `[H, S]`, with their gaps filled.
         time: Their step numbers, `[H]`.
-        frequency: Of the field's cycle, or 0.
+        frequency: That of the field's cycle, or 0.
         noise_std: The noise in `x`, which is kept out of the patterns.
 
     Attributes:
         level: The field's mean.
-        unit: The size of an anomaly: of what mean and cycle leave.
+        unit: The standard deviation of the anomalies from the mean and the cycle.
         sizes: The variances of the nodes' means and of their cycles, in that unit.
         autoregression: The dynamics of the modes.
     """

@@ -30,7 +30,7 @@ _LONGEST_SERIES, _ORDINARY_READINGS = 20_000, 4
 
 
 class SparseHistory:
-    """A log, too thin to show patterns. Episodes are groups of its readings, fitted by likelihood."""
+    """A log, too sparse to show patterns. Episodes are groups of its readings, fitted by likelihood."""
 
     def __init__(self, log: Log, geometry: Geometry, noise_std: float | None) -> None:
         self.log, self.geometry, self.noise_std = log, geometry, noise_std
@@ -44,7 +44,7 @@ class SparseHistory:
         self._unit = next(size for size in sizes if size > 1e-6 * abs(self._level))
 
     def likeliest_frequency(self) -> float:
-        """Of the fleet's mean reading, taken as straight between the steps that have one."""
+        """That of the fleet's mean reading, interpolated linearly across steps without one."""
         if not self.evidence:
             return 0.0
         time, node, value = (x.cpu().numpy() for x in (self.log.time, self.log.node, self.log.value))
@@ -56,9 +56,9 @@ class SparseHistory:
         return likeliest_frequency(torch.from_numpy(series[:, None]))
 
     def statistics(self, frequency: float, without: Tensor | None = None) -> tuple[Setting, NodeLookup]:
-        """A node's variance is that of its innovations, as if it also had a few ordinary readings.
+        """A node's variance is that of its innovations, shrunk towards 1.
 
-        The readings `without` are left out, so that an episode cannot vouch for itself.
+        The readings `without` are left out, so that an episode is not scored on its own statistics.
         """
         squares = self._squares if without is None else self._squares.index_fill(0, without, torch.nan)
         total, count = (
@@ -69,7 +69,7 @@ class SparseHistory:
         return setting, lambda geometry, index: Nodes.bare(geometry, index, (total / count)[index])
 
     def estimate_node_variances(self, process: FieldProcess, frequency: float, count: int) -> None:
-        """Learn from up to that many episodes which nodes are livelier than the process expects."""
+        """Record the squared innovations of up to `count` episodes, to give each node's variance."""
         for rows in itertools.islice(self._groups(), min(count, 1 + 3 * (len(self.log) // _LOG_READINGS))):
             innovations = evaluate(process, self._episode(frequency, rows)).innovations
             self._squares[rows] = innovations.square().clamp_max(25).to(self._squares)
@@ -84,7 +84,7 @@ class SparseHistory:
         return Episode(setting, readings, readings, ((part.value - setting.level) / setting.unit).float())
 
     def _groups(self) -> Iterator[Tensor]:
-        """The readings nearest to a random one: now in time, now in space, so that all scales are seen."""
+        """The readings nearest to a random one: by a random mix of time and space, to cover all scales."""
         time, node, rng = self.log.time.cpu().numpy(), self.log.node.cpu().numpy(), np.random.default_rng(0)
         visited, slot = np.unique(node, return_inverse=True)
         while True:
@@ -104,7 +104,7 @@ class DenseHistory:
     """Snapshots in which most nodes were often read.
 
     Episodes replay held-out snapshots: patterns come from two thirds, and random walks read the other.
-    Gaps have stand-ins while patterns are drawn, but are never a reading or a target.
+    Gaps are filled to compute the patterns, but are never a reading or a target.
     """
 
     def __init__(self, snapshots: Tensor, geometry: Geometry, noise_std: float | None) -> None:
@@ -117,7 +117,7 @@ class DenseHistory:
         order = np.random.default_rng(0).permutation(nodes)
         self._area, sample = np.sort(order[:_LARGEST_AREA]), on_device(np.sort(order[:_SAMPLE]), snapshots)
         variance = precise(self._filled[:, on_device(self._area, snapshots)].var(0)).cpu().numpy()
-        self._start_weights = np.zeros(nodes)  # Walks start where a fleet would.
+        self._start_weights = np.zeros(nodes)  # Walks start where the field varies, as a fleet would.
         self._start_weights[self._area] = variance + 1e-3 * variance.mean() + 1e-300
         self._sample = precise(self._filled[:, sample])
         if noise_std is None:

@@ -1,4 +1,4 @@
-"""The noise level of snapshots, for when nobody states it."""
+"""The noise level of snapshots, if the user does not give it."""
 
 import numpy as np
 import torch

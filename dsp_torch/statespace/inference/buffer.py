@@ -1,4 +1,4 @@
-"""The readings that a fleet keeps, so that it can learn from them while it runs."""
+"""The readings that the tracker keeps, so that it can refit its model while it runs."""
 
 from dataclasses import dataclass, replace
 
@@ -26,7 +26,7 @@ class ReadingBuffer:
         capacity: How many are kept.
         hyperparameters: The last fit's, by name. The next fit starts from them.
         received: How many readings have ever come in.
-        received_at_fit: How many had at the last fit.
+        received_at_fit: That number at the last fit.
     """
 
     log: Log
@@ -42,7 +42,7 @@ class ReadingBuffer:
         )
 
     def padded_to(self, length: int) -> "ReadingBuffer":
-        """With empty readings in front, so that the runs of a batch have logs of one length."""
+        """Pad with missing readings in front, so that the runs of a batch have logs of one length."""
         missing, log = length - len(self.log), self.log
         blank = log.value.new_full((missing,), torch.nan)
         return replace(

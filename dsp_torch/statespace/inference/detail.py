@@ -1,6 +1,6 @@
-"""What a low-rank basis leaves out, tracked node by node so that a reading fixes its own surroundings.
+"""The detail: the residual outside the low-rank basis. It lets a reading correct its own neighbourhood.
 
-Only each node's own variance is kept (a mean-field approximation), so a reading costs its neighbourhood.
+Only each node's own variance is kept (a mean-field approximation), so an update is local.
 """
 
 from dataclasses import dataclass
@@ -15,13 +15,13 @@ _SWEEPS, _MIN_REMAINING = 6, 1e-3
 
 @dataclass(frozen=True)
 class DetailPrior:
-    """An AR(1) field for each of the three parts, correlated among near nodes.
+    """The residual of each AR(1) component, correlated among near nodes.
 
     Attributes:
-        variance: `[..., 3, N]`.
-        persistence: `[..., 3]`.
+        variance: `[..., P, N]`.
+        persistence: `[..., P]`.
         neighbours: Each node itself, and then those nearest to it, `[..., N, J]`.
-        correlation: With those nodes, `[..., N, 3, J]`.
+        correlation: With those nodes, `[..., N, P, J]`.
     """
 
     variance: Tensor
@@ -35,10 +35,10 @@ class Detail:
     """The detail given the readings so far.
 
     Attributes:
-        mean: Of each part at each node, `[..., 3, N]`.
+        mean: That of each component at each node, `[..., P, N]`.
         variance: Likewise.
-        remaining: The share of each node's error that this step's readings left, `[..., N]`. They tie its
-            parts and the basis's error together, which the variances cannot show.
+        remaining: The share of each node's variance that remains after this step's readings, `[..., N]`.
+            It stands in for the correlations among the components, which the variances cannot hold.
     """
 
     mean: Tensor
@@ -50,7 +50,7 @@ class Detail:
         return cls(torch.zeros_like(prior.variance), prior.variance)
 
     def added_to(self, variance: Tensor) -> Tensor:
-        """The field's variance `[..., N]`, given that of the basis's share."""
+        """The field's variance `[..., N]`, given the variance within the basis."""
         total = variance + self.variance.sum(-2)
         return total if self.remaining is None else total * self.remaining
 
@@ -60,16 +60,16 @@ class Detail:
         return Detail(decay * self.mean, prior.variance.lerp(self.variance, decay**2)) if steps else self
 
     def at(self, nodes: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and the variance of the parts' sum at nodes `[..., M]`."""
+        """The mean and the variance of the components' sum at nodes `[..., M]`."""
         return _per_component(self.mean, nodes).sum(-2), _per_component(self.variance, nodes).sum(-2)
 
     def variances_at(self, prior: DetailPrior, nodes: Tensor, steps: int = 0) -> Tensor:
-        """Each part's at nodes `[..., M]`, that many steps on, `[..., 3, M]`."""
+        """Each component's variance at nodes `[..., M]`, that many steps on, `[..., P, M]`."""
         decay = (prior.persistence ** (2 * steps))[..., None].to(self.variance.dtype)
         return _per_component(prior.variance, nodes).lerp(_per_component(self.variance, nodes), decay)
 
     def covariances(self, prior: DetailPrior, nodes: Tensor, steps: int = 0) -> tuple[Tensor, Tensor]:
-        """The neighbours `[..., M, J]` of nodes, and each part's covariance with them, `[..., 3, M, J]`."""
+        """The nodes' neighbours `[..., M, J]`, and the covariances with them, `[..., P, M, J]`."""
         near = rows_at(prior.neighbours, nodes).long()
         correlation = rows_at(prior.correlation.flatten(-2), nodes)
         correlation = correlation.unflatten(-1, prior.correlation.shape[-2:]).movedim(-2, -3)
@@ -77,7 +77,7 @@ class Detail:
         return near, correlation * std * std[..., :1]
 
     def condition(self, prior: DetailPrior, nodes: Tensor, values: Tensor, noise: Tensor) -> "Detail":
-        """Learn that the detail at `nodes` gave `values`; an infinite `noise` variance is no reading.
+        """Condition on `values` of the detail at `nodes`. An infinite `noise` marks a missing reading.
 
         The gain's system (C + σ²I) α = y − m is sparse, and is solved by Jacobi sweeps whose diagonal is
         the row sums. Those bound C from above, so neighbouring readings are not counted twice.
@@ -97,7 +97,7 @@ class Detail:
         weights = inverse * innovation
         for _ in range(_SWEEPS):
             weights = weights + inverse * (innovation - at_readings(total, weights))
-        # What the sweeps leave goes to the nodes read, each as if it were alone.
+        # The remaining residual updates only the nodes that were read, each on its own.
         repeats = blank.scatter_add(-1, own_slot, observed.to(noise)).gather(-1, own_slot)
         own_precision = observed / (repeats * total[..., 0] + noise)
         rest = own_precision * (innovation - at_readings(total, weights))

@@ -1,8 +1,8 @@
-"""Readings not to be believed: fill values, spikes and stuck sensors.
+"""Detection of faulty readings: fill values, spikes and stuck sensors.
 
-A real event can be as surprising as a fault. So a spike must be more surprising than anything before it, or
-lie outside all that has been seen, and have nothing to bear it out. A stuck sensor repeats itself more than
-chance would.
+A real event can have as large an innovation as a fault. So a reading is a spike only if its z-score is a
+record or it lies outside the known range, and no other reading confirms it. A sensor is stuck if it repeats
+a value more often than chance would.
 """
 
 from collections.abc import Callable
@@ -21,7 +21,7 @@ _FILL_VALUES = (
     -999.99,
     *(s * n for s in (-1, 1) for n in (9999, 9999.9, 99999, 99999.9, 999999)),
 )
-_MIN_Z_SCORE, _RECORD_FACTOR = 5.0, 2.0  # In standard deviations; and as a factor on the wildest so far.
+_MIN_Z_SCORE, _RECORD_FACTOR = 5.0, 2.0  # In standard deviations; and as a factor on the record.
 _MARGIN, _FEW = 0.25, 20  # The range seen is widened by this share of itself, and more while few are seen.
 _UNLIKELY, _LEAST_REPEAT_RATE, _REPEAT_MEMORY = 1e-3, 0.02, 200
 _SAMPLE = 100_000
@@ -29,16 +29,16 @@ _SAMPLE = 100_000
 
 @dataclass(frozen=True)
 class FaultDetector:
-    """What is kept in order to judge the next readings.
+    """The statistics that the next readings are compared with.
 
     Attributes:
         low: The least value trusted so far, `[...]`.
         high: The greatest.
         count: How many values that range rests on.
-        max_innovation: The largest surprise so far, in standard deviations.
-        repeat_rate: How often a sound sensor reads exactly the same twice running.
+        max_innovation: The largest z-score so far.
+        repeat_rate: How often a sound sensor reads exactly the same twice in a row.
         last: Each sensor's last reading, `[..., sensors]`.
-        excess: How many times running it has given that.
+        excess: How many times in a row it has given that value.
         suspect: Which of the last readings were distrusted, `[..., M]`.
     """
 
@@ -53,7 +53,7 @@ class FaultDetector:
 
     @classmethod
     def after(cls, log: Log, max_innovation: float) -> "FaultDetector":
-        """The watch of a single run that has trusted `log`."""
+        """A single run's detector, after the trusted readings in `log`."""
         value = log.value
         low, high = (
             value.aminmax() if len(log) else (value.new_tensor(torch.inf), value.new_tensor(-torch.inf))
@@ -75,9 +75,9 @@ class FaultDetector:
         )
 
     def update(self, values: Tensor, sensor: Tensor, forecast: Tensor, std: Tensor) -> "FaultDetector":
-        """The watch after readings `[..., M]` in order of time, from the sensors numbered `sensor`.
+        """The detector after readings `[..., M]` in order of time, from the sensors numbered `sensor`.
 
-        `forecast` and `std` are what the model expected of each.
+        `forecast` and `std` are the model's predictions of them.
         """
         observed, low, high = ~values.isnan(), self.low[..., None], self.high[..., None]
         before, repeats, last, counts = self._repeats(values, sensor, observed)
@@ -99,7 +99,7 @@ class FaultDetector:
             )
             spike = filled | ~(departure.isnan() | confirmed)
 
-        # Dry gauges read zero, and a field may be level or saturate every instrument.
+        # Dry gauges read zero, and a field may be uniform or saturate every instrument.
         ordinary = ((values == 0) & (low.abs() <= 0.1 * width)) | shared
         probability = self.repeat_rate.clamp_min(_LEAST_REPEAT_RATE)[..., None] ** (repeats - 1)
         suspect = spike | (observed & ~ordinary & (probability < _UNLIKELY))
@@ -123,7 +123,7 @@ class FaultDetector:
     def _repeats(
         self, values: Tensor, sensor: Tensor, observed: Tensor
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """For each reading, its sensor's previous value and the length of its run; then the new memory."""
+        """The previous value and the count of repeats, for each reading and then for each sensor."""
         spare = max(self.last.shape[-1], int(sensor.max()) + 1 if sensor.numel() else 0)
         last, counts = padded(self.last, [spare + 1]), padded(self.repeats, [spare + 1])
         before, repeats = torch.full_like(values, torch.nan), torch.zeros_like(sensor)
@@ -146,7 +146,7 @@ def is_fill_value(values: Tensor) -> Tensor:
 
 
 def faulty(snapshots: Tensor) -> Tensor:
-    """Which values of a history or a log `[T, N]` are stuck, or cut off from the rest and not borne out."""
+    """Which values of a history or a log `[T, N]` are stuck, or are outliers that nothing confirms."""
     absent = snapshots.isnan()
     values = snapshots[~absent] if absent.any() else snapshots.flatten()
     sample = values[:: 1 + len(values) // _SAMPLE]
@@ -160,7 +160,7 @@ def faulty(snapshots: Tensor) -> Tensor:
     departure = (snapshots[time, node] - (low + high) / 2).where(
         ~is_fill_value(snapshots[time, node]), torch.nan
     )
-    # A flood lasts, and a node on a scale of its own is always out here.
+    # A real event lasts, and a node with a scale of its own is always outside the range.
     apart = (outside | absent).all(0)
     pairs = (
         (node.diff() == 0) & ((time.diff() <= 2) | apart[node[1:]]) & _similar(departure[1:], departure[:-1])
@@ -199,7 +199,7 @@ def _stuck(snapshots: Tensor, low: float, high: float) -> Tensor:
 
 
 def _similar(a: Tensor, b: Tensor) -> Tensor:
-    """Within a factor of 2, yet not the very same, as two copies of one fault would be."""
+    """Whether they are within a factor of 2 but not equal, as two copies of one fault would be."""
     return (a != b) & (a / b > 0.5) & (a / b < 2)
 
 

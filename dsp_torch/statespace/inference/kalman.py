@@ -1,4 +1,4 @@
-"""The Kalman filter's two moves, predict and condition, on the hidden state of a `Prior`."""
+"""The Kalman filter's two steps, predict and condition, on the hidden state of a `Prior`."""
 
 import math
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ _ROWS_PER_BLOCK = 1024  # Small enough for a block and its product to stay in th
 
 @dataclass(frozen=True)
 class Gaussian:
-    """The distribution of the hidden state, of size D = 3R + E, at one step.
+    """The distribution of the hidden state, of size D = PR + E, at one step.
 
     Attributes:
         mean: m, `[..., D]`.
@@ -30,7 +30,7 @@ class Gaussian:
 
     @classmethod
     def stationary(cls, prior: Prior, time: int) -> "Gaussian":
-        """What the prior expects at any step when nothing has been read."""
+        """The stationary distribution, which holds at any step until something is read."""
         mean = prior.cycle.new_zeros(*prior.frequency.shape, prior.ar1_size + prior.transition.shape[-1])
         covariance, size = torch.diag_embed(mean), prior.ar1_size
         _diagonal_blocks(covariance, prior).copy_(prior.covariances)
@@ -39,13 +39,13 @@ class Gaussian:
 
 
 class Update(NamedTuple):
-    """What M readings did, whitened by S = LLᵀ, their covariance. More than R readings count as R.
+    """An update by M readings, whitened by their covariance S = LLᵀ. More than R are compressed to R.
 
     Attributes:
         rows: L⁻¹ times the rows, `[..., M, R]`.
         gain: L⁻¹ C P, `[..., M, D]`, where C maps the hidden state to the readings.
         innovations: L⁻¹ times the readings' departures from their forecast, which should be standard normal.
-        log_likelihood: Of the readings given all earlier ones, `[...]`.
+        log_likelihood: That of the readings given all earlier ones, `[...]`.
     """
 
     rows: Tensor
@@ -57,7 +57,7 @@ class Update(NamedTuple):
 def predict(state: Gaussian, prior: Prior, time: int, inflation: Tensor | None = None) -> Gaussian:
     """Advance k steps to `time`: m ← Aᵏm and P ← Aᵏ(P − Σ)Aᵏᵀ + Σ, for the stationary covariance Σ.
 
-    The slow part also gains `inflation` `[...]` times the prior's novelty.
+    The last AR(1) component also gains `inflation` `[...]` times the prior's `inflation_covariance`.
     """
     if time == state.time:
         return state
@@ -79,10 +79,10 @@ def predict(state: Gaussian, prior: Prior, time: int, inflation: Tensor | None =
 def condition(
     state: Gaussian, prior: Prior, rows: Tensor, values: Tensor, noise: Tensor, overwrite: bool = False
 ) -> tuple[Gaussian, Update]:
-    """Learn that `rows` `[..., M, R]` times z gave `values`; an infinite `noise` variance is no reading.
+    """Condition on `values` = `rows` · z + noise. An infinite `noise` variance marks a missing reading.
 
     With S = CPCᵀ + diag(noise): m ← m + PCᵀS⁻¹(y − Cm) and P ← P − PCᵀS⁻¹CP.
-    With `overwrite` the caller gives `state` up, so that P need not be copied.
+    With `overwrite` the covariance of `state` may be changed in place.
     """
     loadings, observed = prior.at(state.time)[1], noise.isfinite()
     noise = noise.where(observed, 1)
@@ -121,18 +121,18 @@ def field_covariance(state: Gaussian, prior: Prior, time: int) -> Tensor:
     """The covariance of z at `time`, `[..., R, R]`, without forming that of the whole hidden state."""
     (decay, power), loadings = transition(prior, time - state.time), prior.at(time)[1]
     size = prior.ar1_size
-    # The rows of P, summed over the parts as they fade; then the columns likewise.
+    # The rows of P, summed over the components with their decay; then the columns likewise.
     summed = _weighted_sum(state.covariance[..., :size, :], decay)
     among_components = _weighted_sum(summed[..., :size].mT, decay)
     process_noise = _weighted_sum(prior.covariances.flatten(-3, -2), 1 - decay**2)
-    # All that involves the dynamics is YLᵀ + LYᵀ.
+    # All that involves the dense states is YLᵀ + LYᵀ.
     dynamics = _predicted_dense(state.covariance[..., size:, size:], prior, power)
     half = plus_product(summed[..., size:] @ power.mT, loadings, dynamics, 0.5) @ loadings.mT
     return process_noise.add_(among_components.mT).add_(half).add_(half.mT)
 
 
 def transition(prior: Prior, steps: int) -> tuple[Tensor, Tensor]:
-    """Aᵏ, as a factor for each part and a matrix for the dynamics."""
+    """Aᵏ, as a factor for each AR(1) component and a matrix for the dense states."""
     if steps == 1:
         return prior.persistence, prior.transition
     return prior.persistence**steps, torch.linalg.matrix_power(prior.transition, steps)
@@ -151,7 +151,7 @@ def quadratic_forms(rows: Tensor, matrix: Tensor) -> Tensor:
 
 
 def _compressed(rows: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tensor | float]:
-    """R readings of unit noise that say as much as these M, and the sum of squares that they leave out."""
+    """R readings of unit noise with the same information as these M, and the residual sum of squares."""
     if rows.shape[-2] <= rows.shape[-1]:
         return precise(rows), values, 0.0
     information, evidence = values.new_zeros(()), values.new_zeros(())
@@ -187,7 +187,7 @@ def _weighted_sum(rows: Tensor, weights: Tensor) -> Tensor:
 
 
 def _predicted_dense(covariance: Tensor, prior: Prior, power: Tensor) -> Tensor:
-    """That of the dynamics, k steps on, given their Aᵏ."""
+    """The covariance of the dense states k steps on, given Aᵏ."""
     moved = power @ (covariance - prior.dynamic_covariance) @ power.mT
     return prior.dynamic_covariance.add(moved + moved.mT, alpha=0.5)
 

@@ -15,14 +15,14 @@ from dsp_torch.statespace.prior import Prior
 
 @dataclass(frozen=True)
 class Posterior:
-    """Both halves at one step. They are treated as independent."""
+    """The hidden state and the detail at one step, which are treated as independent."""
 
     state: Gaussian
     detail: Detail | None
 
     @classmethod
     def stationary(cls, prior: Prior, time: int) -> "Posterior":
-        """At step `time`, with nothing read."""
+        """The distribution at step `time` when nothing has been read."""
         return cls(
             Gaussian.stationary(prior, time),
             None if prior.detail is None else Detail.stationary(prior.detail),
@@ -44,7 +44,7 @@ class Posterior:
     def condition(
         self, prior: Prior, nodes: Tensor, values: Tensor, noise: Tensor, overwrite: bool = False
     ) -> tuple["Posterior", Update]:
-        """Take in readings `[..., M]`, where NaN is none. To the hidden state the detail is more noise."""
+        """Condition on readings `[..., M]`, NaN if missing. The hidden state treats the detail as noise."""
         noise = noise.where(~values.isnan(), torch.inf)
         rows, values = rows_at(prior.basis, nodes), values.nan_to_num() - prior.mean.gather(-1, nodes)
         if prior.detail is None or self.detail is None:

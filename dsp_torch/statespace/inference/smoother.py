@@ -21,7 +21,7 @@ _SEGMENT_NUMBERS = 2**24  # How many entries of filtered covariances are held at
 def smooth(prior: Prior, log: Log, steps: int) -> tuple[Tensor, Tensor]:
     """The mean and the variance of the field, `[steps, N]` each. Time and memory are linear in all three.
 
-    The hidden state is smoothed with the detail as more noise, and then the detail on what that leaves.
+    The hidden state is smoothed with the detail treated as noise, and then the detail on the residuals.
     """
     log = replace(log, value=log.value - prior.mean[log.node], noise_variance=noise_of(log, prior))
     mean, variance = (prior.mean.new_empty(steps, len(prior.mean)) for _ in range(2))
@@ -70,7 +70,7 @@ def _filtered_backwards(
 ) -> Iterator[tuple[int, Tensor, Tensor, Update | None]]:
     """The filter's mean of z, Cov(z, hidden state) and update at each step, last first.
 
-    Only the state at the start of each segment is stored, and the segment is filtered again when it is due.
+    Only the state at the start of each segment is stored, and the segment is filtered again on demand.
     """
     readings, state = dict(log.by_step()), Gaussian.stationary(prior, 0)
     length = max(int(steps**0.5), _SEGMENT_NUMBERS // (prior.ar1_size * len(state.mean)))
@@ -99,7 +99,7 @@ def _filtered_backwards(
 def _smoothed_detail(prior: DetailPrior, log: Log, steps: int) -> Iterator[tuple[int, Detail]]:
     """The detail at each step, last first.
 
-    An AR(1) process reads the same backwards, so this is the product of two filters, over the prior.
+    An AR(1) process is time-reversible, so this is the two-filter smoother.
     """
     readings, before = dict(log.by_step()), [Detail.stationary(prior)]
     for time in range(steps - 1):

@@ -1,7 +1,7 @@
 """Ready-made methods. Each only chooses the parts of a `Rollout`.
 
 All take `hops` and the `Constraints`, as `VoronoiPlacement` does, so one set of constraints
-serves every method. Sensors that never move keep to any reach and pay no cost.
+serves every method. Sensors that never move satisfy any `hops` and pay no `move_cost`.
 `sensing` replaces a method's own `ChebFilter`, with another or with a dict of its arguments.
 An option that has no effect beside a part of your own gives a warning.
 """
@@ -14,34 +14,15 @@ from typing import Any, TypedDict, Unpack
 import numpy as np
 from torch.nn import Module
 
+from dsp_torch import nn
 from dsp_torch.graph import Graph
-from dsp_torch.nn import (
-    BlendedEstimator,
-    ChebFilter,
-    CorrectedEstimator,
-    Estimator,
-    GreedyPlacement,
-    GreedySelection,
-    KalmanEstimator,
-    NetworkScorer,
-    OnlineDictionary,
-    RecurrentEstimator,
-    Rollout,
-    RoutePlacement,
-    SchurScorer,
-    SubspaceEstimator,
-    SVDDictionary,
-    UncertaintyScorer,
-    VarianceScorer,
-    VoronoiPlacement,
-)
 from dsp_torch.nn.estimators.filter_wrapper import FilterWrapper
 from dsp_torch.nn.placement.route_placement import Budget
 from dsp_torch.nn.placement.voronoi_placement import Hops
 
 __all__ = ["METHODS", "build", "neural", "paper", "static1", "static2", "tracker"]
 
-Sensing = ChebFilter | dict[str, Any] | None
+Sensing = nn.ChebFilter | dict[str, Any] | None
 
 _POINTWISE = {"response": "identity", "order": 0}
 
@@ -61,11 +42,11 @@ def tracker(
     noise_std: float | None = None,
     *,
     learnable: bool = False,
-    estimator: Estimator | None = None,
+    estimator: nn.Estimator | None = None,
     scorer: Module | None = None,
     scorer_network: Module | bool = False,
     correction_network: Module | bool = False,
-    recurrent_network: Estimator | bool = False,
+    recurrent_network: nn.Estimator | bool = False,
     rank: int | None = None,
     calibration_steps: int = 100,
     bounds: Sequence[float | None] | None = None,
@@ -76,7 +57,7 @@ def tracker(
     return_every: int | None = None,
     priority: Any = None,
     **constraints: Unpack[Constraints],
-) -> Rollout:
+) -> nn.Rollout:
     """The default method: a self-calibrating `KalmanEstimator`, with sensors that read single nodes.
 
     Sensors start and move by `scorer`: a `VarianceScorer` by default, or a `SchurScorer` for D-optimality.
@@ -88,48 +69,33 @@ def tracker(
     _check_names("tracker", constraints)
     if (estimator is not None) + (correction_network is not False) + (recurrent_network is not False) > 1:
         raise ValueError("give only one of estimator, correction_network and recurrent_network")
+    settings: dict[str, Any] = {"noise_std": noise_std, "learnable": learnable, "rank": rank}
+    settings |= {"calibration_steps": calibration_steps, "bounds": bounds, "priority": priority}
     if estimator is not None:
-        _warn_of_unused(
-            "tracker",
-            "estimator",
-            noise_std=noise_std,
-            learnable=learnable,
-            rank=rank,
-            calibration_steps=calibration_steps,
-            bounds=bounds,
-            priority=priority,
-        )
-    kalman = KalmanEstimator(sensors, noise_std, rank, calibration_steps, bounds, learnable, priority)
+        _warn_of_unused("tracker", "estimator", **settings)
+    kalman = nn.KalmanEstimator(sensors, **settings)
     if correction_network is not False:
-        estimator = CorrectedEstimator(kalman, graph, _network("correction_network", correction_network))
+        estimator = nn.CorrectedEstimator(kalman, graph, _network("correction_network", correction_network))
     if recurrent_network is not False:
-        second: Any = _network("recurrent_network", recurrent_network) or RecurrentEstimator()
-        estimator = BlendedEstimator(kalman, second)
+        second: Any = _network("recurrent_network", recurrent_network) or nn.RecurrentEstimator()
+        estimator = nn.BlendedEstimator(kalman, second)
     estimator = kalman if estimator is None else estimator
-    filters = isinstance(estimator, KalmanEstimator | FilterWrapper)
-    plain = VarianceScorer() if filters else UncertaintyScorer()
+    is_kalman = isinstance(estimator, nn.KalmanEstimator | FilterWrapper)
+    plain = nn.VarianceScorer() if is_kalman else nn.UncertaintyScorer()
     scorer = _scorer(graph, scorer, scorer_network, plain)
-    # Training judges moves only, so a learned scorer has nothing to say about where to start.
-    selection = GreedySelection(plain if list(scorer.parameters()) else scorer) if filters else None
-    if read_en_route and type(scorer) is not VarianceScorer:
+    # A learned scorer is trained on moves only, so it is not used to choose the start positions.
+    selection = nn.GreedySelection(plain if list(scorer.parameters()) else scorer) if is_kalman else None
+    if read_en_route and type(scorer) is not nn.VarianceScorer:
         raise ValueError(
             "read_en_route chooses routes by the filter's variance, so it takes no scorer or estimator"
         )
     if budget is None and bases is None and return_every is None and not read_en_route:
-        placement = VoronoiPlacement(graph, hops, **constraints)
+        placement = nn.VoronoiPlacement(graph, hops, **constraints)
     else:
-        placement = RoutePlacement(
-            graph,
-            hops,
-            **constraints,
-            budget=budget,
-            read_en_route=read_en_route,
-            bases=bases,
-            return_every=return_every,
-        )
-    return Rollout(
-        sensors, _filter(graph, sensing or _POINTWISE), estimator, scorer, placement, selection, turns=8
-    )
+        routes = {"budget": budget, "bases": bases, "return_every": return_every}
+        placement = nn.RoutePlacement(graph, hops, read_en_route=read_en_route, **routes, **constraints)
+    sensing = _filter(graph, sensing or _POINTWISE)
+    return nn.Rollout(sensors, sensing, estimator, scorer, placement, selection, turns=8)
 
 
 def neural(
@@ -142,13 +108,14 @@ def neural(
     scorer_network: Module | bool = False,
     sensing: Sensing = None,
     **constraints: Unpack[Constraints],
-) -> Rollout:
-    """A `RecurrentEstimator` to train. Sensors go where it is least sure, given the other sensors."""
+) -> nn.Rollout:
+    """A `RecurrentEstimator` to train. Sensors go where its variance is largest, given the other sensors."""
     _check_names("neural", constraints)
-    scorer = _scorer(graph, scorer, scorer_network, SchurScorer())
-    sensing, placement = _filter(graph, sensing or _POINTWISE), VoronoiPlacement(graph, hops, **constraints)
-    selection = GreedySelection(SchurScorer())
-    return Rollout(sensors, sensing, RecurrentEstimator(width), scorer, placement, selection, turns=8)
+    scorer = _scorer(graph, scorer, scorer_network, nn.SchurScorer())
+    sensing = _filter(graph, sensing or _POINTWISE)
+    placement = nn.VoronoiPlacement(graph, hops, **constraints)
+    selection = nn.GreedySelection(nn.SchurScorer())
+    return nn.Rollout(sensors, sensing, nn.RecurrentEstimator(width), scorer, placement, selection, turns=8)
 
 
 def paper(
@@ -163,16 +130,16 @@ def paper(
     ista_tol: float = 1e-6,
     learnable: bool = False,
     *,
-    estimator: Estimator | None = None,
+    estimator: nn.Estimator | None = None,
     dictionary: Module | None = None,
     on_nodes: bool | None = None,
     scorer: Module | None = None,
-    placement: VoronoiPlacement | None = None,
+    placement: nn.VoronoiPlacement | None = None,
     selection: Module | None = None,
     turns: int = 1,
     sensing: Sensing = None,
     **constraints: Unpack[Constraints],
-) -> Rollout:
+) -> nn.Rollout:
     """The method of Nomura et al.: an `OnlineDictionary` and D-optimal moves within Voronoi cells.
 
     Each of its choices can be replaced. `dictionary` and `on_nodes` are those of `SubspaceEstimator`, and
@@ -186,22 +153,22 @@ def paper(
         _warn_of_unused("paper", "estimator", **learning, **subspace)
     else:
         if dictionary is None:
-            dictionary = OnlineDictionary(gamma, eta, mu, ista_steps, ista_tol, learnable)
+            dictionary = nn.OnlineDictionary(gamma, eta, mu, ista_steps, ista_tol, learnable)
         else:
             _warn_of_unused("paper", "dictionary", **learning)
-        estimator = SubspaceEstimator(dictionary, window, learnable, on_nodes=on_nodes)
+        estimator = nn.SubspaceEstimator(dictionary, window, learnable, on_nodes=on_nodes)
 
     if placement is None:
-        placement = VoronoiPlacement(graph, hops, **constraints)
-    elif isinstance(placement, VoronoiPlacement):
-        order = {"turns": turns} if isinstance(placement, GreedyPlacement) else {}
+        placement = nn.VoronoiPlacement(graph, hops, **constraints)
+    elif isinstance(placement, nn.VoronoiPlacement):
+        order = {"turns": turns} if isinstance(placement, nn.GreedyPlacement) else {}
         _warn_of_unused("paper", "placement", hops=hops, **constraints, **order)
     else:
         raise ValueError(f"placement must be a module such as GreedyPlacement(graph), got {placement!r}")
     if not isinstance(selection, Module | None):
         raise ValueError(f"selection must be a module such as GreedySelection(scorer), got {selection!r}")
-    scorer = _scorer(graph, scorer, False, SchurScorer())
-    return Rollout(sensors, _filter(graph, sensing), estimator, scorer, placement, selection, turns)
+    scorer = _scorer(graph, scorer, False, nn.SchurScorer())
+    return nn.Rollout(sensors, _filter(graph, sensing), estimator, scorer, placement, selection, turns)
 
 
 def static1(
@@ -212,12 +179,12 @@ def static1(
     sensing: Sensing = None,
     hops: Hops = 0,
     **constraints: Unpack[Constraints],
-) -> Rollout:
+) -> nn.Rollout:
     """The paper's first baseline: sensors stay, and the atoms come from one SVD of the history."""
     _check_names("static1", constraints)
-    placement = VoronoiPlacement(graph, 0, **constraints)
-    estimator = SubspaceEstimator(None, window)
-    return Rollout(sensors, _filter(graph, sensing), estimator, SchurScorer(), placement)
+    placement = nn.VoronoiPlacement(graph, 0, **constraints)
+    estimator = nn.SubspaceEstimator(None, window)
+    return nn.Rollout(sensors, _filter(graph, sensing), estimator, nn.SchurScorer(), placement)
 
 
 def static2(
@@ -228,15 +195,15 @@ def static2(
     sensing: Sensing = None,
     hops: Hops = 0,
     **constraints: Unpack[Constraints],
-) -> Rollout:
+) -> nn.Rollout:
     """The paper's second baseline: `static1` with a new SVD of the sliding window at every step."""
     _check_names("static2", constraints)
     model = static1(graph, sensors, window, sensing=sensing, **constraints)
-    model.estimator = SubspaceEstimator(SVDDictionary(), window)
+    model.estimator = nn.SubspaceEstimator(nn.SVDDictionary(), window)
     return model
 
 
-METHODS: dict[str, Callable[..., Rollout]] = {
+METHODS: dict[str, Callable[..., nn.Rollout]] = {
     "tracker": tracker,
     "paper": paper,
     "static1": static1,
@@ -245,12 +212,12 @@ METHODS: dict[str, Callable[..., Rollout]] = {
 }
 
 
-def build(method: str, graph: Graph, sensors: int, **options: Any) -> Rollout:
+def build(method: str, graph: Graph, sensors: int, **options: Any) -> nn.Rollout:
     """The preset of that name, for configs and command lines. The option `factory` stands in for it."""
     if (factory := options.pop("factory", None)) is not None:
         if given := [name for name, value in options.items() if value is not None]:
             raise ValueError(f"a factory builds the whole model, so {given[0]} would have no effect")
-        if not isinstance(model := factory(graph), Rollout):
+        if not isinstance(model := factory(graph), nn.Rollout):
             raise ValueError(f"the factory must return a Rollout, got {type(model).__name__}")
         return model
     if method not in METHODS:
@@ -265,7 +232,7 @@ def build(method: str, graph: Graph, sensors: int, **options: Any) -> Rollout:
 def defaults(method: str) -> dict[str, Any]:
     """A preset's options after `graph` and `sensors`, each with its default."""
     _graph, _sensors, *own = inspect.signature(METHODS[method]).parameters.values()
-    shared = inspect.signature(VoronoiPlacement).parameters
+    shared = inspect.signature(nn.VoronoiPlacement).parameters
     options = [*own, *(shared[name] for name in Constraints.__annotations__)]
     return {option.name: option.default for option in options if option.kind != option.VAR_KEYWORD}
 
@@ -290,11 +257,11 @@ def _warn_of_unused(method: str, part: str, /, **options: Any) -> None:
         warnings.warn(message, stacklevel=3)
 
 
-def _filter(graph: Graph, sensing: Sensing) -> ChebFilter:
-    if isinstance(sensing, ChebFilter):
+def _filter(graph: Graph, sensing: Sensing) -> nn.ChebFilter:
+    if isinstance(sensing, nn.ChebFilter):
         return sensing
     try:
-        return ChebFilter(graph, **sensing or {})
+        return nn.ChebFilter(graph, **sensing or {})
     except TypeError:
         raise ValueError(f"sensing takes response, order and learnable, got {sensing!r}") from None
 
@@ -304,7 +271,7 @@ def _scorer(graph: Graph, scorer: Module | None, network: Module | bool, default
         return default if scorer is None else scorer
     if scorer is not None:
         raise ValueError("give scorer or scorer_network, not both")
-    return NetworkScorer(graph, _network("scorer_network", network))
+    return nn.NetworkScorer(graph, _network("scorer_network", network))
 
 
 def _network(name: str, choice: Module | bool) -> Module | None:

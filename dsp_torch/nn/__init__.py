@@ -22,11 +22,11 @@ from dsp_torch.nn.placement.spread_selection import SpreadSelection
 from dsp_torch.nn.placement.voronoi_placement import VoronoiPlacement
 from dsp_torch.nn.readings import Readings, takes_readings
 from dsp_torch.nn.rollout import Rollout
-from dsp_torch.nn.scorers.a_optimal_scorer import AOptimalScorer
-from dsp_torch.nn.scorers.e_optimal_scorer import EOptimalScorer
+from dsp_torch.nn.scorers.eigenvalue_scorers import AOptimalScorer, EOptimalScorer
 from dsp_torch.nn.scorers.network_scorer import NetworkScorer
 from dsp_torch.nn.scorers.random_scorer import RandomScorer
 from dsp_torch.nn.scorers.schur_scorer import SchurScorer
+from dsp_torch.nn.scorers.scorer import Scorer
 from dsp_torch.nn.scorers.uncertainty_scorer import UncertaintyScorer
 from dsp_torch.nn.scorers.variance_scorer import VarianceScorer
 from dsp_torch.nn.sensing.cheb_filter import ChebFilter
@@ -64,6 +64,7 @@ __all__ = [
     "RoutePlacement",
     "SVDDictionary",
     "SchurScorer",
+    "Scorer",
     "SpreadSelection",
     "State",
     "SubspaceEstimator",

@@ -1,24 +1,20 @@
-"""Checks what a `Rollout` is given, and puts it in the module's dtype and on its device."""
+"""Checks a `Rollout`'s inputs and makes tensors of them, without importing pandas or xarray."""
 
-from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from dsp_torch._checks import as_tensor, node_indices
 from dsp_torch.graph import Graph
-from dsp_torch.nn._labels import in_node_order, in_sensor_order
-from dsp_torch.nn.estimators.subspace_estimator import SubspaceBelief
-from dsp_torch.nn.interfaces import Belief
 from dsp_torch.nn.readings import Readings
-from dsp_torch.nn.sensing.cheb_filter import ChebFilter
 
 _MOST_SENSORS, _MOST_ADDED_VALUES = 2**20, 2**29
 
 
 def checked_snapshots(name: str, values: Any, graph: Graph, like: Tensor, runs: torch.Size | None) -> Tensor:
-    snapshots, nodes = _numbers(name, in_node_order(name, values, graph), like), graph.num_nodes
+    snapshots, nodes = _numbers(name, _in_node_order(name, values, graph), like), graph.num_nodes
     shape = snapshots.shape
     if len(shape) < 2 or shape[-1] != nodes or 0 in shape or runs not in (None, shape[:-2]):
         wanted = ", ".join(map(str, [*(["..."] if runs is None else runs), "time", nodes]))
@@ -31,17 +27,17 @@ def checked_readings(
 ) -> Readings:
     """The arguments of `Rollout.step`."""
     if nodes is None:
-        nodes, values = positions, in_sensor_order(values, positions, graph)
+        nodes, values = positions, _in_sensor_order(values, positions, graph)
     else:
         nodes = torch.atleast_1d(node_indices("nodes", nodes, graph.num_nodes)).to(like.device)
-        nodes = _fitting("nodes", nodes, (*positions.shape[:-1], nodes.shape[-1]))
+        nodes = _broadcast("nodes", nodes, (*positions.shape[:-1], nodes.shape[-1]))
     values = _numbers("readings", values, like)
     if values.ndim == 0 and nodes.shape == (1,):  # NumPy takes a tensor of one position for a plain index.
         values = values[None]
     if values.shape != nodes.shape:
         raise ValueError(f"readings must have shape {list(nodes.shape)}, got {list(values.shape)}")
     if noise_std is not None:
-        noise_std = _fitting("noise_std", _numbers("noise_std", noise_std, like), nodes.shape)
+        noise_std = _broadcast("noise_std", _numbers("noise_std", noise_std, like), nodes.shape)
         if (noise_std < 0).any():
             raise ValueError(f"noise_std must not be negative, got {float(noise_std[noise_std < 0][0])}")
     if sensor is not None:
@@ -49,23 +45,8 @@ def checked_readings(
             sensor = node_indices("sensor", sensor, _MOST_SENSORS).to(like.device)
         except ValueError:
             raise ValueError(f"sensor must hold whole numbers from 0 to {_MOST_SENSORS - 1}") from None
-        sensor = _fitting("sensor", sensor, nodes.shape)
+        sensor = _broadcast("sensor", sensor, nodes.shape)
     return Readings(nodes, values, noise_std, sensor)
-
-
-def with_sensing(belief: Belief, sensing: ChebFilter) -> Belief:
-    """The belief, and those inside it, with this model's filter wherever they need one.
-
-    A belief from a file has none, and one from a copy of the model has the copy's.
-    """
-    changes: dict[str, Any] = {
-        name: bound
-        for name, part in getattr(belief, "__dict__", {}).items()
-        if isinstance(part, Belief) and (bound := with_sensing(part, sensing)) is not part
-    }
-    if isinstance(belief, SubspaceBelief) and belief.basis is None and belief.sensing is not sensing:
-        changes["sensing"] = sensing
-    return replace(belief, **changes) if changes else belief
 
 
 def on_even_steps(history: Tensor, steps: list[int]) -> Tensor:
@@ -81,6 +62,43 @@ def on_even_steps(history: Tensor, steps: list[int]) -> Tensor:
     return mean.masked_fill(count == 0, torch.nan)
 
 
+def _in_node_order(name: str, values: Any, graph: Graph) -> Any:
+    """The values of a DataFrame or DataArray with its nodes last and matched by id; others as they are."""
+    if hasattr(values, "columns"):
+        labels, array = list(values.columns), values.to_numpy(float, na_value=np.nan)
+    elif hasattr(values, "dims") and values.ndim:
+        known = set(map(str, graph.node_id))
+        matching = [d for d in values.dims if d in values.coords and set(map(str, values[d].values)) == known]
+        dim = "node" if "node" in values.dims else (matching or values.dims)[-1]
+        array = values.transpose(..., dim).values
+        if dim not in values.coords:
+            return array
+        labels = list(values[dim].values)
+    else:
+        return values
+    column = {str(label): i for i, label in enumerate(labels)}
+    if len(column) < len(labels):
+        raise ValueError(f"{name} names a node more than once")
+    missing = [node for node in graph.node_id if str(node) not in column]
+    if not missing:
+        return array[..., [column[str(node)] for node in graph.node_id]]
+    if np.array_equal(graph.node_id, np.arange(graph.num_nodes)) and len(missing) == graph.num_nodes:
+        return array  # The graph has no names to match.
+    raise ValueError(f"{name} has no column for node {missing[0]}; nodes are matched by id")
+
+
+def _in_sensor_order(readings: Any, positions: Any, graph: Graph) -> Any:
+    """Readings given by node id, in a dict or a Series, as a list; NaN for a sensor that has none."""
+    if not hasattr(readings, "keys") or positions.ndim != 1:
+        return readings
+    given = {str(node): value for node, value in readings.items()}
+    nodes = [str(node) for node in graph.node_id[positions.tolist()]]
+    for node in given:
+        if node not in nodes:
+            raise ValueError(f"readings name node {node}, but the sensors are at {', '.join(nodes)}")
+    return [given.get(node, np.nan) for node in nodes]
+
+
 def _numbers(name: str, values: Any, like: Tensor) -> Tensor:
     try:
         numbers = as_tensor(values).to(like)
@@ -92,7 +110,7 @@ def _numbers(name: str, values: Any, like: Tensor) -> Tensor:
     return numbers
 
 
-def _fitting(name: str, values: Tensor, shape: tuple[int, ...]) -> Tensor:
+def _broadcast(name: str, values: Tensor, shape: tuple[int, ...]) -> Tensor:
     try:
         return values.expand(shape)
     except RuntimeError:

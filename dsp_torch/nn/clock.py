@@ -27,7 +27,7 @@ class Clock:
     timed_step: int = 0
 
     def after(self, gap: float, untimed: int = 0) -> tuple[int, "Clock"]:
-        """How many steps pass in that time beyond those taken `untimed`, perhaps none, and the clock then."""
+        """The number of steps in `gap`, less the `untimed` ones already taken, and the updated clock."""
         interval = self.interval or gap / (untimed + 1)
         steps = max(0, round((gap + self.lag) / interval))
         lag = gap + self.lag - steps * interval if steps < _MOST_STEPS else 0.0
@@ -60,7 +60,7 @@ def as_interval(every: Any) -> float:
 
 
 def step_numbers(times: Any, count: int, every: Any) -> tuple[list[int], Time, Clock]:
-    """The step of each of a history's `count` times, the last time, and the clock then."""
+    """The step of each of a history's `count` times, the last time, and the clock at that time."""
     each = [as_time(time) for time in np.atleast_1d(times.numpy() if hasattr(times, "numpy") else times)]
     if len(each) != count:
         raise ValueError(f"time has {len(each)} entries for {count} snapshots")

@@ -64,10 +64,10 @@ def schur_complement(
     if without is None:
         return distance
 
-    # Row i of the inverse is the direction that column i alone spans; leaving i out frees it.
+    # Row i of the inverse is the direction that column i alone spans; leaving i out adds it back.
     inverse = torch.linalg.solve_triangular(triangle, identity_like(triangle), upper=True)
-    freed = rows_at(inverse @ top.mT / inverse.norm(dim=-1, keepdim=True), without)
-    return distance + torch.linalg.vecdot(candidates, freed).square()
+    unique = rows_at(inverse @ top.mT / inverse.norm(dim=-1, keepdim=True), without)
+    return distance + torch.linalg.vecdot(candidates, unique).square()
 
 
 def reading_ridge(atoms: Tensor) -> Tensor:
@@ -94,7 +94,7 @@ def subspace_recovery(
     rows = _selected_rows(atoms if sensed_atoms is None else sensed_atoms, selected)
     if readings.shape[-1:] != rows.shape[-2:-1]:
         raise ValueError(f"readings must have shape {list(rows.shape[:-1])}, got {list(readings.shape)}")
-    # Dependent rows are told by the precision that they came in.
+    # The rank is judged at the precision of the input, not of the solve.
     cutoff = max(rows.shape[-1], 8) * torch.finfo(torch.promote_types(rows.dtype, torch.float32)).eps
     coefficients = subspace_coefficients(precise(rows), precise(readings), ridge, cutoff)
     return times(atoms, coefficients.to(atoms.dtype))

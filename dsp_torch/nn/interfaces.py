@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from dsp_torch.graph import Graph
 from dsp_torch.nn.readings import as_readings, call_estimator
@@ -30,7 +30,7 @@ class Belief:
 
     @property
     def suspect(self) -> Tensor | None:
-        """Which of the last readings were distrusted, `[..., M]`, if the estimator judges them."""
+        """Which of the last readings were rejected as faults, `[..., M]`, if the estimator checks."""
         return None
 
     def atoms_at(self, nodes: Tensor) -> Tensor:
@@ -44,13 +44,13 @@ class Belief:
 
 @dataclass(frozen=True)
 class Reconstruction:
-    """A whole log as a field.
+    """The field at every step of a log.
 
     Attributes:
         estimate: `[..., T, N]`.
         std: Its standard deviation.
-        suspect: Which readings were distrusted and left out, `[..., T, N]`.
-        noise_std: Of a reading, `[...]`. A new reading misses the estimate by this and `std` together.
+        suspect: Which readings were rejected as faults, `[..., T, N]`.
+        noise_std: Of a reading, `[...]`. A new reading's error has the variance `std`² + `noise_std`².
     """
 
     estimate: Tensor
@@ -122,7 +122,7 @@ class Estimator(Resettable, ABC, Generic[BeliefT]):
         raise ValueError(f"{type(self).__name__} cannot forecast; presets.tracker can")
 
     def anticipate(self, belief: BeliefT, nodes: Tensor, heard: Tensor) -> BeliefT:
-        """The belief one step on, if the `nodes` that are `heard` read just what is expected."""
+        """The belief one step on, if the `nodes` in the mask `heard` read exactly their predicted values."""
         raise ValueError(f"{type(self).__name__} cannot plan ahead; presets.tracker can")
 
     def reconstruct(self, x: Tensor, graph: Graph) -> Reconstruction:
@@ -147,7 +147,7 @@ class Candidates(NamedTuple):
 
 
 class Move(NamedTuple):
-    """What a placement decided.
+    """The moves that a placement chose.
 
     Attributes:
         positions: Where the sensors go, `[..., K]`.
@@ -161,14 +161,4 @@ class Move(NamedTuple):
 
 
 TurnScores = Callable[[Tensor, int], Tensor]
-"""Positions `[..., K]` and a turn → scores `[..., M]`, of use for the sensors whose turn it is."""
-
-
-def turn_scores(scorer: nn.Module, belief: Belief, candidates: Candidates, due: Tensor) -> TurnScores:
-    """A scorer for the turns of one step, through its `for_turns` if its own class has one.
-
-    `due` marks the candidates of each turn, `[..., turns, M]`.
-    """
-    if for_turns := vars(type(scorer)).get("for_turns"):
-        return for_turns(scorer, belief, candidates, due)
-    return lambda positions, turn: scorer(belief, positions, candidates)
+"""Maps positions `[..., K]` and a turn to scores `[..., M]`. Only those of that turn's sensors are used."""

@@ -18,8 +18,8 @@ def masked_mse(estimate: Tensor, truth: Tensor, dim: int | tuple[int, ...] | Non
 def rollout_loss(result: Result, truth: Tensor, discount: float = 0.8) -> Tensor:
     """The masked MSE, with a gradient that also reaches the scorer if the run explored.
 
-    A move has no derivative. Instead, the first dimension holds several tries at the same episode,
-    and a move is made likelier when the error that followed it was below that of the other tries
+    A move has no derivative. Instead, the first dimension holds several samples of the same episode,
+    and a move is made likelier when the error that followed it was below that of the other samples
     (the score-function estimator, with a leave-one-out baseline).
 
     Args:
@@ -37,8 +37,8 @@ def rollout_loss(result: Result, truth: Tensor, discount: float = 0.8) -> Tensor
     errors = masked_mse(result.estimate.detach(), truth, -1).nan_to_num()
     steps = torch.arange(errors.shape[-1], device=errors.device, dtype=errors.dtype)
     later = errors @ (discount ** (steps[:, None] - steps - 1).clamp_min(0)).tril(-1)
-    regret = (later - later.mean(0)) * len(later) / (len(later) - 1)
-    surrogate = (regret * result.log_probability).mean()
+    excess = (later - later.mean(0)) * len(later) / (len(later) - 1)
+    surrogate = (excess * result.log_probability).mean()
     return loss + (surrogate - surrogate.detach())
 
 

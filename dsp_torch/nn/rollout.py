@@ -11,8 +11,9 @@ from tqdm.auto import tqdm
 from dsp_torch._checks import node_indices, whole_number
 from dsp_torch.graph import Graph
 from dsp_torch.graph.gaps import fill_from_neighbours
-from dsp_torch.nn._inputs import checked_readings, checked_snapshots, on_even_steps, with_sensing
+from dsp_torch.nn._inputs import checked_readings, checked_snapshots, on_even_steps
 from dsp_torch.nn.clock import Clock, as_interval, as_time, step_numbers, time_between
+from dsp_torch.nn.estimators.subspace_estimator import with_sensing
 from dsp_torch.nn.interfaces import Belief, Estimator, Forecast, Reconstruction
 from dsp_torch.nn.placement.spread_selection import SpreadSelection
 from dsp_torch.nn.placement.voronoi_placement import VoronoiPlacement
@@ -22,6 +23,21 @@ from dsp_torch.nn.sensing.cheb_filter import ChebFilter
 from dsp_torch.nn.state import Plan, Result, State
 
 _SNAPSHOTS_PER_BLOCK = 32  # Filtering snapshots together is faster; filtering all of them needs the memory.
+
+
+def _advance(model: "Rollout", state: State, readings: Readings, explore: bool) -> tuple[State, Tensor]:
+    """One step of the loop. It returns the next state and the log-probability of its moves."""
+    belief = with_sensing(state.belief, model.sensing)
+    belief = model.estimator.read(belief, readings)
+    belief = model.estimator.learn(belief, model.sensing)
+    return _move(model, state, belief, explore)
+
+
+def _move(model: "Rollout", state: State, belief: Belief, explore: bool) -> tuple[State, Tensor]:
+    """Move each sensor to the legal node that scores best under the new belief."""
+    move = model.placement.plan(belief, state.positions, model.scorer, state.steps, model.turns, explore)
+    moved = replace(state, positions=move.positions, routes=move.routes, origins=state.positions)
+    return replace(moved, belief=belief, steps=state.steps + 1), move.log_probability
 
 
 class Rollout(Resettable):
@@ -34,12 +50,12 @@ class Rollout(Resettable):
     Args:
         sensors: K.
         sensing: The filter G; a sensor at node n reads (Gx)ₙ.
-        estimator: Readings → belief.
-        scorer: `(belief, positions, candidates)` → a score for each candidate, higher being better.
-        placement: Scores → legal moves.
+        estimator: Updates the belief with each step's readings.
+        scorer: Scores each candidate move; see `Scorer`.
+        placement: Chooses legal moves by their scores.
         selection: `(belief, placement, sensors)` → start positions. `SpreadSelection` by default.
         turns: Sensor k chooses its move in turn k mod `turns`, knowing the moves chosen before. With 1,
-            as in the paper, each knows only where the others stand, so two may chase the same gap.
+            as in the paper, each knows only where the others stand, so two may move to the same area.
     """
 
     _like: Tensor
@@ -91,7 +107,7 @@ class Rollout(Resettable):
         if history is None:
             history, clock = self._no_history(torch.Size()), clock or Clock(None)
         else:
-            history = self._readings("history", history)
+            history = self._history("history", history)
         if time is not None:
             steps, last, clock = step_numbers(time, history.shape[-2], every)
             history = history if self.estimator.needs_snapshots else on_even_steps(history, steps)
@@ -126,29 +142,18 @@ class Rollout(Resettable):
         """
         runs = state.positions.shape[:-1]
         if time is not None:
-            state = self._just_before(state, time)
+            state = self._wait_until(state, time)
         if positions is not None:
             state = replace(state, positions=self._positions(positions, runs, at_start=False))
         taken = checked_readings(self.graph, self._like, state.positions, readings, nodes, noise_std, sensor)
-        state, _ = self._advance(state, taken, explore=False)
+        state, _ = _advance(self, state, taken, explore=False)
         return state.belief.estimate, state
-
-    def _advance(self, state: State, readings: Readings, explore: bool) -> tuple[State, Tensor]:
-        """The loop: estimate, learn, move. It gives the next state, and the log-probability of its moves."""
-        belief = self.estimator.read(with_sensing(state.belief, self.sensing), readings)
-        belief = self.estimator.learn(belief, self.sensing)
-        return self._move(state, belief, explore)
-
-    def _move(self, state: State, belief: Belief, explore: bool) -> tuple[State, Tensor]:
-        """Each sensor goes to the node of its cell that scores best."""
-        move = self.placement.plan(belief, state.positions, self.scorer, state.steps, self.turns, explore)
-        moved = replace(state, positions=move.positions, routes=move.routes, origins=state.positions)
-        return replace(moved, belief=belief, steps=state.steps + 1), move.log_probability
 
     def forward(self, history: Any, field: Any, positions: Any = None, progress: bool = False) -> Result:
         """`start` on a history `[..., H, N]` or on `None`, then `replay` a field `[..., T, N]`."""
-        history = None if history is None else self._readings("history", history)
-        field = self._snapshots("field", field, runs=None if history is None else history.shape[:-2])
+        history = None if history is None else self._history("history", history)
+        runs = None if history is None else history.shape[:-2]
+        field = checked_snapshots("field", field, self.graph, self._like, runs)
         if history is None and field.ndim > 2:
             return self.replay(self._start(self._no_history(field.shape[:-2]), positions), field, progress)
         return self.replay(self.start(history, positions), field, progress)
@@ -159,7 +164,7 @@ class Rollout(Resettable):
 
     def reconstruct(self, x: Any) -> Reconstruction:
         """Map a whole log `[..., T, N]`, NaN wherever nothing was read, from past and future readings."""
-        return self.estimator.reconstruct(self._readings("x", x), self.graph)
+        return self.estimator.reconstruct(self._history("x", x), self.graph)
 
     def replay(self, state: State, field: Any, progress: bool = False, explore: bool = False) -> Result:
         """Let the sensors read a recorded field `[..., T, N]`, in which NaN marks gaps.
@@ -167,16 +172,16 @@ class Rollout(Resettable):
         With `explore`, moves are drawn from a softmax of the scores, so that `rollout_loss` can train
         the scorer. They are as legal and as hard as ever.
         """
-        field = self._snapshots("field", field, runs=state.positions.shape[:-1])
-        estimates, stds, chances, routes, positions = [], [], [], [], [state.positions]
+        field = checked_snapshots("field", field, self.graph, self._like, state.positions.shape[:-1])
+        estimates, stds, log_probs, routes, positions = [], [], [], [], [state.positions]
         for sensed in tqdm(self._sensed(field), "Steps", field.shape[-2], leave=False, disable=not progress):
-            nodes, heard, sensor = self._stops(state)
-            taken = Readings(nodes, sensed.gather(-1, nodes).masked_fill(~heard, torch.nan), sensor=sensor)
-            state, log_probability = self._advance(state, taken, explore)
+            nodes, observed, sensor = self._reading_nodes(state)
+            taken = Readings(nodes, sensed.gather(-1, nodes).masked_fill(~observed, torch.nan), sensor=sensor)
+            state, log_probability = _advance(self, state, taken, explore)
             estimates.append(state.belief.estimate)
             positions.append(state.positions)
             routes.append(state.routes)
-            chances.append(log_probability)
+            log_probs.append(log_probability)
             if (std := state.std) is not None:
                 stds.append(std)
         return Result(
@@ -184,24 +189,24 @@ class Rollout(Resettable):
             std=torch.stack(stds, -2) if stds else None,
             positions=torch.stack(positions, -2),
             state=state,
-            log_probability=torch.stack(chances, -1) if explore else None,
+            log_probability=torch.stack(log_probs, -1) if explore else None,
             routes=_stacked(routes),
         )
 
     def plan(self, state: State, steps: int) -> Plan:
         """The next `steps` moves after the one in `state`, chosen before any of their readings."""
-        states = [state]
+        positions, routes = [state.positions], []
         for _ in range(whole_number("steps", steps, 1)):
-            nodes, heard, _ = self._stops(state)
+            nodes, observed, _ = self._reading_nodes(state)
             with torch.no_grad():
-                belief = self.estimator.anticipate(state.belief, nodes, heard)
-                state, _ = self._move(state, belief, explore=False)
-            states.append(replace(state, belief=states[0].belief))
-        positions = torch.stack([each.positions for each in states], -2)
-        return Plan(positions, _stacked([each.routes for each in states[1:]]))
+                belief = self.estimator.anticipate(state.belief, nodes, observed)
+                state, _ = _move(self, state, belief, explore=False)
+            positions.append(state.positions)
+            routes.append(state.routes)
+        return Plan(torch.stack(positions, -2), _stacked(routes))
 
-    def _stops(self, state: State) -> tuple[Tensor, Tensor, Tensor | None]:
-        """The nodes to read next `[..., M]`, which of them count, and whose they are if not one each."""
+    def _reading_nodes(self, state: State) -> tuple[Tensor, Tensor, Tensor | None]:
+        """The nodes to read next `[..., M]`, a mask of those observed, and their sensors if en route."""
         if not self.placement.read_en_route:
             return state.positions, torch.ones_like(state.positions, dtype=torch.bool), None
         nodes = state.waypoints.flatten(-2)
@@ -209,9 +214,9 @@ class Rollout(Resettable):
         # A recorded field has one value at a node, so reading it again would only look like a stuck sensor.
         ordered, order = nodes.sort(dim=-1, stable=True)
         first = torch.cat([ordered[..., :1] >= 0, ordered.diff() > 0], -1)
-        heard, sensor = first.scatter(-1, order, first), slots // (len(slots) // self.sensors)
-        used = heard.reshape(-1, len(slots)).any(0)
-        return nodes.clamp_min(0)[..., used], heard[..., used], sensor[used].expand(*nodes.shape[:-1], -1)
+        observed, sensor = first.scatter(-1, order, first), slots // (len(slots) // self.sensors)
+        used = observed.reshape(-1, len(slots)).any(0)
+        return nodes.clamp_min(0)[..., used], observed[..., used], sensor[used].expand(*nodes.shape[:-1], -1)
 
     def _start(self, history: Tensor, positions: Any) -> State:
         positions = self.placement.bases if positions is None else positions
@@ -223,8 +228,8 @@ class Rollout(Resettable):
             self.placement.check_positions(positions, at_start=True)
         return State(positions, belief)
 
-    def _just_before(self, state: State, time: Any) -> State:
-        """The state with all but one of the steps up to `time` waited out."""
+    def _wait_until(self, state: State, time: Any) -> State:
+        """The state one step before `time`, with the steps in between passed without readings."""
         gap = None if state.time is None else time_between(state.time, time)
         belief, clock = state.belief, state.clock
         if clock is not None:
@@ -249,11 +254,8 @@ class Rollout(Resettable):
             sensed = self.sensing(fill_from_neighbours(block, self.graph))
             yield from sensed.masked_fill(block.isnan(), torch.nan).unbind(-2)
 
-    def _snapshots(self, name: str, values: Any, runs: torch.Size | None = None) -> Tensor:
-        return checked_snapshots(name, values, self.graph, self._like, runs)
-
-    def _readings(self, name: str, values: Any) -> Tensor:
-        snapshots = self._snapshots(name, values)
+    def _history(self, name: str, values: Any) -> Tensor:
+        snapshots = checked_snapshots(name, values, self.graph, self._like, None)
         if snapshots.isnan().flatten(-2).all(-1).any():
             raise ValueError(f"{name} holds nothing but NaN")
         return snapshots
@@ -261,9 +263,7 @@ class Rollout(Resettable):
     def _positions(self, values: Any, runs: torch.Size, *, at_start: bool) -> Tensor:
         positions = node_indices("positions", values, self.graph.num_nodes).to(self._like.device)
         if positions.shape not in ((self.sensors,), (*runs, self.sensors)):
-            raise ValueError(
-                f"positions must have shape {[*runs, self.sensors]}, got {list(positions.shape)}"
-            )
+            raise ValueError(f"positions must have shape {[*runs, self.sensors]}, got {[*positions.shape]}")
         self.placement.check_positions(positions, at_start=at_start)
         return positions.expand(*runs, -1).clone()
 
@@ -271,6 +271,5 @@ class Rollout(Resettable):
 def _stacked(routes: list[Any]) -> Tensor:
     """Each step's routes `[..., K, L]`, as `[..., T, K, L]` with the longest L."""
     longest = max(each.shape[-1] for each in routes)
-    return torch.stack(
-        [nn.functional.pad(each, (0, longest - each.shape[-1]), value=-1) for each in routes], -3
-    )
+    padded = [nn.functional.pad(each, (0, longest - each.shape[-1]), value=-1) for each in routes]
+    return torch.stack(padded, -3)

@@ -47,7 +47,7 @@ class State:
 
     @property
     def suspect(self) -> Tensor | None:
-        """Which of the readings just taken in were distrusted, `[..., M]`, if the estimator judges them."""
+        """Which of the last readings were rejected as faults, `[..., M]`, if the estimator checks."""
         return self.belief.suspect
 
     @property
@@ -56,7 +56,7 @@ class State:
         return self.belief.std
 
     def detach(self) -> "State":
-        """The same state cut off from the steps before it, for truncated backpropagation."""
+        """The same state detached from the autograd graph, for truncated backpropagation."""
         return map_tensors(Tensor.detach, self)
 
     def repeat(self, runs: int) -> "State":

@@ -8,7 +8,7 @@ import torch
 from torch.autograd import gradcheck
 
 from dsp_torch import nn, presets
-from dsp_torch.nn.scorers import information_spectrum
+from dsp_torch.nn.scorers import eigenvalue_scorers
 from tests import reference
 from tests.samples import point_graph, waves
 
@@ -76,7 +76,7 @@ def test_with_noise_they_follow_the_posterior_covariance(sensors):
 @pytest.mark.parametrize("scorer", OPTIMAL)
 @pytest.mark.parametrize("sensors", [3, 9])
 def test_candidates_leave_out_the_mover(scorer, sensors, monkeypatch):
-    monkeypatch.setattr(information_spectrum, "_NUMBERS_PER_BLOCK", 200)
+    monkeypatch.setattr(eigenvalue_scorers, "_NUMBERS_PER_BLOCK", 200)
     positions, nodes = torch.arange(sensors), torch.arange(20)
     scores = scorer()(ATOMS, positions, moves(nodes, nodes % sensors))
     expected = torch.stack([scorer()(ATOMS, positions[positions != n % sensors])[n] for n in nodes])

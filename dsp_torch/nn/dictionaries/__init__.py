@@ -1,1 +1,1 @@
-"""How the paper's estimator renews its atoms."""
+"""How the paper's estimator updates its atoms."""

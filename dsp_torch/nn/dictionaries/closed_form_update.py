@@ -12,7 +12,7 @@ class ClosedFormUpdate(LearnableHyperparameters):
     """A ← (ηA + XDᵀ)(ηI + DDᵀ)⁻¹, which minimises ‖X − A′D‖² + η‖A′ − A‖² over A′.
 
     Args:
-        eta: η, how firmly the atoms hold on to their last value.
+        eta: η, the weight of the penalty on changing the atoms.
         learnable: Whether η is trained, as a factor that starts at 1. The attribute `eta` is its
             current value.
     """

@@ -1,9 +1,8 @@
 """The paper's online dictionary learning (its Algorithm 1)."""
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from dsp_torch.nn.dictionaries.closed_form_update import ClosedFormUpdate
-from dsp_torch.nn.dictionaries.invariance import is_basis_invariant
 from dsp_torch.nn.dictionaries.unrolled_ista import UnrolledISTA
 from dsp_torch.nn.resettable import Resettable
 
@@ -44,3 +43,12 @@ class OnlineDictionary(Resettable):
         if not first:
             atoms = self.closed_form(atoms, codes, window)
         return atoms, self.ista(atoms, codes, window)
+
+
+def is_basis_invariant(dictionary: nn.Module) -> bool:
+    """Whether the dictionary's own class declares `basis_invariant = True`.
+
+    That promises that for Q with orthonormal columns, atoms QA and a window QX give the atoms QA′ where
+    A and X give A′, and the same codes. It is not inherited, since a subclass may well break the promise.
+    """
+    return "basis_invariant" in vars(type(dictionary)) and bool(dictionary.basis_invariant)

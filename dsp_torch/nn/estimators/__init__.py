@@ -1,1 +1,1 @@
-"""Readings → belief."""
+"""Estimators, which update a belief with readings."""

@@ -13,8 +13,8 @@ from dsp_torch.nn.networks.graph_gru import GraphGRU
 from dsp_torch.nn.readings import Readings, refuse_noise_std, takes_readings
 from dsp_torch.nn.sensing.cheb_filter import ChebFilter
 
-# The first weights on the last estimate, the cycle, two interpolations and the innovation: a plain filter.
-_FIRST_GAINS = (0.9, 0.1, 0.3, 0.3, 0.4)
+# The initial weights of the last estimate, the cycle, two interpolations and the innovation.
+_INITIAL_GAINS = (0.9, 0.1, 0.3, 0.3, 0.4)
 _RIDGE = 0.5
 
 
@@ -39,9 +39,8 @@ class RecurrentBelief(Belief):
         return self.deviation
 
     def atoms_at(self, nodes: Tensor) -> Tensor:
-        return precise(
-            rows_at(self.statistics.anomalies, nodes) * self.deviation.gather(-1, nodes)[..., None]
-        )
+        std = self.deviation.gather(-1, nodes)
+        return precise(rows_at(self.statistics.anomalies, nodes) * std[..., None])
 
     def noise_at(self, nodes: Tensor) -> Tensor:
         return precise(self.deviation.gather(-1, nodes)) ** 2 * _RIDGE
@@ -61,8 +60,8 @@ class RecurrentEstimator(Estimator[RecurrentBelief]):
     def __init__(self, width: int = 24) -> None:
         super().__init__()
         self.width = whole_number("width", width, 1)
-        self.cell = GraphGRU(len(_FIRST_GAINS) + 4 + STATIC_FEATURES, width)
-        self.head = _Head(width, len(_FIRST_GAINS) + 2)
+        self.cell = GraphGRU(len(_INITIAL_GAINS) + 4 + STATIC_FEATURES, width)
+        self.head = _Head(width, len(_INITIAL_GAINS) + 2)
 
     def extra_repr(self) -> str:
         return f"width={self.width}"
@@ -83,29 +82,29 @@ class RecurrentEstimator(Estimator[RecurrentBelief]):
     def forward(self, belief: RecurrentBelief, readings: Readings) -> RecurrentBelief:
         refuse_noise_std(self, readings)
         positions, values = readings.nodes, readings.values
-        known, time = belief.statistics, belief.time + 1
-        last, heard = (belief.estimate - known.mean) / known.unit, ~values.isnan()
-        innovations = (values.nan_to_num() - belief.estimate.gather(-1, positions)) / known.unit * heard
-        count = torch.zeros_like(last).scatter_add(-1, positions, heard.to(last))
-        own = torch.zeros_like(last).scatter_add(-1, positions, innovations) / count.clamp_min(1)
-        scaled = innovations / known.spread.gather(-1, positions)
+        stats, time = belief.statistics, belief.time + 1
+        last, observed = (belief.estimate - stats.mean) / stats.unit, ~values.isnan()
+        innovations = (values.nan_to_num() - belief.estimate.gather(-1, positions)) / stats.unit * observed
+        count = torch.zeros_like(last).scatter_add(-1, positions, observed.to(last))
+        local = torch.zeros_like(last).scatter_add(-1, positions, innovations) / count.clamp_min(1)
+        scaled = innovations / stats.spread.gather(-1, positions)
         (wide, wide_share), (near, near_share) = (
-            _interpolated(factor, positions, scaled, heard) for factor in (known.anomalies, known.changes)
+            _interpolated(factor, positions, scaled, observed) for factor in (stats.anomalies, stats.changes)
         )
-        terms = torch.stack([last, known.cycle_at(time), wide * known.spread, near * known.spread, own], -1)
-        doubts = torch.stack(
-            [wide_share, near_share, count.clamp_max(1), belief.deviation.detach() / known.unit], -1
+        terms = torch.stack([last, stats.cycle_at(time), wide * stats.spread, near * stats.spread, local], -1)
+        uncertainty = torch.stack(
+            [wide_share, near_share, count.clamp_max(1), belief.deviation.detach() / stats.unit], -1
         )
 
-        inputs = torch.cat([terms.asinh(), doubts, known.features], -1)
-        memory = self.cell(inputs, belief.memory, known.neighbours, known.weights).to(last)
-        gains, shift, doubt = self.head(memory).to(last).split([len(_FIRST_GAINS), 1, 1], -1)
-        anomaly = (gains.clamp_max(1) * terms).sum(-1) + shift[..., 0] * known.spread
+        inputs = torch.cat([terms.asinh(), uncertainty, stats.features], -1)
+        memory = self.cell(inputs, belief.memory, stats.neighbours, stats.weights).to(last)
+        gains, shift, raw_std = self.head(memory).to(last).split([len(_INITIAL_GAINS), 1, 1], -1)
+        anomaly = (gains.clamp_max(1) * terms).sum(-1) + shift[..., 0] * stats.spread
         return replace(
             belief,
-            estimate=known.mean + known.unit * anomaly,
+            estimate=stats.mean + stats.unit * anomaly,
             memory=memory,
-            deviation=known.unit * known.spread * (nn.functional.softplus(doubt[..., 0]) + 1e-3),
+            deviation=stats.unit * stats.spread * (nn.functional.softplus(raw_std[..., 0]) + 1e-3),
             time=time,
         )
 
@@ -113,24 +112,24 @@ class RecurrentEstimator(Estimator[RecurrentBelief]):
         return replace(belief, time=belief.time + steps)
 
     def restart(self, belief: RecurrentBelief, step: Tensor) -> RecurrentBelief:
-        known = belief.statistics
-        estimate, memory = known.mean + known.unit * known.cycle_at(step - 1), torch.zeros_like(belief.memory)
-        return RecurrentBelief(estimate, known, memory, known.unit * known.spread, step - 1)
+        stats = belief.statistics
+        estimate, memory = stats.mean + stats.unit * stats.cycle_at(step - 1), torch.zeros_like(belief.memory)
+        return RecurrentBelief(estimate, stats, memory, stats.unit * stats.spread, step - 1)
 
 
 class _Head(nn.Linear):
-    """Gives the gains, the shift and the deviation. It starts close to the plain filter."""
+    """Gives the gains, the shift and the deviation. It starts close to a linear filter with fixed gains."""
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
         super().reset_parameters()
         self.weight.mul_(0.1)
-        self.bias.copy_(self.bias.new_tensor([*_FIRST_GAINS, 0, 0]))
+        self.bias.copy_(self.bias.new_tensor([*_INITIAL_GAINS, 0, 0]))
 
 
-def _interpolated(factor: Tensor, nodes: Tensor, values: Tensor, heard: Tensor) -> tuple[Tensor, Tensor]:
+def _interpolated(factor: Tensor, nodes: Tensor, values: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
     """Kriging under the correlation FFᵀ: the estimate at every node, and the share of variance explained."""
-    rows = precise(rows_at(factor, nodes) * heard[..., None])
+    rows = precise(rows_at(factor, nodes) * observed[..., None])
     gram = rows @ rows.mT
     weights = torch.linalg.solve(gram + _RIDGE * identity_like(gram), rows)
     estimate = times(factor, times(weights.mT, precise(values)).to(factor))

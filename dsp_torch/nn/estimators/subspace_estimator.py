@@ -1,6 +1,7 @@
 """The paper's reconstruction: the field is a combination of a dictionary's atoms."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -16,14 +17,14 @@ from dsp_torch._linalg import (
     vanishing_ridge,
 )
 from dsp_torch.graph.gaps import fill_history
-from dsp_torch.nn.dictionaries.invariance import is_basis_invariant
+from dsp_torch.nn.dictionaries.online_dictionary import is_basis_invariant
 from dsp_torch.nn.functional import subspace_coefficients
 from dsp_torch.nn.interfaces import Belief, Estimator
 from dsp_torch.nn.readings import Readings, refuse_noise_std, takes_readings
 from dsp_torch.nn.sensing.cheb_filter import ChebFilter
 
-# The useful ridge may be many decades above one that leaves the paper's result alone, hence the pace.
-_FIRST_RIDGE, _RIDGE_PACE = 1e-8, 4
+# The initial ridge keeps the paper's result. A useful one may be far larger, so its log is scaled up.
+_INITIAL_RIDGE, _LOG_RIDGE_SCALE = 1e-8, 4
 
 
 @dataclass(frozen=True)
@@ -57,20 +58,20 @@ class SubspaceBelief(Belief):
         energy = self.atoms.square().sum((-2, -1)) / self.estimate.shape[-1]
         return vanishing_ridge(energy)[..., None].expand(nodes.shape)
 
-    def with_atoms(self, atoms: Tensor) -> "SubspaceBelief":
-        """The belief with other atoms, and with what the sensors see of them."""
-        if self.basis is not None:
-            return replace(self, atoms=atoms)
-        if self.sensing is None:
-            raise ValueError(
-                "this belief came from a file and has no sensing filter; step it with its Rollout"
-            )
-        return replace(self, atoms=atoms, sensed_basis=self.sensing(atoms.mT).mT)
 
-    def signal(self, column: Tensor) -> Tensor:
-        """A column like those of `window`, as a signal `[..., N]`."""
-        column = column.to(self.sensed_basis.dtype if self.basis is None else self.basis.dtype)
-        return column if self.basis is None else times(self.basis, column)
+def with_sensing(belief: Belief, sensing: ChebFilter) -> Belief:
+    """The belief, with `sensing` set in every `SubspaceBelief` inside it that works on nodes.
+
+    A belief from a file has no filter, and one from a copy of the model has the copy's.
+    """
+    changes: dict[str, Any] = {
+        name: bound
+        for name, part in getattr(belief, "__dict__", {}).items()
+        if isinstance(part, Belief) and (bound := with_sensing(part, sensing)) is not part
+    }
+    if isinstance(belief, SubspaceBelief) and belief.basis is None and belief.sensing is not sensing:
+        changes["sensing"] = sensing
+    return replace(belief, **changes) if changes else belief
 
 
 class SubspaceEstimator(Estimator[SubspaceBelief]):
@@ -82,11 +83,11 @@ class SubspaceEstimator(Estimator[SubspaceBelief]):
     then the only work of a step that grows with N.
 
     Args:
-        dictionary: Renews the atoms before each reading: `(atoms, codes, window, first)` → `(atoms, codes)`,
+        dictionary: Updates the atoms before each reading: `(atoms, codes, window, first)` → `(atoms, codes)`,
             like `OnlineDictionary`, in float64. `None` keeps the first atoms.
         window: D, the number of snapshots that the dictionary learns from.
         learnable: Whether to train weights on the first atoms (a power of their singular values, and a
-            factor for each) and a ridge in place of the pseudoinverse. They start next to the paper's.
+            factor for each) and a ridge in place of the pseudoinverse. They start near the paper's.
         on_nodes: Whether the dictionary gets atoms and a window with a row for each node, in place of
             coordinates. By default it does, unless its own class sets `basis_invariant = True`, as
             `OnlineDictionary` and `SVDDictionary` do. A subclass does not inherit that.
@@ -133,8 +134,8 @@ class SubspaceEstimator(Estimator[SubspaceBelief]):
         history = at_least_single(history)
         snapshots = fill_history(history, sensing.graph)[..., -self.window :, :].mT
         rounding = max(torch.finfo(history.dtype).eps, 1e-13)
-        basis, strengths = left_singular_vectors(snapshots, rounding)
-        window, atoms = basis.mT @ precise(snapshots), torch.diag_embed(self._atom_weights(strengths))
+        basis, singular_values = left_singular_vectors(snapshots, rounding)
+        window, atoms = basis.mT @ precise(snapshots), torch.diag_embed(self._atom_weights(singular_values))
         estimate, codes = snapshots[..., -1].clone(), torch.ones_like(window)
         if self._runs_on_nodes():
             atoms, window = basis @ atoms, precise(snapshots).clone()
@@ -154,32 +155,37 @@ class SubspaceEstimator(Estimator[SubspaceBelief]):
                 raise ValueError(
                     f"the dictionary must return atoms of shape [{wanted}, D], got {list(atoms.shape)}"
                 )
-            belief = replace(belief.with_atoms(precise(atoms)), codes=precise(codes))
+            belief = replace(belief, atoms=precise(atoms), codes=precise(codes))
+            if belief.basis is None:
+                if belief.sensing is None:
+                    raise ValueError("a belief from a file has no sensing filter; step it with its Rollout")
+                belief = replace(belief, sensed_basis=belief.sensing(belief.atoms.mT).mT)
 
-        values, heard = precise(readings.values), ~readings.values.isnan()
-        sensed = belief.atoms_at(readings.nodes) * heard[..., None]
-        weights = subspace_coefficients(sensed, values, self._ridge(sensed), _rank_cutoff(belief))
+        values, observed = precise(readings.values), ~readings.values.isnan()
+        sensed = belief.atoms_at(readings.nodes) * observed[..., None]
+        # On nodes GA is rounded to the filter's precision, which makes dependent atoms look independent.
+        rounding = max(belief.atoms.shape[-1], 8) * torch.finfo(belief.sensed_basis.dtype).eps
+        cutoff = rounding if belief.basis is None else None
+        weights = subspace_coefficients(sensed, values, self._ridge(sensed), cutoff)
         # With no reading at all the formula gives a field of zeros; the last estimate is the better guess.
-        latest = torch.where(
-            heard.any(-1, keepdim=True), times(belief.atoms, weights), belief.window[..., -1]
-        )
-        return replace(
-            belief,
-            estimate=belief.signal(latest),
-            window=torch.cat([belief.window[..., 1:], latest[..., None]], dim=-1),
-            first=False,
-        )
+        latest = times(belief.atoms, weights).where(observed.any(-1, keepdim=True), belief.window[..., -1])
+        window = torch.cat([belief.window[..., 1:], latest[..., None]], dim=-1)
+        if belief.basis is None:
+            estimate = latest.to(belief.sensed_basis.dtype)
+        else:
+            estimate = times(belief.basis, latest.to(belief.basis.dtype))
+        return replace(belief, estimate=estimate, window=window, first=False)
 
     def _runs_on_nodes(self) -> bool:
         if self.on_nodes is not None:
             return self.on_nodes
         return self.dictionary is not None and not is_basis_invariant(self.dictionary)
 
-    def _atom_weights(self, strengths: Tensor) -> Tensor:
-        kept = strengths > 0
+    def _atom_weights(self, singular_values: Tensor) -> Tensor:
+        kept = singular_values > 0
         if not self.learnable:
-            return kept.to(strengths.dtype)
-        log_share = (strengths / strengths[..., :1]).where(kept, 1).log()
+            return kept.to(singular_values.dtype)
+        log_share = (singular_values / singular_values[..., :1]).where(kept, 1).log()
         return kept * (self.atom_power * log_share + self.log_atom_weights[: kept.shape[-1]]).exp()
 
     def _ridge(self, sensed: Tensor) -> Tensor | None:
@@ -191,11 +197,4 @@ class SubspaceEstimator(Estimator[SubspaceBelief]):
 
     def _relative_ridge(self) -> Tensor:
         log_ridge = at_least_single(self.log_ridge)  # In float16 the ridge's gradient overflows.
-        return _FIRST_RIDGE * (_RIDGE_PACE * log_ridge).exp()
-
-
-def _rank_cutoff(belief: SubspaceBelief) -> float | None:
-    """On nodes GA is rounded to the filter's precision, which makes dependent atoms look independent."""
-    if belief.basis is not None:
-        return None
-    return max(belief.atoms.shape[-1], 8) * torch.finfo(belief.sensed_basis.dtype).eps
+        return _INITIAL_RIDGE * (_LOG_RIDGE_SCALE * log_ridge).exp()

@@ -11,7 +11,7 @@ KINDS_OF_EDGE = 2
 class GraphGRU(Resettable):
     """h ← GRU([u, A₁m, A₂m], h), where u = relu(Wx) and m = V[u, h].
 
-    A₁ averages over the graph's edges, and A₂ over the nodes that varied most alike.
+    A₁ averages over the graph's edges, and A₂ over the nodes whose histories are most correlated.
 
     Args:
         features: The size of x.
@@ -40,5 +40,5 @@ class GraphGRU(Resettable):
         node = target // KINDS_OF_EDGE % x.shape[-2]
         source = target + KINDS_OF_EDGE * (neighbours - node)
         edge_index = torch.stack(torch.broadcast_tensors(source, target)).flatten(1)
-        heard = self.propagate(messages, edge_index, weights.flatten().to(messages)).view(len(own), -1)
-        return self.gru(torch.cat([own, heard], -1), before).view(memory.shape)
+        received = self.propagate(messages, edge_index, weights.flatten().to(messages)).view(len(own), -1)
+        return self.gru(torch.cat([own, received], -1), before).view(memory.shape)

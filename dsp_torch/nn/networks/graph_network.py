@@ -11,7 +11,7 @@ from dsp_torch.nn.resettable import Resettable
 class GraphNetwork(Resettable):
     """Maps node features `[..., N, F]` to one number a node, `[..., N]`, starting from zero.
 
-    The output passes through a learned gate that starts closed, so an untrained network changes nothing.
+    The output is multiplied by a learned gate that starts at 0, so an untrained network changes nothing.
     The weights do not depend on the graph and load onto any other.
 
     Args:

@@ -23,7 +23,7 @@ class GreedyPlacement(VoronoiPlacement):
         graph: The graph.
         forbidden: Nodes that are never chosen. Nor are any others at which a sensor could not start.
         fixed: Nodes that are always chosen first, and whose sensors stay.
-        pool: If given, only a fixed random sample of that many nodes competes.
+        pool: If given, only a fixed random sample of that many nodes is scored.
     """
 
     def __init__(
@@ -42,8 +42,8 @@ class GreedyPlacement(VoronoiPlacement):
         selection = GreedySelection(scorer, self.pool or self.graph.num_nodes)
         chosen = selection(belief, self, positions.shape[-1])
         same = positions[..., :, None] == chosen[..., None, :]
-        stays, manned = same.any(-1), same.any(-2)
-        vacant_first = chosen.gather(-1, manned.byte().argsort(dim=-1, stable=True))
+        stays, occupied = same.any(-1), same.any(-2)
+        vacant_first = chosen.gather(-1, occupied.byte().argsort(dim=-1, stable=True))
         ends = positions.where(stays, vacant_first.gather(-1, ((~stays).cumsum(-1) - 1).clamp_min(0)))
         return Move(ends, ends.masked_fill(stays, -1)[..., None], belief.estimate.new_zeros(ends.shape[:-1]))
 

@@ -1,17 +1,15 @@
 """Start positions by centralised greedy selection."""
 
-from collections.abc import Generator
-
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from dsp_torch._checks import as_tensor, whole_number
 from dsp_torch._progress import if_slow
-from dsp_torch.nn.interfaces import Belief, Candidates
-from dsp_torch.nn.placement._scores import check_scores
+from dsp_torch.nn.interfaces import Belief
 from dsp_torch.nn.placement.voronoi_placement import VoronoiPlacement
 from dsp_torch.nn.resettable import Resettable
+from dsp_torch.nn.scorers.scorer import check_scores, interface_of
 
 
 class GreedySelection(Resettable):
@@ -21,7 +19,7 @@ class GreedySelection(Resettable):
 
     Args:
         scorer: As for `Rollout`.
-        pool: On a graph with more allowed nodes than this, a fixed random sample of them competes.
+        pool: On a graph with more allowed nodes than this, only a fixed random sample of them is scored.
     """
 
     def __init__(self, scorer: nn.Module, pool: int = 2048) -> None:
@@ -39,7 +37,7 @@ class GreedySelection(Resettable):
         nodes = torch.cat([fixed, nodes[~torch.isin(nodes, fixed)]]).expand(*runs, -1)
         free = torch.ones_like(nodes, dtype=torch.bool)
         chosen: list[Tensor] = []
-        rescored = vars(type(self.scorer)).get("for_selection", _rescored)(self.scorer, belief, nodes)
+        rescored = interface_of(self.scorer).for_selection(self.scorer, belief, nodes)
         for sensor in if_slow(range(sensors), "Placing sensors"):
             scores = rescored.send(chosen[-1]) if chosen else next(rescored)
             check_scores(self.scorer, scores, free)
@@ -51,15 +49,3 @@ class GreedySelection(Resettable):
 
     def extra_repr(self) -> str:
         return f"pool={self.pool}"
-
-
-def _rescored(scorer: nn.Module, belief: Belief, nodes: Tensor) -> Generator[Tensor, Tensor, None]:
-    """For a scorer with no `for_selection` of its own: score afresh after each slot that is sent in."""
-    positions, free = nodes[..., :0], torch.ones_like(nodes, dtype=torch.bool)
-    while True:
-        # The newcomer may stand anywhere for now, since scorers leave the moving sensor out.
-        candidates = Candidates(
-            nodes, torch.full_like(nodes, positions.shape[-1]), torch.zeros_like(nodes), free
-        )
-        slot = yield scorer(belief, torch.cat([positions, nodes[..., :1]], -1), candidates)
-        positions, free = torch.cat([positions, nodes.gather(-1, slot)], -1), free.scatter(-1, slot, False)

@@ -1,8 +1,8 @@
-"""The rules of movement for vehicles: budgets, bases, and readings on the way."""
+"""Routes for vehicles, with budgets, bases and readings on the way."""
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,18 +24,19 @@ from dsp_torch.graph.routes import (
 )
 from dsp_torch.graph.travel import legal_roads, within
 from dsp_torch.nn.interfaces import Belief, Candidates, Move
-from dsp_torch.nn.placement._scores import check_scores
 from dsp_torch.nn.placement.voronoi_placement import Hops, VoronoiPlacement
 from dsp_torch.nn.scorers.route_worth import RouteWorth
+from dsp_torch.nn.scorers.scorer import check_scores
 
 Budget = float | Sequence[float | None] | None
+Scores = dict[Route, float]
 _MOST_IN_REACH = 1500  # Routes are sought among the nearest nodes, whose covariance must fit in memory.
 
 
 class RoutePlacement(VoronoiPlacement):
     """Sensors choose whole routes, one after another, each knowing those chosen before.
 
-    They keep to no Voronoi cell. Routes may cross, but two end at one node only if their bases force it.
+    They are not confined to cells. Routes may cross, but two end at one node only if their bases force it.
 
     Args:
         graph: Gives the arcs and their lengths.
@@ -69,11 +70,9 @@ class RoutePlacement(VoronoiPlacement):
         self._roads = {}
         for each in sorted(set(np.atleast_1d(self.budget).tolist()), reverse=True):
             arcs = within(graph.arcs, each)
-            self._roads[each] = roads = legal_roads(
-                arcs, self.allowed.numpy(), graph.directed, by_length=True
-            )
+            self._roads[each] = legal_roads(arcs, self.allowed.numpy(), graph.directed, by_length=True)
             if each and arcs.nnz < graph.arcs.nnz:
-                self._keep_to_the_network(roads.arcs, roads.core, each)
+                self._exclude_cut_off_nodes(each)
 
     def plan(
         self, belief: Belief, positions: Tensor, scorer: nn.Module, step: int, turns: int, explore: bool
@@ -82,24 +81,16 @@ class RoutePlacement(VoronoiPlacement):
             raise ValueError(
                 "a scorer cannot be trained with budget, bases or read_en_route; train it without"
             )
-        shape, flat = positions.shape, positions.reshape(-1, positions.shape[-1])
-        beliefs = split_runs(belief, shape[:-1]) if shape[:-1] else [belief]
+        runs, starts = positions.shape[:-1], positions.reshape(-1, positions.shape[-1])
+        routes: list[Route] = []
         with torch.no_grad():
-            routes = [
-                route
-                for pair in zip(beliefs, flat, strict=True)
-                for route in self._routes(*pair, scorer, step, turns)
-            ]
-        ends = [
-            route[-1] if route else here for route, here in zip(routes, flat.flatten().tolist(), strict=True)
-        ]
+            for one, start in zip(split_runs(belief, runs) if runs else [belief], starts, strict=True):
+                routes += self._choose_routes(one, start, scorer, step, turns)
         longest = max(1, *map(len, routes))
         table = positions.new_tensor([[*route, *[-1] * (longest - len(route))] for route in routes])
-        return Move(
-            positions.new_tensor(ends).view(shape),
-            table.view(*shape, -1),
-            belief.estimate.new_zeros(shape[:-1]),
-        )
+        ends = positions.new_tensor([route[-1] if route else -1 for route in routes]).view(positions.shape)
+        ends = ends.where(ends >= 0, positions)
+        return Move(ends, table.view(*positions.shape, -1), belief.estimate.new_zeros(runs))
 
     def check_sensors(self, sensors: int) -> None:
         super().check_sensors(sensors)
@@ -113,65 +104,52 @@ class RoutePlacement(VoronoiPlacement):
                 )
 
     def check_positions(self, positions: Tensor, *, at_start: bool) -> None:
-        self._check_manned(positions)
+        self._check_fixed(positions)
         if not at_start:
             return
         self._check_allowed("positions", positions)
         for nodes in positions.reshape(-1, positions.shape[-1]).tolist():
-            for sensor, (node, limit) in enumerate(zip(nodes, self._ranges(nodes), strict=True)):
-                stranded = self._stranded(sensor, node, limit)
-                if complaint := stranded or self._late(sensor, node, limit, self.return_every):
-                    raise ValueError(complaint)
+            for problem in self._problems(nodes, self.return_every or 0):
+                raise ValueError(problem)
 
     def _settings(self) -> dict[str, Any]:
         names = "budget", "read_en_route", "bases", "return_every"
         return super()._settings() | {name: getattr(self, name) for name in names}
 
-    def _routes(
+    def _choose_routes(
         self, belief: Any, positions: Tensor, scorer: nn.Module, step: int, turns: int
     ) -> list[Route]:
+        """The routes of a single run. `left` counts the steps after this one until the return to base."""
         here = positions.tolist()
         limits, left = self._ranges(here), -(step + 1) % (self.return_every or 1)
+        for problem in self._problems(here, left + 1):
+            warnings.warn(problem, stacklevel=2)
         reach = [
             shortest_routes(self._roads[limit.budget].arcs, node, limit)
             for node, limit in zip(here, limits, strict=True)
         ]
-        for sensor, (node, limit) in enumerate(zip(here, limits, strict=True)):
-            if complaint := self._stranded(sensor, node, limit) or self._late(sensor, node, limit, left + 1):
-                warnings.warn(complaint, stacklevel=2)
         near = [list(routes)[:_MOST_IN_REACH] for routes in reach] if self.read_en_route else []
-        worth = RouteWorth(belief, sorted({node for nodes in near for node in nodes})) if near else None
+        gain = RouteWorth(belief, sorted({node for nodes in near for node in nodes})) if near else None
 
         chosen: list[Route] = [()] * len(here)
         ends = list(here)
         for turn in range(min(turns, len(here))):
-            due = range(turn, len(here), turns)
-            scores = (
-                {}
-                if worth
-                else _scored(scorer, belief, positions.new_tensor(ends), {k: reach[k] for k in due})
-            )
-            for sensor in due:
-                options = (
-                    scores[sensor]
-                    if worth is None
-                    else self._weighed(worth, sensor, near[sensor], limits[sensor], left)
-                )
-                if worth is not None and any(map(math.isnan, options.values())):
-                    raise ValueError(f"the routes of sensor {sensor} score NaN; the filter may have diverged")
-                others = {*ends[:sensor], *ends[sensor + 1 :]}
-                chosen[sensor] = route = self._best(
-                    sensor, here[sensor], options, reach[sensor], others, limits[sensor], left
-                )
+            movers = {sensor: reach[sensor] for sensor in range(turn, len(here), turns)}
+            scores = {} if gain else _score_ends(scorer, belief, positions.new_tensor(ends), movers)
+            for sensor in movers:
+                limit, taken = limits[sensor], {*ends[:sensor], *ends[sensor + 1 :]}
+                if gain:
+                    scores[sensor] = self._beam_search(gain, sensor, near[sensor], limit, left)
+                chosen[sensor] = route = self._best(sensor, scores[sensor], reach[sensor], taken, limit, left)
                 ends[sensor] = route[-1] if route else here[sensor]
-                if worth is not None:
-                    worth.taken(tuple(node for node in route or [here[sensor]] if node in near[sensor]))
+                if gain:
+                    gain.taken(tuple(node for node in route or [here[sensor]] if node in near[sensor]))
         return chosen
 
-    def _weighed(
-        self, worth: RouteWorth, sensor: int, nodes: list[int], limit: Range, left: int
-    ) -> dict[Route, float]:
-        """Routes from the first of `nodes` that keep among them, and still leave time to get home."""
+    def _beam_search(
+        self, gain: RouteWorth, sensor: int, nodes: list[int], limit: Range, left: int
+    ) -> Scores:
+        """The gains of routes from `nodes[0]` that stay within `nodes` and leave time to return to base."""
         known, ways = set(nodes), self._ways_home(sensor, limit)
 
         def may_pass(node: int, hops: int, length: float) -> bool:
@@ -180,27 +158,24 @@ class RoutePlacement(VoronoiPlacement):
             way = ways[node]
             return node in known and way.steps - limit.allows(hops + way.hops, length + way.length) <= left
 
-        worth.focus(nodes)
-        routes = promising_routes(self._roads[limit.budget].arcs, nodes[0], limit, worth, may_pass)
-        return routes | {(): float(worth([(nodes[0],)])[0])}
+        gain.focus(nodes)
+        routes = promising_routes(self._roads[limit.budget].arcs, nodes[0], limit, gain, may_pass)
+        routes = routes | {(): float(gain([(nodes[0],)])[0])}
+        if any(map(math.isnan, routes.values())):
+            raise ValueError(f"the routes of sensor {sensor} score NaN; the filter may have diverged")
+        return routes
 
     def _best(
-        self,
-        sensor: int,
-        here: int,
-        options: dict[Route, float],
-        reach: dict[int, Route],
-        taken: set[int],
-        limit: Range,
-        left: int,
+        self, sensor: int, options: Scores, reach: dict[int, Route], taken: set[int], limit: Range, left: int
     ) -> Route:
-        """Rules come before worth: be home in time, leave forbidden ground, and end on a free node."""
+        """Constraints come before the score: return in time, leave forbidden nodes, end on a free node."""
+        here = next(iter(reach))  # The nearest node in reach is the sensor's own.
         ways = self._ways_home(sensor, limit)
         if ways is not None and here not in ways:
             ways = self._ways_home(sensor, limit, math.inf)
         if ways is not None and here in ways:
             options = {homeward(ways, here): -math.inf} | options
-        allowed, price = self._allowed_on_host, self.move_cost * abs(max(options.values()))
+        allowed, hop_cost = self._allowed_on_host, self.move_cost * abs(max(options.values()))
         if not allowed[here]:
             options = dict.fromkeys(reach.values(), -math.inf) | options
 
@@ -212,7 +187,7 @@ class RoutePlacement(VoronoiPlacement):
                 allowed[end],
                 0 if allowed[end] else len(route),
                 end not in taken,
-                options[route] - price * len(route),
+                options[route] - hop_cost * len(route),
                 -len(route),
             )
 
@@ -238,40 +213,38 @@ class RoutePlacement(VoronoiPlacement):
             self._ways[key] = ways_home(self._roads[limit.budget].arcs.T.tocsr(), *key)
         return self._ways[key]
 
-    def _stranded(self, sensor: int, node: int, limit: Range) -> str | None:
-        legal, every = self._roads[limit.budget].arcs.indptr, self.offsets
-        if limit.hops and limit.budget and legal[node] == legal[node + 1] and every[node] < every[node + 1]:
-            here = self.graph.node_id[node]
-            return f"sensor {sensor} cannot leave node {here} within its budget of {limit.budget:g}"
-        return None
+    def _problems(self, nodes: list[int], steps: int) -> Iterator[str]:
+        """A message for each sensor that cannot leave its node, or cannot reach its base in `steps` steps."""
+        for sensor, (node, limit) in enumerate(zip(nodes, self._ranges(nodes), strict=True)):
+            legal, here = self._roads[limit.budget].arcs.indptr, self.graph.node_id[node]
+            no_exit = legal[node] == legal[node + 1] and self.offsets[node] < self.offsets[node + 1]
+            if limit.hops and limit.budget and no_exit:
+                yield f"sensor {sensor} cannot leave node {here} within its budget of {limit.budget:g}"
+            elif self.bases is not None:
+                ways, base = self._ways_home(sensor, limit) or {}, self.graph.node_id[self.bases[sensor]]
+                if node not in ways or ways[node].steps > steps:
+                    rule = f"in time for return_every={self.return_every}"
+                    yield f"sensor {sensor} cannot get from node {here} to its base {base} {rule}"
 
-    def _late(self, sensor: int, node: int, limit: Range, steps: int | None) -> str | None:
-        ways = self._ways_home(sensor, limit)
-        if ways is None or self.bases is None or (node in ways and ways[node].steps <= (steps or 0)):
-            return None
-        here, base = self.graph.node_id[[node, self.bases[sensor]]]
-        rule = f"in time for return_every={self.return_every}"
-        return f"sensor {sensor} cannot get from node {here} to its base {base} {rule}"
-
-    def _keep_to_the_network(self, arcs: Any, core: np.ndarray, budget: float) -> None:
-        """Start no sensor where edges over the budget would shut it in."""
-        _, part = scipy.sparse.csgraph.connected_components(arcs, connection="strong")
+    def _exclude_cut_off_nodes(self, budget: float) -> None:
+        """Start no sensor at a node that edges longer than the budget cut off from the main component."""
+        _, part = scipy.sparse.csgraph.connected_components(self._roads[budget].arcs, connection="strong")
         _, whole = scipy.sparse.csgraph.connected_components(self.graph.arcs, connection="weak")
-        size = np.bincount(part)[part] * core
+        size = np.bincount(part)[part] * self._roads[budget].core
         largest = np.zeros(whole.max() + 1)
         np.maximum.at(largest, whole, size)
-        roomy = torch.from_numpy(size == largest[whole])
-        if cut_off := int((self.startable & ~roomy).sum()):
+        in_largest = torch.from_numpy(size == largest[whole])
+        if cut_off := int((self.startable & ~in_largest).sum()):
             warnings.warn(
                 f"edges longer than the budget of {budget:g} cut off {cut_off:,} of the nodes", stacklevel=3
             )
-        if (self.startable & roomy).sum() >= np.size(self.budget):
-            self.startable &= roomy
+        if (self.startable & in_largest).sum() >= np.size(self.budget):
+            self.startable &= in_largest
 
 
-def _scored(
+def _score_ends(
     scorer: nn.Module, belief: Belief, positions: Tensor, reach: dict[int, dict[int, Route]]
-) -> dict[int, dict[Route, float]]:
+) -> dict[int, Scores]:
     """Each sensor's routes, with the score of the node where they end."""
     entries = [
         (node, sensor, len(route)) for sensor, routes in reach.items() for node, route in routes.items()

@@ -1,4 +1,4 @@
-"""The rules of movement."""
+"""Moves within Voronoi cells, and the constraints that all placements share."""
 
 import math
 from collections.abc import Sequence
@@ -12,9 +12,9 @@ from dsp_torch._checks import node_indices, real_number, whole_number
 from dsp_torch.graph import Graph
 from dsp_torch.graph.cells import Cells, grow_cells
 from dsp_torch.graph.travel import legal_roads
-from dsp_torch.nn.interfaces import Belief, Candidates, Move, turn_scores
-from dsp_torch.nn.placement._scores import check_scores, has_nan
+from dsp_torch.nn.interfaces import Belief, Candidates, Move
 from dsp_torch.nn.resettable import Resettable
+from dsp_torch.nn.scorers.scorer import check_scores, has_nan, interface_of
 
 Hops = int | Sequence[int | None] | None
 
@@ -30,9 +30,9 @@ class VoronoiPlacement(Resettable):
         graph: Its edges are the possible steps; weights play no part. No sensor goes against a one-way
             edge, or where it could not come back from.
         hops: P, how far a sensor may go in one step; `None` for no limit. A list has one for each sensor.
-        forbidden: Nodes that no sensor enters or crosses. One that strays there takes the shortest way out.
+        forbidden: Nodes that no sensor enters or crosses. One that ends up there takes the shortest way out.
         fixed: Nodes whose sensors stay.
-        move_cost: The price of a hop, as a share of the best score open to that sensor. At 0 travel is
+        move_cost: The cost of a hop, as a share of the best score open to that sensor. At 0 travel is
             free; at 1 no sensor moves.
     """
 
@@ -88,18 +88,19 @@ class VoronoiPlacement(Resettable):
         moving = numbers % turns == numbers[:turns, None]  # [turn, sensor]
         log_probability = belief.estimate.new_zeros(positions.shape[:-1])
         with torch.set_grad_enabled(explore and torch.is_grad_enabled()):
-            score = turn_scores(scorer, belief, candidates, moving[:, candidates.sensor].movedim(0, -2))
-            for turn, due in enumerate(moving if candidates.nodes.shape[-1] > sensors else ()):
+            in_turn = moving[:, candidates.sensor].movedim(0, -2)
+            score = interface_of(scorer).for_turns(scorer, belief, candidates, in_turn)
+            for turn, movers in enumerate(moving if candidates.nodes.shape[-1] > sensors else ()):
                 scores = score(positions, turn)
                 if has_nan(scores):
-                    check_scores(scorer, scores, candidates.valid & due[candidates.sensor])
+                    check_scores(scorer, scores, candidates.valid & movers[candidates.sensor])
                     scores = scores.masked_fill(scores.isnan(), 0)  # None of these is used.
                 if explore:
-                    chosen, chance = self.sample(positions, candidates, scores)
-                    log_probability = log_probability + (chance * due).sum(-1)
+                    chosen, log_prob = self.sample(positions, candidates, scores)
+                    log_probability = log_probability + (log_prob * movers).sum(-1)
                 else:
                     chosen = self(positions, candidates, scores)
-                positions = chosen.where(due, positions)
+                positions = chosen.where(movers, positions)
         return Move(positions, self._shortest_ways(start, positions), log_probability)
 
     def candidates(self, positions: Tensor) -> Candidates:
@@ -120,7 +121,7 @@ class VoronoiPlacement(Resettable):
 
         Here NaN never wins, and is an error only if a sensor has no other score.
         """
-        return self._winners(positions, candidates, self._net_scores(positions, candidates, scores.detach()))
+        return self._argmax(positions, candidates, self._net_scores(positions, candidates, scores.detach()))
 
     def sample(self, positions: Tensor, candidates: Candidates, scores: Tensor) -> tuple[Tensor, Tensor]:
         """Moves drawn from each sensor's softmax of the scores, and their log-probabilities, `[..., K]`."""
@@ -128,7 +129,7 @@ class VoronoiPlacement(Resettable):
         best = _per_sensor("amax", logits.detach(), positions, candidates)
         logits = logits - best.gather(-1, candidates.sensor)
         gumbel = -torch.empty_like(logits).exponential_().log()
-        chosen = self._winners(positions, candidates, logits.detach() + gumbel)
+        chosen = self._argmax(positions, candidates, logits.detach() + gumbel)
         is_chosen = candidates.valid & (candidates.nodes == chosen.gather(-1, candidates.sensor))
         picked = logits.where(is_chosen, 0)
         own, total = (_per_sensor("sum", x, positions, candidates) for x in (picked, logits.exp()))
@@ -159,7 +160,7 @@ class VoronoiPlacement(Resettable):
         firsts = count * torch.arange(len(ends), device=end.device)[:, None]
         slot = torch.searchsorted(keys, ends + firsts).clamp_max(len(keys) - 1)
         routes = ends.new_full((*ends.shape, 1 + max(1, int(cells.hops[slot].max()))), -1)
-        for _ in range(routes.shape[-1] - 1):  # Back from the end; the spare first column takes the start.
+        for _ in range(routes.shape[-1] - 1):  # Walk back from the end. Column 0 receives the start.
             routes.scatter_(-1, cells.hops[slot][..., None], cells.node[slot][..., None])
             slot = torch.searchsorted(keys, cells.before[slot] + firsts).clamp_max(len(keys) - 1)
         return routes[..., 1:].reshape(*start.shape, -1)
@@ -175,15 +176,15 @@ class VoronoiPlacement(Resettable):
         if self.move_cost:
             unit = _per_sensor("amax", scores.detach(), positions, candidates).abs()
             scores = scores - self.move_cost * unit.gather(-1, candidates.sensor) * candidates.hops
-        if self._has_forbidden:  # Such ground is only ever crossed on the way out: the further the better.
+        if self._has_forbidden:  # These nodes are only crossed on the way out, so longer moves score higher.
             escape = worst * (1.5 + 0.4 / (1 + candidates.hops)).to(scores)
             scores = scores.where(self.allowed[candidates.nodes], escape)
         return scores.where(candidates.valid, 2 * worst)
 
-    def _winners(self, positions: Tensor, candidates: Candidates, scores: Tensor) -> Tensor:
+    def _argmax(self, positions: Tensor, candidates: Candidates, scores: Tensor) -> Tensor:
         losing = scores < _per_sensor("amax", scores, positions, candidates).gather(-1, candidates.sensor)
         rank, count = candidates.nodes, self.graph.num_nodes
-        if self.move_cost:  # Where travel has a price, staying wins a tie.
+        if self.move_cost:  # If travel has a cost, staying wins a tie.
             rank = rank + count * (candidates.hops > 0)
         return _per_sensor("amin", rank.masked_fill(losing, 2 * count), positions, candidates) % count
 
@@ -203,16 +204,16 @@ class VoronoiPlacement(Resettable):
             raise ValueError(f"hops has {len(self.reach)} entries, but sensors={sensors}")
 
     def check_positions(self, positions: Tensor, *, at_start: bool) -> None:
-        """Raise unless sensors can stand at `positions`. Once under way, one may have strayed."""
+        """Raise unless sensors can stand at `positions`. After the start, forbidden nodes are tolerated."""
         self._check_distinct("positions", positions)
         if at_start:
             self._check_allowed("positions", positions)
-        self._check_manned(positions)
+        self._check_fixed(positions)
 
-    def _check_manned(self, positions: Tensor) -> None:
-        manned = (positions.reshape(-1, positions.shape[-1], 1) == self.fixed).any(1).all(0)
-        if not manned.all():
-            raise ValueError(f"positions has no sensor at the fixed node {self._name(self.fixed[~manned])}")
+    def _check_fixed(self, positions: Tensor) -> None:
+        occupied = (positions.reshape(-1, positions.shape[-1], 1) == self.fixed).any(1).all(0)
+        if not occupied.all():
+            raise ValueError(f"positions has no sensor at the fixed node {self._name(self.fixed[~occupied])}")
 
     def _check_distinct(self, name: str, nodes: Tensor) -> None:
         ordered = nodes.sort(-1).values
@@ -221,9 +222,9 @@ class VoronoiPlacement(Resettable):
             raise ValueError(f"{name} holds node {self._name(twice)} twice; a node takes one sensor")
 
     def _check_allowed(self, name: str, nodes: Tensor) -> None:
-        barred = nodes[~self.allowed[nodes]]
-        if len(barred):
-            raise ValueError(f"{name} holds node {self._name(barred)}, which is forbidden")
+        forbidden = nodes[~self.allowed[nodes]]
+        if len(forbidden):
+            raise ValueError(f"{name} holds node {self._name(forbidden)}, which is forbidden")
 
     def _name(self, nodes: Tensor) -> str:
         return str(self.graph.node_id[int(nodes[0])])

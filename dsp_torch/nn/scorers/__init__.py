@@ -1,1 +1,1 @@
-"""Belief → the worth of each move."""
+"""Scorers, which give each possible move a score from a belief."""

@@ -1,4 +1,4 @@
-"""The calls that the scorers of optimal design share: on a belief, or on a tensor of atoms."""
+"""The base of the optimal design scorers, which take a belief or a tensor of atoms."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -9,10 +9,10 @@ from torch import Tensor
 from dsp_torch._linalg import precise
 from dsp_torch.nn.functional import _selected_rows, reading_ridge
 from dsp_torch.nn.interfaces import Belief, Candidates
-from dsp_torch.nn.resettable import Resettable
+from dsp_torch.nn.scorers.scorer import Scorer
 
 
-class AtomScorer(Resettable, ABC):
+class AtomScorer(Scorer, ABC):
     """Scores a reading at a node, given the sensors' readings. A subclass writes `criterion`."""
 
     def forward(
@@ -54,7 +54,7 @@ class AtomScorer(Resettable, ABC):
 
     @abstractmethod
     def criterion(self, belief: Belief, positions: Tensor, nodes: Tensor, mover: Tensor | None) -> Tensor:
-        """The score of `nodes` `[..., M]`, each read in place of the sensor `mover`, or beside them all."""
+        """The score of `nodes` `[..., M]`, each read in place of the sensor `mover`, if there is one."""
 
 
 @dataclass(frozen=True)

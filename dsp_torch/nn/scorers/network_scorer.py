@@ -8,17 +8,17 @@ from dsp_torch.nn.estimators.kalman_belief import KalmanBelief
 from dsp_torch.nn.interfaces import Belief, Candidates
 from dsp_torch.nn.networks.graph_network import GraphNetwork
 from dsp_torch.nn.networks.node_features import node_features
-from dsp_torch.nn.resettable import Resettable
+from dsp_torch.nn.scorers.scorer import Scorer
 from dsp_torch.nn.scorers.uncertainty_scorer import UncertaintyScorer
 from dsp_torch.nn.scorers.variance_scorer import VarianceScorer
 
-_SHARPNESS = 10.0  # When exploring, a move worth a tenth less than the best is e times rarer.
+_LOGIT_SCALE = 10.0  # When exploring, a move that scores a tenth less than the best is e times rarer.
 
 
-class NetworkScorer(Resettable):
-    """The `VarianceScorer`'s score, as a share of the sensor's best, plus a graph network's opinion.
+class NetworkScorer(Scorer):
+    """The `VarianceScorer`'s score, as a share of the sensor's best, plus a graph network's output.
 
-    For an estimator other than the tracker's, the `UncertaintyScorer` stands in.
+    For an estimator other than the tracker's, the `UncertaintyScorer` is used instead.
 
     Args:
         graph: Gives the edges.
@@ -38,6 +38,8 @@ class NetworkScorer(Resettable):
             gain, features = plain(belief, positions, candidates), node_features(belief, positions)
             best = gain.new_zeros(positions.shape).scatter_reduce(-1, candidates.sensor, gain, "amax")
             share = (gain / best.gather(-1, candidates.sensor)).nan_to_num()
-            if belief.std is None:  # Staying is then only a habit, which exploring must be able to break.
-                share = share / _SHARPNESS
-        return _SHARPNESS * (share + self.network(features).gather(-1, candidates.nodes))
+            if (
+                belief.std is None
+            ):  # Staying is then only a default, so exploration must be able to override it.
+                share = share / _LOGIT_SCALE
+        return _LOGIT_SCALE * (share + self.network(features).gather(-1, candidates.nodes))

@@ -1,4 +1,4 @@
-"""The baseline that knows nothing."""
+"""The baseline that moves at random."""
 
 import torch
 from torch import Tensor

@@ -8,7 +8,7 @@ from dsp_torch.nn.scorers.atom_scorer import AtomScorer
 
 
 class SchurScorer(AtomScorer):
-    """Ψ(y) = νᵀν − νᵀB (BᵀB + R)⁻¹ Bᵀν: what a reading at y holds that the other sensors' do not.
+    """Ψ(y) = νᵀν − νᵀB (BᵀB + R)⁻¹ Bᵀν: the variance of a reading at y, given the other sensors' readings.
 
     ν is the atom vector at y, B has those of the other sensors as columns, and R is their noise. For a
     tensor and for the paper's estimator R is a vanishing ridge: Ψ is then the paper's wherever that

@@ -9,7 +9,7 @@ from torch import Tensor
 from dsp_torch._linalg import plus_product, rows_at
 from dsp_torch.nn.estimators.kalman_belief import KalmanBelief, Priority
 from dsp_torch.nn.interfaces import Candidates, TurnScores
-from dsp_torch.nn.resettable import Resettable
+from dsp_torch.nn.scorers.scorer import Scorer
 
 
 class PredictedReadings(NamedTuple):
@@ -86,7 +86,7 @@ class PredictedReadings(NamedTuple):
         )
 
 
-class VarianceScorer(Resettable):
+class VarianceScorer(Scorer):
     """By how much a reading lowers the field's total variance at the next step, given the other sensors'.
 
     It needs a `KalmanBelief`. `SchurScorer` is its D-optimal twin.

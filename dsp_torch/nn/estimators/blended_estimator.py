@@ -105,7 +105,7 @@ class BlendedEstimator(FilterWrapper):
 
     def network_estimates(self, start: BlendedBelief, positions: Tensor, field: Tensor) -> Tensor:
         """The network's own estimates `[..., T, N]` of a `field` that is read at the given `positions`."""
-        belief, estimates = start.second, []
+        belief, estimates = start.network, []
         for nodes, snapshot in zip(positions.unbind(-2), field.unbind(-2), strict=False):
             belief = self.network(belief, nodes, snapshot.gather(-1, nodes))
             estimates.append(belief.estimate)

@@ -1,7 +1,8 @@
 """Dynamic sensor placement on graphs, as differentiable PyTorch modules."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from dsp_torch._lazy import lazy_names
 
 if TYPE_CHECKING:
     from dsp_torch import data, graph, nn, presets, report, training
@@ -39,15 +40,8 @@ __all__ = [
 
 _SUBMODULES = ("data", "graph", "nn", "presets", "report", "training")
 _HOMES = {"Graph": "graph", "load": "storage", "load_checkpoint": "storage", "save": "storage"}
-
-
-def __getattr__(name: str) -> Any:
-    # Names load on first use, so that `dsp-torch --help` does not wait for torch.
-    if name in _SUBMODULES:
-        return import_module(f"{__name__}.{name}")
-    if name in __all__:
-        return getattr(import_module(f"{__name__}.{_HOMES.get(name, 'nn')}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+# Names load on first use, so that `dsp-torch --help` does not wait for torch.
+__getattr__ = lazy_names(__name__, dict.fromkeys(__all__, "nn") | _HOMES, _SUBMODULES)
 
 
 def __dir__() -> list[str]:

@@ -1,7 +1,8 @@
 """Figures, TensorBoard logs and result files. Arrays are NumPy, and hold one run."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from dsp_torch._lazy import lazy_names
 
 if TYPE_CHECKING:
     from dsp_torch.report.canvas import Canvas
@@ -36,16 +37,8 @@ _HOMES = {
     "travel_metrics": "metrics",
     "write_page": "page",
 }
-_SUBMODULES = {*_HOMES.values(), "layout", "panels", "streets"}
-
-
-def __getattr__(name: str) -> Any:
-    # Names load on first use, so that a live step does not wait for Matplotlib and TensorBoard.
-    if name in _HOMES:
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
-    if name in _SUBMODULES:
-        return import_module(f"{__name__}.{name}")
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+# Names load on first use, so that a live step does not wait for Matplotlib and TensorBoard.
+__getattr__ = lazy_names(__name__, _HOMES, {*_HOMES.values(), "layout", "panels", "streets"})
 
 
 def __dir__() -> list[str]:

@@ -104,7 +104,7 @@ def held_out_figure(check: HeldOut, units: str = "") -> Figure:
     for chosen, colour, side in ((check.covered, "C0", "Inside"), (~check.covered, "C1", "Outside")):
         label = f"{side} the 90% interval ({chosen.mean():.0%})"
         axes.plot(check.estimate[chosen], check.reading[chosen], ".", color=colour, markersize=4, label=label)
-    low, high = np.ravel([axes.get_xlim(), axes.get_ylim()]).reshape(2, 2).T
+    low, high = np.transpose([axes.get_xlim(), axes.get_ylim()])
     limits, suffix = (low.min(), high.max()), plain(f" ({units})" if units else "")
     axes.plot(limits, limits, color="0.3", linewidth=0.8)
     axes.set(xlim=limits, ylim=limits, xlabel=f"Estimate{suffix}", ylabel=f"Held-out reading{suffix}")

@@ -1,14 +1,16 @@
-"""Where a NetCDF variable's values lie: its coordinates, a region of them, and their names."""
+"""Where a NetCDF variable's values lie: its coordinates and levels, a region of them, and their names."""
 
 import re
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from dsp_torch.data.region import EDGE_DEGREES, check_region, inside, within_latitudes, within_longitudes
+from dsp_torch.data.stage.select import selected
 from dsp_torch.data.wording import listed
 
 MAX_AXIS = 50_000_000
@@ -173,3 +175,23 @@ def station_ids(dataset: xr.Dataset, dim: Hashable, given: str | None) -> np.nda
                 "name other ids with --columns node=NAME"
             )
     return None
+
+
+def select_levels(dataset: xr.Dataset, select: Mapping[str, Any]) -> xr.Dataset:
+    """Keep these entries of each dimension, or variable along one. Unlabelled levels count from 0."""
+    for name, wanted in select.items():
+        axis = named(dataset, "--select", name)
+        if axis.ndim > 1:
+            raise ValueError(f"--select: {name} is not a dimension, nor a variable along one")
+        entries = pd.DataFrame({name: labels(axis).astype(str)})
+        kept = selected(entries, {name: wanted})
+        dataset = dataset.isel({dim: np.flatnonzero(kept) for dim in axis.dims})
+    return dataset
+
+
+def choose_one(data: xr.DataArray, dim: Hashable) -> ValueError:
+    levels = labels(data[dim]).astype(str)
+    return ValueError(
+        f"{data.name} has {len(levels)} levels of {dim} ({listed(levels)}); choose one, as in "
+        f'--select "{dim}={levels[0]}", or if they are places give --columns node={dim} and a graph'
+    )

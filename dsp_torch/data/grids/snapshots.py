@@ -10,7 +10,6 @@ from dsp_torch.data.field import NO_EDGES, Field
 from dsp_torch.data.grids import places
 from dsp_torch.data.grids.grid import Grid
 from dsp_torch.data.grids.gridded_field import GriddedField
-from dsp_torch.data.grids.levels import choose_one
 from dsp_torch.data.grids.masks import blank_markers, masked_cells
 from dsp_torch.data.grids.time_axis import select_steps
 from dsp_torch.data.limits import check_values
@@ -41,7 +40,7 @@ def snapshots(
     space = axes.dims if axes else space
     levels = [dim for dim in data.dims if dim not in (along, *space) and data.sizes[dim] > 1]
     if len(levels) > 1:
-        raise choose_one(data, levels[0])
+        raise places.choose_one(data, levels[0])
     data = data.squeeze([dim for dim in data.dims if dim not in (along, *space, *levels)])
     picks = places.crop(axes, region) if axes else {space[0]: np.arange(data.sizes[space[0]])}
     size = int(np.prod([len(index) for index in picks.values()]))
@@ -62,7 +61,7 @@ def snapshots(
         for level in range(1, data.sizes[dim]):
             more = load(data.isel({dim: level}))
             if (~np.isnan(x) & ~np.isnan(more)).any():
-                raise choose_one(data, dim)
+                raise places.choose_one(data, dim)
             np.fmax(x, more, out=x)
 
     dataset = dataset.isel(picks)

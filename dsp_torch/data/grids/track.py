@@ -7,7 +7,6 @@ import pandas as pd
 import xarray as xr
 
 from dsp_torch.data.grids import places
-from dsp_torch.data.grids.levels import choose_one
 from dsp_torch.data.grids.masks import blank_markers
 from dsp_torch.data.grids.time_axis import read_times
 from dsp_torch.data.stage.observations import POSITION, Observations
@@ -50,7 +49,7 @@ def observations(
             parts[role] = dataset[found]
     for dim, size in data.sizes.items():
         if size > 1 and not any(dim in part.dims for part in (clock, *parts.values())):
-            raise ValueError(f"a track, with a position for each time, but {choose_one(data, dim)}")
+            raise ValueError(f"a track, with a position for each time, but {places.choose_one(data, dim)}")
     if data.size > places.MAX_AXIS:
         raise ValueError(
             f"{data.size:,} readings are more than the limit of {places.MAX_AXIS:,}; use --select"

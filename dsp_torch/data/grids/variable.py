@@ -10,7 +10,6 @@ import xarray as xr
 from dsp_torch.data.field import Field
 from dsp_torch.data.grids import places
 from dsp_torch.data.grids.decoding import decoded
-from dsp_torch.data.grids.levels import select_levels
 from dsp_torch.data.grids.masks import is_mask
 from dsp_torch.data.grids.snapshots import snapshots
 from dsp_torch.data.grids.time_axis import find_clock
@@ -51,7 +50,7 @@ def from_dataset(
     """
     columns = _roles(dataset, columns)
     variable = columns.get("value", variable)
-    dataset = select_levels(without_ragged_arrays(decoded(dataset)), select or {})
+    dataset = places.select_levels(without_ragged_arrays(decoded(dataset)), select or {})
     axes = places.find_axes(dataset, variable, columns)
     # A graph's nodes may be the levels of one station, such as its depths.
     one_place = snap_to is None or all(values.ndim < 2 for values in dataset.data_vars.values())

@@ -12,7 +12,7 @@ Missing = Sequence[str | float] | str | float | None
 
 _NINES = [float("9" * digits + end) for digits in range(2, 9) for end in ("", ".9", ".99", ".999")]
 _CODES = np.array([*_NINES, 32767, 32768, 65535, 2**31], np.float32)
-_LEAST_HUGE = 1e29
+LEAST_HUGE = 1e29
 # How many times further from zero than any measurement a code must be. A rare 99 may well be a real peak.
 _FAR, _FAR_FOR_RARE_99, _RARE = 2, 5, 3
 
@@ -58,11 +58,11 @@ def _fills(values: np.ndarray) -> np.ndarray | None:
     found = values[code]
     small = (found > 0) & (found < 100)
     above = found / np.where(small & (small.sum() < _RARE), _FAR_FOR_RARE_99, _FAR) > high
-    code[code] = above | (found < _FAR * low) | (np.abs(found) >= _LEAST_HUGE)
+    code[code] = above | (found < _FAR * low) | (np.abs(found) >= LEAST_HUGE)
     return code
 
 
 def _is_code(values: np.ndarray) -> np.ndarray:
     with np.errstate(over="ignore"):
         size = np.abs(values, dtype=np.float32)
-    return np.isin(size, _CODES) | (size >= _LEAST_HUGE)
+    return np.isin(size, _CODES) | (size >= LEAST_HUGE)

@@ -2,21 +2,23 @@
 
 import warnings
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dsp_torch.data.field import Field
 from dsp_torch.data.limits import check_values
 from dsp_torch.data.stage.fills import Missing, without_fills
-from dsp_torch.data.stage.spacing import all_times, spacing
 from dsp_torch.data.stage.spread import merge_repeats, resample
-from dsp_torch.data.stage.steps import from_unix, parse_every, spelled
+from dsp_torch.data.stage.steps import Every, from_unix, parse_every, spelled
 from dsp_torch.data.time_order import as_moments
 from dsp_torch.data.wording import counted
 
 # Past both of these, a hole is more likely a mistyped date than an outage.
 _MOST_STEPS_PER_SNAPSHOT, _MOST_STEPS = 20, 10_000
+_JITTER = 0.05  # Of a step.
+_DAY = np.timedelta64(1, "D")
+_DAYS_ADRIFT = 3  # The middle of a month, or its end, is not always the same day.
 
 
 def finished(field: Field, *, every: Any = None, missing: Missing = ()) -> Field:
@@ -45,7 +47,7 @@ def finished(field: Field, *, every: Any = None, missing: Missing = ()) -> Field
 def _on_even_steps(field: Field, time: np.ndarray) -> Field:
     if _is_packed_date(time):
         return field
-    found = spacing(time)
+    found = _spacing(time)
     if found is None or found.step[-1] >= max(_MOST_STEPS, _MOST_STEPS_PER_SNAPSHOT * len(time)):
         return _uneven(field, time)
     count = int(found.step[-1]) + 1
@@ -58,7 +60,7 @@ def _on_even_steps(field: Field, time: np.ndarray) -> Field:
     x = np.full((count, field.graph.num_nodes), np.nan, field.x.dtype)
     x[found.step] = field.x
     note += f", with gaps for {counted(count - len(time), 'absent step')}"
-    return _noted(replace(field, x=x, time=all_times(time, found)), note)
+    return _noted(replace(field, x=x, time=_all_times(time, found)), note)
 
 
 def _is_packed_date(time: np.ndarray) -> bool:
@@ -92,3 +94,55 @@ def _uneven(field: Field, time: np.ndarray) -> Field:
 
 def _noted(field: Field, note: str) -> Field:
     return field if note in field.notes else replace(field, notes=(*field.notes, note))
+
+
+class Spacing(NamedTuple):
+    """The length of a step, and the step that each time stands at, counted from the first."""
+
+    every: Every
+    step: np.ndarray
+
+
+def _spacing(time: np.ndarray) -> Spacing | None:
+    """The steps of two or more ascending times, or `None` if they are uneven."""
+    return (_monthly(time) if time.dtype.kind == "M" else None) or _fixed(time)
+
+
+def _all_times(time: np.ndarray, found: Spacing) -> np.ndarray:
+    """A time for every step. Those given stay as they are, and an absent one follows the last given."""
+    steps = np.arange(found.step[-1] + 1)
+    last = found.step.searchsorted(steps, "right") - 1
+    start, ahead = time[last], (steps - found.step[last]) * found.every
+    if ahead.dtype != "timedelta64[M]":
+        return (start + ahead).astype(time.dtype)
+    month = start.astype("datetime64[M]")
+    first, following = ((month + ahead + more).astype(time.dtype) for more in (0, 1))
+    filled = first + (start - month.astype(time.dtype))
+    if time.dtype == month.dtype:
+        return filled
+    overrun = (filled - following) // _DAY + 1  # There is no 31 April.
+    return filled - np.maximum(overrun, 0) * _DAY
+
+
+def _monthly(time: np.ndarray) -> Spacing | None:
+    month = time.astype("datetime64[M]")
+    gaps = np.diff(month).astype(np.int64)
+    adrift = np.ptp(time.astype("datetime64[D]") - month) / _DAY
+    if not gaps.all() or adrift > _DAYS_ADRIFT or (gaps % gaps.min()).any():
+        return None
+    if adrift and len(time) > 3 and not np.ptp(np.diff(time)) and gaps.min() == 1:  # Every 30 days, say.
+        return None
+    return Spacing(np.timedelta64(gaps.min(), "M"), np.r_[0, np.cumsum(gaps // gaps.min())])
+
+
+def _fixed(time: np.ndarray) -> Spacing | None:
+    gaps = np.diff(time)
+    # A short gap, but not the shortest: one stray row must not halve the step.
+    short = np.sort(gaps)[len(gaps) // 4]
+    single = np.sort(gaps[np.abs(gaps / short - 1) < 0.5])
+    usual = single[len(single) // 2]
+    counts = np.round(gaps / usual)
+    if counts.min() < 1 or np.abs(gaps / usual - counts).max() > _JITTER or counts.sum() > 2**53:
+        return None
+    every = usual if time.dtype.kind == "M" else float(usual)
+    return Spacing(every, np.r_[0, np.cumsum(counts.astype(np.int64))])

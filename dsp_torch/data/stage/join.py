@@ -32,8 +32,8 @@ def joined_fields(parts: Sequence[Field], names: Sequence[str], averaged: bool =
         raise ValueError(f"the files have the different units {listed(units)}; convert them to one")
     base = _on_all_nodes(parts)
     columns = [match_ids(part.graph.node_id, base.graph.node_id) for part in parts]
-    times = [_times(part) for part in parts]
-    time = None if parts[0].time is None else np.concatenate(times)
+    times = [part.time for part in parts if part.time is not None]
+    time = np.concatenate(times) if times else None
     notes = tuple(dict.fromkeys(note for part in parts for note in part.notes))
     dropped = tuple(dict.fromkeys(note for part in parts for note in part.dropped))
     base = replace(base, notes=notes, dropped=dropped, units=units[0] if units else "", every=None)
@@ -83,10 +83,6 @@ def _on_all_nodes(parts: Sequence[Field]) -> Field:
         first = Field(first.x, first.graph)
     nodes = Graph(NO_EDGES, pos=pos, node_id=ids, geographic=first.graph.geographic)
     return replace(first, x=np.empty((0, len(ids))), graph=nodes, time=None)
-
-
-def _times(part: Field) -> np.ndarray:
-    return np.empty(0) if part.time is None else part.time
 
 
 def _kind(part: Field) -> str:

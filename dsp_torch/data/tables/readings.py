@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dsp_torch.data.ids import find_ids, match_ids
-from dsp_torch.data.stage.fills import without_fills
+from dsp_torch.data.stage.fills import LEAST_HUGE, without_fills
 from dsp_torch.data.stage.fixes import drop_bad_fixes
 from dsp_torch.data.stage.observations import Observations
 from dsp_torch.data.stage.places import snap_to_graph
@@ -23,8 +23,6 @@ from dsp_torch.data.text.table import Table, read_rows, read_table
 from dsp_torch.data.text.times import parse_times
 from dsp_torch.data.wording import listed, naming
 from dsp_torch.graph import Graph
-
-_LEAST_HUGE = 1e29
 
 
 def find_nodes(names: list[str], graph: Graph) -> list[int]:
@@ -86,7 +84,7 @@ def read_node_list(path: str | Path, graph: Graph, **text_options: Any) -> list[
 def _without_fills(readings: Observations) -> Observations:
     """A few readings cannot show whether 999 is a peak, so such values are left for the model to judge."""
     value = readings.rows["value"].to_numpy()
-    high = (value > 0) & (value < _LEAST_HUGE)
+    high = (value > 0) & (value < LEAST_HUGE)
     value = np.where(high, value, without_fills(np.where(high, np.nan, value)))
     return replace(readings, rows=readings.rows.assign(value=value))
 

@@ -162,7 +162,7 @@ def read_table(
         most_rows: Read only so many, for `read_rest` to go on from.
     """
     table = read_rows(path, options, most_rows=most_rows)
-    top = table.cells[: _sample_rows(table.width)].tolist()
+    top = table.cells[: np.clip(_SAMPLE_CHARACTERS // table.width, 8, _SAMPLE_LINES)].tolist()
     usual = _commonest(map(_extent, top))[0]
 
     def is_remark(row: list[str]) -> bool:
@@ -307,10 +307,6 @@ def _commonest(lengths: Iterable[int]) -> tuple[int, int]:
     """The commonest length above 1, the longer in a tie, and how often it occurs."""
     counts = Counter(length for length in lengths if length > 1)
     return max(counts.items(), key=lambda item: item[::-1], default=(1, 0))
-
-
-def _sample_rows(width: int) -> int:
-    return int(np.clip(_SAMPLE_CHARACTERS // width, 8, _SAMPLE_LINES))
 
 
 def _extent(row: list[str]) -> int:

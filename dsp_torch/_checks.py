@@ -1,7 +1,9 @@
 """Argument checks whose errors name the argument and its value."""
 
 import math
+import tempfile
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -73,3 +75,11 @@ def node_weights(name: str, values: Any) -> Tensor:
     if weights.ndim != 1 or not (weights.isfinite().all() and (weights >= 0).all() and weights.any()):
         raise ValueError(f"{name} must be a finite weight of at least 0 for each node, and not all 0")
     return weights
+
+
+def check_writable(folder: Path, option: str = "--out") -> None:
+    """Fail before a long run, not after it."""
+    try:
+        tempfile.TemporaryFile(dir=next(path for path in (folder, *folder.parents) if path.exists())).close()
+    except OSError as error:
+        raise ValueError(f"cannot write to {folder} ({error.strerror}); choose another {option}") from None

@@ -4,7 +4,9 @@ from pathlib import Path
 
 from tqdm.auto import tqdm
 
-from dsp_torch.cli.output import check_writable, print_summary, save_files, save_pictures
+from dsp_torch import presets
+from dsp_torch._checks import check_writable
+from dsp_torch.cli.output import print_summary, save_files, save_pictures
 from dsp_torch.cli.prepare import resolve
 from dsp_torch.cli.settings import DEMO_FOLDER, UNTRAINED_METHODS, Settings
 from dsp_torch.cli.simulate import simulate
@@ -27,7 +29,7 @@ def demo(out: Path = DEMO_FOLDER) -> None:
     clear_events(logdir)
     metrics = {}
     for method in tqdm(UNTRAINED_METHODS, "Methods", leave=False, disable=None):
-        window = None if method == "tracker" else _WINDOW
+        window = _WINDOW if "window" in presets.defaults(method) else None
         settings = Settings(_DATA, method=method, window=window, add_noise=_SENSOR_NOISE, out=out / method)
         simulation = simulate(resolve(settings), field)
         metrics[method] = save_files(simulation)

@@ -8,8 +8,7 @@ import pandas as pd
 import torch
 
 from dsp_torch import presets
-from dsp_torch._checks import real_number
-from dsp_torch.cli.output import check_writable
+from dsp_torch._checks import check_writable, real_number
 from dsp_torch.cli.prepare import check_device, dtype_of, read
 from dsp_torch.cli.settings import Settings
 from dsp_torch.data.wording import counted

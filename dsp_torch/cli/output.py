@@ -1,7 +1,6 @@
 """What the commands leave in the output folder and say on the terminal."""
 
 import sys
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +13,6 @@ from dsp_torch.report.exports import write_netcdf
 from dsp_torch.report.metrics import error_metrics, travel_metrics
 from dsp_torch.report.page import write_page
 from dsp_torch.report.tensorboard import open_writer
-
-
-def check_writable(out: Path) -> None:
-    """Fail before a long run, not after it."""
-    try:
-        tempfile.TemporaryFile(dir=next(path for path in (out, *out.parents) if path.exists())).close()
-    except OSError as error:
-        raise ValueError(f"cannot write to {out} ({error.strerror}); choose another --out") from None
 
 
 def save_files(run: Simulation) -> dict[str, Any]:

@@ -12,7 +12,7 @@ import torch
 from dsp_torch import presets
 from dsp_torch._checks import real_number, whole_number
 from dsp_torch.cli.priority import read_priority
-from dsp_torch.cli.settings import METHOD_NAMES, Settings
+from dsp_torch.cli.settings import METHOD_NAMES, UNTRAINED_METHODS, Settings
 from dsp_torch.data import Field, read_field
 from dsp_torch.data.bundled import BUNDLED
 from dsp_torch.data.read import read_graph
@@ -45,8 +45,6 @@ def resolve(settings: Settings) -> Settings:
         settings = replace(settings, hops=math.inf)
     settings = _with_method(settings)
     sensors, history = (_given_or_bundled(settings, name) for name in ("sensors", "history"))
-    if history == 0 and settings.method != "tracker":
-        raise ValueError(f"{settings.method} needs a history; only the tracker can start with --history 0")
     real_number("--add-noise", settings.add_noise)
     real_number("--noise-std", settings.noise_std or 0)
     check_device(settings.device)
@@ -71,7 +69,7 @@ def resolve(settings: Settings) -> Settings:
             options[name] = accepted[name] if given is None else given
         elif given is not None:
             note(f"--{name.replace('_', '-')} has no effect on {settings.method}.")
-    if options["window"] is not None:
+    if options["window"] is not None and history:
         if settings.window is None and settings.checkpoint is None:
             options["window"] = min(options["window"], history)
         if options["window"] >= sensors and settings.checkpoint is None:
@@ -104,6 +102,11 @@ def build_model(settings: Settings, field: Field) -> tuple[Rollout, list[int] | 
         model = load_checkpoint(settings.checkpoint, graph, sensors, **options)
     if model.sensors != sensors:
         raise ValueError(f"the factory builds a model of {model.sensors} sensors, but --sensors is {sensors}")
+    if settings.history == 0 and model.estimator.needs_snapshots:
+        raise ValueError(
+            f"{settings.method} needs a history; only the tracker can start with --history 0, "
+            "with its filter as the only estimator"
+        )
     model.to(settings.device, dtype_of(field))
     return model, positions
 
@@ -189,9 +192,9 @@ def _nodes(settings: Settings, flag: str, graph: Graph) -> list[int] | None:
 def _with_method(settings: Settings) -> Settings:
     """Name the method, and let a checkpoint supply what the flags leave open."""
     if settings.checkpoint is None:
-        if settings.method == "neural":
-            raise ValueError("neural must be trained first; run dsp-torch fit, and give its --checkpoint")
-        return replace(settings, method=settings.method or METHOD_NAMES[0])
+        if (method := settings.method or METHOD_NAMES[0]) not in UNTRAINED_METHODS:
+            raise ValueError(f"{method} must be trained first; run dsp-torch fit, and give its --checkpoint")
+        return replace(settings, method=method)
     trained = read_checkpoint(settings.checkpoint)["hyper_parameters"]
     if settings.method not in (None, trained["method"]):
         raise ValueError(f"{settings.checkpoint} holds {trained['method']}; leave out --method")

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from dsp_torch._checks import check_writable
 from dsp_torch.cli import routes
 from dsp_torch.cli.fleet import write_roster
 from dsp_torch.cli.forms import STATE_NAME, print_next_command, print_positions, write_form
-from dsp_torch.cli.output import check_writable
 from dsp_torch.cli.prepare import build_model, note, read, resolve
 from dsp_torch.cli.settings import Settings
 from dsp_torch.cli.times import times_ahead
@@ -34,11 +34,11 @@ def start(given: Settings, state: Path | None = None, overwrite: bool = False) -
     count = settings.history or 0
     if count > len(field.x):
         raise ValueError(f"--history is {count}, but {field.name} has {len(field.x)} snapshots")
+    model, positions = build_model(settings, field)
     for folder in (settings.out, path.parent):
         check_writable(folder)
         folder.mkdir(parents=True, exist_ok=True)
 
-    model, positions = build_model(settings, field)
     if given.hops is None and settings.hops == 1 and count and np.isnan(field.x).mean() > 0.5:
         note("sensors are sent one hop a step. If the vehicles go further, give --budget or --hops.")
     first = model.start(field.x[:count] if count else None, positions, **_clock(field, count))

@@ -1,5 +1,7 @@
 """Trained models from Lightning checkpoints, without Lightning."""
 
+import re
+from collections.abc import Iterable
 from os import PathLike
 from typing import Any
 
@@ -13,6 +15,10 @@ from dsp_torch.storage.archive import read_archive
 
 CHECKPOINT_KEY, CHECKPOINT_VERSION = "dsp_torch_checkpoint", 1
 OWN_MODULES_KEY = "dsp_torch_own_modules"
+OWN_PARTS = ("factory", "estimator", "correction_network", "dictionary", "scorer", "scorer_network")
+_URL = re.compile(r"[\w+.-]{2,}://|https?:/", re.IGNORECASE)  # A Path keeps only one of the slashes.
+# Lightning's parser imports a class_path even from YAML within a string, where an escape could disguise it.
+_CODE = re.compile(r"class_path|'factory'|\\")
 
 
 def load_checkpoint(
@@ -38,10 +44,8 @@ def load_checkpoint(
     sensors = trained["sensors"] if sensors is None else sensors
     model = presets.build(trained["method"], graph, sensors, **(trained.get("options") or {}) | options)
     weights = {name.removeprefix("rollout."): value for name, value in checkpoint["state_dict"].items()}
-    # An option such as gamma also replaces the initial value that is saved beside its trained factors.
-    replaced = tuple(f".{INITIAL_PREFIX}{name}" for name in options.keys() & {"gamma", "eta", "mu"})
-    weights = {name: value for name, value in weights.items() if not name.endswith(replaced)}
-    # Those initial values are float64 in a model of any precision.
+    weights = without_initial_values(weights, options)
+    # The initial values are float64 in a model of any precision.
     tensors = dict(model.named_parameters()) | dict(model.named_buffers())
     if any(value.dtype == torch.float64 for name, value in weights.items() if name in tensors):
         model.double()
@@ -54,4 +58,22 @@ def load_checkpoint(
 
 
 def read_checkpoint(path: str | PathLike) -> dict[str, Any]:
-    return read_archive(path, "checkpoint", CHECKPOINT_KEY, CHECKPOINT_VERSION)
+    """The contents of a sound local file, without any setting that names code. Every loader calls this."""
+    if _URL.match(str(path)):
+        raise ValueError(f"{path} is a URL; download the checkpoint, and give the path of the file")
+    checkpoint = read_archive(path, "checkpoint", CHECKPOINT_KEY, CHECKPOINT_VERSION)
+    settings, weights = checkpoint.get("hyper_parameters"), checkpoint.get("state_dict")
+    options = (settings.get("options") or {}) if isinstance(settings, dict) else None
+    if not isinstance(settings, dict) or not isinstance(weights, dict) or not isinstance(options, dict):
+        raise ValueError(f"{path} is damaged, or is not a dsp_torch checkpoint")
+    if _CODE.search(repr(options)):
+        raise ValueError(f"{path} names code in its options, and a checkpoint may hold only data")
+    for name in ("_instantiator", "_class_path", *OWN_PARTS):
+        settings.pop(name, None)
+    return checkpoint
+
+
+def without_initial_values(weights: dict[str, Any], options: Iterable[str]) -> dict[str, Any]:
+    """Drop the saved initial values that these options, such as gamma, replace. Trained factors stay."""
+    replaced = tuple(f".{INITIAL_PREFIX}{name}" for name in {"gamma", "eta", "mu"}.intersection(options))
+    return {name: value for name, value in weights.items() if not name.endswith(replaced)}

@@ -10,6 +10,7 @@ import torch
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
+from dsp_torch.storage.checkpoint import read_checkpoint
 from dsp_torch.training.datamodule import FieldDataModule
 from dsp_torch.training.module import RolloutModule
 from dsp_torch.training.rollout_report import RolloutReport
@@ -38,6 +39,25 @@ class _CLI(LightningCLI):
         parser.add_argument("-c", "--config", action="config", help="A YAML file of these options.")
         return parser
 
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        """A checkpoint's settings become defaults, so that flags and configs take precedence."""
+        super().parse_arguments(parser, args)
+        command = self.config.subcommand
+        if (path := self.config[command].get("ckpt_path")) in (None, "", "best", "last", "hpc"):
+            return
+        trained = read_checkpoint(path)["hyper_parameters"]
+        plain = {name: value for name, value in trained.items() if isinstance(value, int | float | str)}
+        names = (plain.keys() - {"options"}) & set(self.config[command].model.keys())
+        self._parser(command).set_defaults({f"model.{name}": plain[name] for name in names})
+        super().parse_arguments(parser, args)
+        model = self.config[command].model
+        if model.factory is None and model.method != (method := plain.get("method", model.method)):
+            raise ValueError(f"{path} holds {method}, not {model.method}; give --model.method {method}")
+        model.options = (trained.get("options") or {}) | (model.options or {})
+
+    def _parse_ckpt_path(self) -> None:
+        """Lightning would read the file unchecked, as a config, and import what it names."""
+
     def after_fit(self) -> None:
         if path := getattr(self.trainer.checkpoint_callback, "best_model_path", None):
             self.trainer.print(f"The trained model is in {path}")
@@ -62,7 +82,9 @@ def main(argv: Sequence[str]) -> int:
                 seed_everything_default=0,
                 trainer_defaults={**_TRAINER_DEFAULTS, "callbacks": [RolloutReport(), TrainingReport()]},
             )
-        except (ValueError, OSError, MisconfigurationException) as error:
+        except (ValueError, OSError, MisconfigurationException, RuntimeError) as error:
+            if isinstance(error, RuntimeError) and "in loading state_dict" not in str(error):
+                raise
             print(f"dsp-torch: error: {error}", file=sys.stderr)
             return _BAD_INPUT
     return 0

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from itertools import zip_longest
+from pathlib import Path
 from typing import Any, Self
 
 import torch
@@ -10,19 +11,25 @@ from lightning import LightningModule
 from torch import Tensor, nn
 
 from dsp_torch import presets
-from dsp_torch._checks import real_number, whole_number
+from dsp_torch._checks import check_writable, real_number, whole_number
 from dsp_torch._memo import Memo, fingerprint
 from dsp_torch._tree import map_tensors
 from dsp_torch.graph import Graph
 from dsp_torch.nn import Result, Rollout, State, masked_mse, rollout_loss, std_loss
-from dsp_torch.storage.checkpoint import CHECKPOINT_KEY, CHECKPOINT_VERSION, OWN_MODULES_KEY
+from dsp_torch.storage.checkpoint import (
+    CHECKPOINT_KEY,
+    CHECKPOINT_VERSION,
+    OWN_MODULES_KEY,
+    OWN_PARTS,
+    without_initial_values,
+)
 from dsp_torch.training.blend_validation import BlendValidation
+from dsp_torch.training.checkpoints import checked_copy, use_checked_loader
 from dsp_torch.training.episode import Episode, as_episodes
 from dsp_torch.training.models import sibling, split_options
 from dsp_torch.training.precision import keep_batches, never_half, single_precision
 from dsp_torch.training.windows import at_random, in_windows
 
-OWN_PARTS = ("factory", "estimator", "correction_network", "dictionary", "scorer", "scorer_network")
 _STD_WEIGHT, _REMEMBERED = 0.1, 64
 
 
@@ -87,10 +94,30 @@ class RolloutModule(LightningModule):
         self._early_weights: Mapping[str, Any] = {}
         self.automatic_optimization = False  # An episode takes several optimiser steps.
 
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: Any,
+        map_location: Any = None,
+        hparams_file: Any = None,
+        strict: bool | None = None,
+        weights_only: bool | None = None,
+        **kwargs: Any,
+    ) -> Self:
+        """As Lightning's, but the file is checked and read as data only, whatever `weights_only` is."""
+        kwargs["_instantiator"] = None  # Lightning also looks for one under older keys of the file.
+        file = checked_copy(checkpoint_path)
+        return super().load_from_checkpoint(file, map_location, hparams_file, strict, True, **kwargs)
+
     def setup(self, stage: str) -> None:
         if self.trainer.strategy.root_device.type == "mps":
             raise ValueError("Apple's MPS has no float64, which the filters need; choose the accelerator cpu")
         keep_batches(self.trainer.precision_plugin)
+        use_checked_loader(self.trainer, True)
+        for callback in self.trainer.checkpoint_callbacks if stage == "fit" else ():
+            # Lightning ignores a PermissionError when it saves.
+            if (folder := getattr(callback, "dirpath", None)) and "://" not in str(folder):
+                check_writable(Path(folder), "dirpath or default_root_dir")
         self._siblings: Memo[Rollout] = Memo(_REMEMBERED)
         self._starts: Memo[State] = Memo(_REMEMBERED)
         graph = self._first_graph(stage)
@@ -114,6 +141,9 @@ class RolloutModule(LightningModule):
                 "scorer_network true"
             )
 
+    def teardown(self, stage: str) -> None:
+        use_checked_loader(self.trainer, False)  # The trainer may go on to another kind of model.
+
     def load_state_dict(
         self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
     ) -> Any:
@@ -127,6 +157,11 @@ class RolloutModule(LightningModule):
         checkpoint[CHECKPOINT_KEY] = CHECKPOINT_VERSION
         checkpoint[OWN_MODULES_KEY] = list(self.own_parts)
         checkpoint["hyper_parameters"]["sensors"] = self.rollout.sensors
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        trained = checkpoint["hyper_parameters"].get("options") or {}
+        changed = [name for name, value in self.options.items() if value != trained.get(name)]
+        checkpoint["state_dict"] = without_initial_values(checkpoint["state_dict"], changed)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.Adam(_trainable(self), self.learning_rate)

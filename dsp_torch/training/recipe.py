@@ -9,7 +9,8 @@ from typing import Any
 import yaml
 from jsonargparse import ArgumentError, ArgumentParser
 
-from dsp_torch.training.module import OWN_PARTS, RolloutModule
+from dsp_torch.storage.checkpoint import OWN_PARTS
+from dsp_torch.training.module import RolloutModule
 
 
 def own_parts(recipe: Path) -> dict[str, Any]:

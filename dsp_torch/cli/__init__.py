@@ -7,9 +7,10 @@ import warnings
 from collections.abc import Sequence
 from contextlib import redirect_stderr, redirect_stdout
 from importlib import import_module
+from typing import Any
 
 from dsp_torch.cli.parser import TRAINING_COMMANDS, parse
-from dsp_torch.cli.streams import forgiving
+from dsp_torch.cli.streams import Forgiving
 
 __all__ = ["main"]
 
@@ -31,13 +32,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     if not words or words[0] not in _CHANGE_STATE:
         return _status(words)
     # Their status says whether the state changed, whatever becomes of their messages.
-    with (
-        forgiving(sys.stdout) as out,
-        forgiving(sys.stderr) as err,
-        redirect_stdout(out),
-        redirect_stderr(err),
-    ):
-        return _status(words)
+    out: Any = Forgiving(sys.stdout)
+    err: Any = Forgiving(sys.stderr)
+    try:
+        with redirect_stdout(out), redirect_stderr(err):
+            return _status(words)
+    finally:
+        err.flush()
+        out.flush()
 
 
 def _status(argv: list[str]) -> int:
@@ -65,7 +67,7 @@ def _dispatch(argv: list[str]) -> int:
 
     command, arguments = parse(argv or ["--help"])
     module = import_module(f"dsp_torch.cli.{command}")
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), import_module("torch").no_grad():
         warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
         getattr(module, command)(**arguments)
     return 0

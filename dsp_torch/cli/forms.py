@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from dsp_torch.cli.prepare import note
-from dsp_torch.cli.settings import LIVE_FOLDER
 from dsp_torch.cli.shell import command_line
 from dsp_torch.cli.times import times_ahead
 from dsp_torch.graph import Graph
@@ -18,22 +17,18 @@ from dsp_torch.nn import Rollout, State
 from dsp_torch.report import files
 from dsp_torch.storage.journal import Journal
 
-STATE_NAME = "state.pt"
 _FORM_NAME = re.compile(r"positions-(\d{5,})(-\d+)?\.csv")
 
 
-def find_state(state: Path | None, out: Path | None, journal_will_do: bool = False) -> tuple[Path, Path]:
-    """The state file and the output folder, either of which defaults from the other."""
-    out = out or (LIVE_FOLDER if state is None else state.parent)
-    path = state or out / STATE_NAME
-    if not path.is_file() and Journal(path).file.is_file() and Journal(path).file.stat().st_size:
-        if not journal_will_do:
-            raise ValueError(f"there is no state file {path}, but dsp-torch rebuild can restore it")
-    elif not path.is_file():
+def check_state(path: Path, journal_will_do: bool = False) -> None:
+    if path.is_file():
+        return
+    if not Journal(path).file.is_file() or not Journal(path).file.stat().st_size:
         raise ValueError(
             f"there is no state file {path}; name it with --state, or make one with dsp-torch start"
         )
-    return path, out
+    if not journal_will_do:
+        raise ValueError(f"there is no state file {path}, but dsp-torch rebuild can restore it")
 
 
 def stops(model: Rollout, state: State) -> np.ndarray:
@@ -102,11 +97,16 @@ def describe_route(graph: Graph, route: np.ndarray) -> str:
 
 
 def print_next_command(state: State, path: Path, form: Path, recipe: Path | None) -> None:
-    own = [] if recipe is None else ["--recipe", str(recipe)]
     due = times_ahead(state, 1)
     print("" if due is None else f"\nStep {state.steps + 1} is for {due[0]}.")
     print(f"Fill in the readings in {form}, then run:")
-    print("  " + command_line(["dsp-torch", "step", str(form), "--state", str(path), *own]))
+    print("  " + live_command(["step", str(form)], path, recipe))
+
+
+def live_command(words: list[str], path: Path, recipe: Path | None) -> str:
+    return command_line(
+        ["dsp-torch", *words, "--state", str(path), *(["--recipe", str(recipe)] if recipe else [])]
+    )
 
 
 def print_table(columns: Mapping[str, Any]) -> None:

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 
 from dsp_torch import presets
 from dsp_torch._checks import check_writable, real_number
@@ -19,7 +18,6 @@ from dsp_torch.report.held_out import HeldOut, hold_out, plain_estimate
 from dsp_torch.report.page import write_page
 
 
-@torch.no_grad()
 def map(given: Settings) -> None:
     field, out = read(given), given.out
     real_number("--noise-std", given.noise_std or 0)

@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 
 from dsp_torch.cli.config import read_config
 from dsp_torch.cli.flags import COMMANDS
-from dsp_torch.cli.settings import LIVE_FOLDER, MAP_FOLDER, RUN_FOLDER, Settings
+from dsp_torch.cli.settings import LIVE_FOLDER, MAP_FOLDER, RUN_FOLDER, STATE_NAME, Live, Settings
 
 TRAINING_COMMANDS = {"fit": "train a method with Lightning", "test": "evaluate a method with Lightning"}
 _FOLDERS = {"run": RUN_FOLDER, "start": LIVE_FOLDER, "map": MAP_FOLDER}
@@ -34,7 +34,14 @@ def parse(argv: list[str]) -> tuple[str, dict[str, Any]]:
     command = flags.pop("command")
     if "config" in flags:
         flags = _given(read_config(flags.pop("config"), commands.choices[command])) | flags
-    return command, _as_settings(command, flags) if command in _FOLDERS else flags
+    if command in _FOLDERS:
+        return command, _as_settings(command, flags)
+    if command != "demo":
+        # The state file and the output folder default from each other.
+        out = flags.setdefault("out", flags["state"].parent if "state" in flags else LIVE_FOLDER)
+        flags.setdefault("state", out / STATE_NAME)
+        flags["live"] = Live(**_take(Live, flags))
+    return command, flags
 
 
 def _as_settings(command: str, flags: dict[str, Any]) -> dict[str, Any]:
@@ -47,8 +54,11 @@ def _as_settings(command: str, flags: dict[str, Any]) -> dict[str, Any]:
     flags["data"] = data[0] if len(data) == 1 else data
     flags.setdefault("out", _FOLDERS[command])
     live: dict[str, Any] = {name: flags.pop(name) for name in ("state", "overwrite") if name in flags}
-    shared = {field.name: flags.pop(field.name) for field in fields(Settings) if field.name in flags}
-    return {"given": Settings(**shared, reading=flags), **live}
+    return {"given": Settings(**_take(Settings, flags), reading=flags), **live}
+
+
+def _take(record: type, flags: dict[str, Any]) -> dict[str, Any]:
+    return {field.name: flags.pop(field.name) for field in fields(record) if field.name in flags}
 
 
 def _given(flags: dict[str, Any]) -> dict[str, Any]:

@@ -1,37 +1,26 @@
 """`dsp-torch plan`: the routes for the steps ahead of a state file, which stays as it is."""
 
-from pathlib import Path
 from typing import Any
-
-import torch
 
 from dsp_torch._checks import whole_number
 from dsp_torch.cli import fleet, routes
-from dsp_torch.cli.forms import describe_route, find_state, print_table
-from dsp_torch.cli.prepare import check_device, own_parts
+from dsp_torch.cli.forms import check_state, describe_route, print_table
+from dsp_torch.cli.prepare import load_state
+from dsp_torch.cli.settings import Live
 from dsp_torch.cli.times import times_ahead
 from dsp_torch.data.wording import counted
 from dsp_torch.report import files
-from dsp_torch.storage import load
 from dsp_torch.storage.journal import Journal
 
 _MOST_SHOWN = 40
 
 
-@torch.no_grad()
-def plan(
-    steps: int = 1,
-    state: Path | None = None,
-    out: Path | None = None,
-    device: str = "cpu",
-    recipe: Path | None = None,
-) -> None:
-    path, out = find_state(state, out)
-    check_device(device)
+def plan(live: Live, steps: int = 1) -> None:
+    check_state(live.state)
     whole_number("--steps", steps, 1)
-    model, now = load(path, device=device, **own_parts(recipe))
-    head = Journal(path).head()
-    roster = fleet.read_roster(path) if head is None else head["vehicles"]
+    model, now = load_state(live)
+    head = Journal(live.state).head()
+    roster = fleet.read_roster(live.state) if head is None else head["vehicles"]
     graph, vehicles = model.graph, fleet.names(roster, model.sensors)
     moves = [routes.pending(now)]
     if steps > 1:
@@ -39,8 +28,8 @@ def plan(
         moves += list(routes.with_origins(ahead.positions[:-1].cpu(), ahead.routes.cpu().numpy()))
     table, time = routes.stacked(moves), times_ahead(now, steps)
 
-    out.mkdir(parents=True, exist_ok=True)
-    target = out / f"plan-{now.steps:05}.csv"
+    live.out.mkdir(parents=True, exist_ok=True)
+    target = live.out / f"plan-{now.steps:05}.csv"
     files.write_routes(target, graph, table, time, first_step=now.steps + 1, vehicles=vehicles)
     written = ", ".join(map(str, [target, *routes.write_tracks(target, graph, table, time, roster)]))
     rows = [(t, sensor) for t in range(steps) for sensor in range(model.sensors)]

@@ -12,14 +12,15 @@ import torch
 from dsp_torch import presets
 from dsp_torch._checks import real_number, whole_number
 from dsp_torch.cli.priority import read_priority
-from dsp_torch.cli.settings import METHOD_NAMES, UNTRAINED_METHODS, Settings
+from dsp_torch.cli.settings import METHOD_NAMES, UNTRAINED_METHODS, Live, Settings
 from dsp_torch.data import Field, read_field
 from dsp_torch.data.bundled import BUNDLED
 from dsp_torch.data.read import read_graph
 from dsp_torch.data.stage.steps import parse_every
 from dsp_torch.data.tables.readings import find_nodes, read_node_list
 from dsp_torch.graph import Graph
-from dsp_torch.nn import Rollout
+from dsp_torch.nn import Rollout, State
+from dsp_torch.storage import load
 from dsp_torch.storage.checkpoint import load_checkpoint, read_checkpoint
 
 _METHOD_OPTIONS = ("hops", "window", "noise_std", "bounds", "move_cost")
@@ -109,6 +110,12 @@ def build_model(settings: Settings, field: Field) -> tuple[Rollout, list[int] | 
         )
     model.to(settings.device, dtype_of(field))
     return model, positions
+
+
+def load_state(live: Live, path: Path | None = None) -> tuple[Rollout, State]:
+    """The live state, or another file of the same model."""
+    check_device(live.device)
+    return load(path or live.state, device=live.device, **own_parts(live.recipe))
 
 
 def own_parts(recipe: Path | None) -> dict[str, Any]:

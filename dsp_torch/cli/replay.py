@@ -1,18 +1,17 @@
 """Steps as the journal holds them, and taking them again."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dsp_torch.cli import fleet, routes
 from dsp_torch.cli.forms import print_next_command, print_positions, write_form
-from dsp_torch.cli.prepare import check_device, own_parts
+from dsp_torch.cli.prepare import load_state
+from dsp_torch.cli.settings import Live
 from dsp_torch.cli.times import step_name, times_ahead
 from dsp_torch.data.wording import counted
 from dsp_torch.nn import Rollout, State
 from dsp_torch.nn.clock import as_time
-from dsp_torch.storage import load
 from dsp_torch.storage.journal import Entry, Journal
 
 _NUMBERS = ("readings", "noise_std")
@@ -32,17 +31,15 @@ def take(model: Rollout, state: State, record: Entry) -> tuple[Any, State]:
     return model.step(state, **(record | numbers))
 
 
-def restore(
-    journal: Journal, entry: Entry, undone: int, path: Path, out: Path, device: str, recipe: Path | None
-) -> None:
+def restore(journal: Journal, entry: Entry, undone: int, live: Live) -> None:
     """Replace the state by a replay of all but the last `undone` files, and say where to go next."""
-    check_device(device)
+    path, out = live.state, live.out
     first, entries = journal.history()
     if undone >= len(entries):
         raise ValueError(f"cannot undo {undone}: the journal of {path} goes back only {len(entries) - 1}")
     taken_back = sum(len(each["steps"]) for each in entries[len(entries) - undone :])
     entries = entries[: len(entries) - undone]
-    model, now = load(first, device=device, **own_parts(recipe))
+    model, now = load_state(live, first)
     try:
         for each in entries[1:]:
             for record in each["steps"]:
@@ -61,4 +58,4 @@ def restore(
         print(f"Plans and forecasts made since step {now.steps} are out of date; make them again.")
     print(f"The state is at step {step_name(now)}. Next positions:")
     print_positions(model.graph, now, roster, moves)
-    print_next_command(now, path, form, recipe)
+    print_next_command(now, path, form, live.recipe)

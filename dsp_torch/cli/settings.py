@@ -14,6 +14,7 @@ METHOD_NAMES = (*UNTRAINED_METHODS, "neural")
 
 DEMO_FOLDER, RUN_FOLDER = Path("runs/demo"), Path("runs/run")
 LIVE_FOLDER, MAP_FOLDER = Path("runs/live"), Path("runs/map")
+STATE_NAME = "state.pt"
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,16 @@ class Settings:
         values |= values.pop("reading")
         given = {name.replace("_", "-"): _plain(value) for name, value in values.items() if value is not None}
         path.write_text(yaml.safe_dump(given, sort_keys=False, allow_unicode=True), encoding="utf-8")
+
+
+@dataclass(frozen=True)
+class Live:
+    """The flags of the commands that work on a state file."""
+
+    state: Path
+    out: Path
+    device: str = "cpu"
+    recipe: Path | None = None
 
 
 def _plain(value: Any) -> Any:

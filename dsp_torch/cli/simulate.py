@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 from tqdm.auto import tqdm
 
 from dsp_torch.cli.prepare import build_model, own_part_names
@@ -69,7 +68,6 @@ def simulate(settings: Settings, field: Field) -> Simulation:
     )
 
 
-@torch.no_grad()
 def _replayed(model: Rollout, history: Any, x: np.ndarray, positions: Any) -> list[tuple[Any, ...]]:
     """The run in pieces of one step, since only a state tells which readings were suspect."""
     state, parts, shown = model.start(history, positions), [], sys.stderr.isatty()

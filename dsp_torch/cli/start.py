@@ -6,14 +6,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
 from dsp_torch._checks import check_writable
 from dsp_torch.cli import routes
 from dsp_torch.cli.fleet import write_roster
-from dsp_torch.cli.forms import STATE_NAME, print_next_command, print_positions, write_form
+from dsp_torch.cli.forms import print_next_command, print_positions, write_form
 from dsp_torch.cli.prepare import build_model, note, read, resolve
-from dsp_torch.cli.settings import Settings
+from dsp_torch.cli.settings import STATE_NAME, Settings
 from dsp_torch.cli.times import times_ahead
 from dsp_torch.data import Field
 from dsp_torch.data.time_order import as_moments
@@ -25,7 +24,6 @@ from dsp_torch.storage.journal import locked
 _DATE = re.compile(r"(\d{4}-(?:0[1-9]|1[0-2]))-([0-3]\d)([T ](?:[01]\d|2[0-3])(?::[0-5]\d){0,2}(?:\.\d+)?)?")
 
 
-@torch.no_grad()
 def start(given: Settings, state: Path | None = None, overwrite: bool = False) -> None:
     path = state or given.out / STATE_NAME
     _check_free(path, overwrite)

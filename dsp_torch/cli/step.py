@@ -6,20 +6,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import torch
 
 from dsp_torch.cli import fleet, replay, routes
 from dsp_torch.cli.forms import (
     check_form_is_due,
-    find_state,
+    check_state,
+    live_command,
     print_next_command,
     print_positions,
     print_table,
     stops,
     write_form,
 )
-from dsp_torch.cli.prepare import check_device, note, own_parts
-from dsp_torch.cli.shell import command_line
+from dsp_torch.cli.prepare import load_state, note
+from dsp_torch.cli.settings import Live
 from dsp_torch.cli.times import step_name, times_ahead, untimed_steps
 from dsp_torch.data.stage.batches import Batch, in_steps
 from dsp_torch.data.stage.observations import Observations
@@ -31,7 +31,6 @@ from dsp_torch.nn import Rollout, RoutePlacement, State
 from dsp_torch.nn.clock import as_time, time_between
 from dsp_torch.report import files, travel_metrics
 from dsp_torch.report.page import write_page
-from dsp_torch.storage import load
 from dsp_torch.storage.journal import Entry, Journal, locked
 
 _MOST_SHOWN = 10
@@ -50,31 +49,15 @@ class _Taken(NamedTuple):
     record: Entry
 
 
-@torch.no_grad()
-def step(
-    readings: Path,
-    state: Path | None = None,
-    out: Path | None = None,
-    device: str = "cpu",
-    recipe: Path | None = None,
-    **reading: Any,
-) -> None:
-    path, out = find_state(state, out)
-    check_device(device)
-    with locked(path) as journal:
-        _step(journal, readings, path, out, device, recipe, reading)
+def step(live: Live, readings: Path, **reading: Any) -> None:
+    check_state(live.state)
+    with locked(live.state) as journal:
+        _step(journal, live, readings, reading)
 
 
-def _step(
-    journal: Journal,
-    readings: Path,
-    path: Path,
-    out: Path,
-    device: str,
-    recipe: Path | None,
-    reading: dict[str, Any],
-) -> None:
-    model, now = load(path, device=device, **own_parts(recipe))
+def _step(journal: Journal, live: Live, readings: Path, reading: dict[str, Any]) -> None:
+    path, out = live.state, live.out
+    model, now = load_state(live)
     head = journal.head()
     roster = fleet.read_roster(path) if head is None else head["vehicles"]
     adopt = {"vehicles": roster} if head is None else None
@@ -120,9 +103,7 @@ def _step(
             if node != sent:
                 note(f"sensor {sensor} is at {graph.node_id[node]}, not at {graph.node_id[sent]}.")
     if missed:
-        undo = command_line(
-            ["dsp-torch", "undo", "--state", str(path), *(["--recipe", str(recipe)] if recipe else [])]
-        )
+        undo = live_command(["undo"], path, live.recipe)
         note(f"{counted(missed, 'step')} had no readings. If a time was wrong, run: {undo}")
     heard = counted(sum(int(batch.rows["value"].count()) for batch in batches), "reading")
     span = f" over {len(batches):,} steps" if batches[1:] else ""
@@ -133,7 +114,7 @@ def _step(
         print_table(distrusted[:_MOST_SHOWN].to_dict("list"))
     print(f"\nNext positions (hops to travel, in all: {trip['hops_travelled']}):")
     print_positions(graph, now, roster, taken.routes)
-    print_next_command(now, path, form, recipe)
+    print_next_command(now, path, form, live.recipe)
 
 
 def _save_page(path: Path, graph: Graph, latest: list[_Taken], steps: int) -> None:

@@ -1,12 +1,13 @@
 """Keeps a closed pipe or a full disk behind stdout or stderr from deciding the exit status."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from typing import Any, TextIO
 
 
-class _Forgiving:
+class Forgiving:
+    """A stream that drops what cannot be written."""
+
     def __init__(self, stream: TextIO | None) -> None:
         self._stream = stream
 
@@ -29,13 +30,3 @@ class _Forgiving:
             # Python flushes again as it exits, and would turn a failure then into status 120.
             with suppress(OSError, ValueError), open(os.devnull, "wb") as nowhere:  # noqa: PTH123
                 os.dup2(nowhere.fileno(), self._stream.fileno())
-
-
-@contextmanager
-def forgiving(stream: TextIO | None) -> Iterator[Any]:
-    """`stream`, except that what cannot be written is dropped."""
-    wrapped = _Forgiving(stream)
-    try:
-        yield wrapped
-    finally:
-        wrapped.flush()

@@ -1,6 +1,7 @@
 import ast
 import subprocess
 import sys
+from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
@@ -8,22 +9,55 @@ import pytest
 from dsp_torch.cli import main
 
 PACKAGE = Path(__file__).parents[1] / "dsp_torch"
-LAYERS = ["graph", "statespace", "nn", "presets", "storage", "data", "report", "training", "cli"]
+# Each may import only those before it. The package's own `__init__` gathers the public names.
+LAYERS = [
+    *("_checks", "_linalg", "_memo", "_progress", "_transforms", "_tree"),
+    *("graph", "statespace", "nn", "presets", "storage", "data", "report", "training", "cli"),
+    *("__init__", "__main__"),
+]
+
+
+def imported_layers(source, package):
+    """The layers that code in `package` imports. A public name, such as `Graph`, is `__init__`'s."""
+    names = []
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            names += [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            names += [f"{module}.{alias.name}" for alias in node.names]
+    layers = {f"{name}.".split(".")[1] for name in names if name.split(".")[0] == PACKAGE.name}
+    return {layer if layer in LAYERS else "__init__" for layer in layers}
+
+
+def test_every_package_and_module_has_a_place():
+    assert {path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in PACKAGE.rglob("*.py")} == set(
+        LAYERS
+    )
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_run_one_way(layer):
-    files, later = (
-        [*PACKAGE.glob(f"{layer}/**/*.py"), *PACKAGE.glob(f"{layer}.py")],
-        LAYERS[LAYERS.index(layer) + 1 :],
-    )
-    assert files
-    for path in files:
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("dsp_torch"):
-                assert not {f"{node.module}.{name.name}".split(".")[1] for name in node.names} & set(later), (
-                    path
-                )
+    for path in [*PACKAGE.glob(f"{layer}/**/*.py"), *PACKAGE.glob(f"{layer}.py")]:
+        package = ".".join(path.parent.relative_to(PACKAGE.parent).parts)
+        later = set(LAYERS[LAYERS.index(layer) + 1 :])
+        assert not imported_layers(path.read_text(encoding="utf-8"), package) & later, path
+
+
+@pytest.mark.parametrize(
+    ("source", "layer"),
+    [
+        ("import os, dsp_torch.cli.run as run", "cli"),
+        ("from dsp_torch import cli", "cli"),
+        ("from .. import cli", "cli"),
+        ("def f():\n from ..cli.run import run", "cli"),
+        ("from . import rollout", "nn"),
+        ("import dsp_torch", "__init__"),
+        ("from dsp_torch import Graph", "__init__"),
+    ],
+)
+def test_every_form_of_import_is_seen(source, layer):
+    assert imported_layers(source, "dsp_torch.nn") == {layer}
 
 
 @pytest.mark.parametrize(

@@ -102,9 +102,11 @@ class FieldDataModule(LightningDataModule):
         self.num_nodes, self.neighbours = num_nodes, neighbours
         self.seed = whole_number("seed", seed, 0)
         common = {"nodes": nodes, "edges": edges, "variable": variable, "region": region, "period": period}
-        rare = inspect.signature(read_field).parameters.keys() - inspect.signature(FieldDataModule).parameters
-        if unknown := sorted((read_options or {}).keys() - rare):
-            raise ValueError(f"read_options takes {', '.join(sorted(rare))}, got {unknown[0]!r}")
+        allowed = (
+            inspect.signature(read_field).parameters.keys() - inspect.signature(FieldDataModule).parameters
+        )
+        if unknown := sorted((read_options or {}).keys() - allowed):
+            raise ValueError(f"read_options takes {', '.join(sorted(allowed))}, got {unknown[0]!r}")
         given = {name: value for name, value in common.items() if value is not None}
         self._file_options: dict[str, Any] = given | (read_options or {})
 
@@ -169,7 +171,7 @@ class FieldDataModule(LightningDataModule):
 
     def _evaluation(self, by_field: list[list[Episode]]) -> DataLoader[Episode]:
         episodes: Any = [episode for each in by_field for episode in each]
-        # Every process gets every episode. Sharing them out would pad the shares, and bias the mean.
+        # Every process gets every episode. Sharding would pad the shards, and bias the mean.
         sampler: Any = DistributedSampler(episodes, num_replicas=1, rank=0, shuffle=False)
         return DataLoader(episodes, batch_size=None, sampler=sampler)
 

@@ -1,4 +1,4 @@
-"""What a training step works on."""
+"""The batch type of a training step, and its conversion from PyG data."""
 
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ _GRAPHS: Memo[Graph] = Memo(256)
 
 
 class Episode(NamedTuple):
-    """A stretch of time, in a batch of runs.
+    """A period of time, in a batch of runs.
 
     Attributes:
         history: All the noisy snapshots before it, `[runs, H, N]`.
@@ -21,8 +21,8 @@ class Episode(NamedTuple):
         truth: The field without added noise, NaN at gaps, `[runs, T, N]`.
         name: A label.
         graph: Its graph, if not the data module's.
-        first_step: Makes it a set of windows from within one history `[1, H, N]`, in which they are blanked
-            out: where each begins, `[runs]`. Sensors then walk at random.
+        first_step: If given, the runs are windows that start at these steps `[runs]` of one history
+            `[1, H, N]`, in which they are masked with NaN. The sensors then move at random.
     """
 
     history: Tensor
@@ -33,14 +33,14 @@ class Episode(NamedTuple):
     first_step: Tensor | None = None
 
     def to(self, *args: Any, **kwargs: Any) -> "Episode":
-        """Lightning moves a batch with this. The graph stays, since no cache would know a moved copy."""
+        """Lightning moves a batch with this. The graph is not moved, since a copy would miss the caches."""
         tensors = {name: part for name, part in self._asdict().items() if isinstance(part, Tensor)}
         moved: dict[str, Any] = {name: part.to(*args, **kwargs) for name, part in tensors.items()}
         return self._replace(**moved)
 
 
 def as_episodes(batch: Any) -> list[Episode]:
-    """What a loader gave. PyG data has the history in `x` `[N, H]`, and what follows in `y` `[N, T]`."""
+    """Convert a batch. PyG data has the history in `x` `[N, H]`, and the steps to track in `y` `[N, T]`."""
     if isinstance(batch, Episode):
         return [batch]
     if isinstance(batch, Batch):

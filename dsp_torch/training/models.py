@@ -1,4 +1,4 @@
-"""One set of weights, on as many graphs as the episodes bring."""
+"""Shares a model's weights between graphs, and finds the options that a checkpoint can store."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -11,15 +11,19 @@ from dsp_torch.graph import Graph
 from dsp_torch.nn import Rollout
 
 
-def sibling(model: Rollout, build: Callable[[Graph], Rollout], graph: Graph) -> Rollout:
-    """The model on another graph. The two hold the very same parameters and saved buffers."""
+def with_shared_weights(model: Rollout, build: Callable[[Graph], Rollout], graph: Graph) -> Rollout:
+    """The model on another graph. The two share their parameters and persistent buffers."""
     with torch.inference_mode(False):
         other = build(graph).to(model.placement.allowed.device, model.dtype)
-    weights, theirs = (each.state_dict(keep_vars=True) for each in (model, other))
+    weights, other_weights = (each.state_dict(keep_vars=True) for each in (model, other))
     tensors: dict[str, Any] = dict(other.named_parameters(remove_duplicate=False))
     tensors.update(other.named_buffers(remove_duplicate=False))
-    for name in weights.keys() | theirs.keys():
-        if name not in weights or name not in theirs or weights[name].shape != theirs[name].shape:
+    for name in weights.keys() | other_weights.keys():
+        if (
+            name not in weights
+            or name not in other_weights
+            or weights[name].shape != other_weights[name].shape
+        ):
             raise ValueError(f"the weight {name} depends on the graph, so it cannot also serve {graph}")
         if name in tensors:
             owner, _, attribute = name.rpartition(".")

@@ -26,11 +26,11 @@ from dsp_torch.storage.checkpoint import (
 from dsp_torch.training.blend_validation import BlendValidation
 from dsp_torch.training.checkpoints import checked_copy, use_checked_loader
 from dsp_torch.training.episode import Episode, as_episodes
-from dsp_torch.training.models import sibling, split_options
-from dsp_torch.training.precision import keep_batches, never_half, single_precision
-from dsp_torch.training.windows import at_random, in_windows
+from dsp_torch.training.models import split_options, with_shared_weights
+from dsp_torch.training.precision import at_least_float32, disable_batch_casting, single_precision
+from dsp_torch.training.windows import start_windows, with_random_moves
 
-_STD_WEIGHT, _REMEMBERED = 0.1, 64
+_STD_WEIGHT, _CACHE_SIZE = 0.1, 64
 
 
 class RolloutModule(LightningModule):
@@ -43,7 +43,7 @@ class RolloutModule(LightningModule):
         sensors: How many sensors there are. A `factory` decides that itself.
         method: The name of a preset.
         options: The preset's other arguments, such as hops and learnable.
-        learning_rate: Adam's.
+        learning_rate: The learning rate of Adam.
         truncation: Steps between updates of the weights. Gradients go back no further.
         gradient_clip: The largest norm of a gradient; 0 for no limit.
         tries: How many times each episode is explored, if the scorer has weights to learn.
@@ -91,7 +91,7 @@ class RolloutModule(LightningModule):
         self.truncation = whole_number("truncation", truncation, 1)
         self.gradient_clip = real_number("gradient_clip", gradient_clip)
         self.tries = whole_number("tries", tries, 2)
-        self._early_weights: Mapping[str, Any] = {}
+        self._pending_weights: Mapping[str, Any] = {}
         self.automatic_optimization = False  # An episode takes several optimiser steps.
 
     @classmethod
@@ -112,27 +112,27 @@ class RolloutModule(LightningModule):
     def setup(self, stage: str) -> None:
         if self.trainer.strategy.root_device.type == "mps":
             raise ValueError("Apple's MPS has no float64, which the filters need; choose the accelerator cpu")
-        keep_batches(self.trainer.precision_plugin)
+        disable_batch_casting(self.trainer.precision_plugin)
         use_checked_loader(self.trainer, True)
         for callback in self.trainer.checkpoint_callbacks if stage == "fit" else ():
             # Lightning ignores a PermissionError when it saves.
             if (folder := getattr(callback, "dirpath", None)) and "://" not in str(folder):
                 check_writable(Path(folder), "dirpath or default_root_dir")
-        self._siblings: Memo[Rollout] = Memo(_REMEMBERED)
-        self._starts: Memo[State] = Memo(_REMEMBERED)
+        self._models_by_graph: Memo[Rollout] = Memo(_CACHE_SIZE)
+        self._starts: Memo[State] = Memo(_CACHE_SIZE)
         graph = self._first_graph(stage)
         if not hasattr(self, "rollout") or self.rollout.graph is not graph:
-            weights = self.state_dict() or self._early_weights
+            weights = self.state_dict() or self._pending_weights
             self.rollout = self._build(graph).to(torch.promote_types(self.dtype, torch.float32))  # type: ignore[arg-type]
             if weights:
                 self.load_state_dict(weights)
         # Added here, since a subclass that overrides `configure_callbacks` must not lose it.
         is_blend = stage == "fit" and hasattr(self.rollout.estimator, "network_estimates")
-        self._blend_validation = BlendValidation(_REMEMBERED) if is_blend else None
+        self._blend_validation = BlendValidation(_CACHE_SIZE) if is_blend else None
         trainer: Any = self.trainer
         callbacks = [each for each in trainer.callbacks if not isinstance(each, BlendValidation)]
         trainer.callbacks = [self._blend_validation, *callbacks] if is_blend else callbacks
-        # DDP would copy one process's edges over another's, whose first graph may differ.
+        # DDP must not broadcast the graph's buffers, since each process may have a different graph.
         self._ddp_params_and_buffers_to_ignore = dict(self.named_buffers()).keys() - self.state_dict().keys()
         if stage == "fit" and not _trainable(self):
             raise ValueError(
@@ -149,8 +149,8 @@ class RolloutModule(LightningModule):
     ) -> Any:
         if hasattr(self, "rollout"):
             return super().load_state_dict(state_dict, strict, assign)
-        # `load_from_checkpoint` comes before there is a graph to build on.
-        self._early_weights = state_dict
+        # `load_from_checkpoint` calls this before `setup` has built the model.
+        self._pending_weights = state_dict
         return super().load_state_dict({})
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -172,7 +172,7 @@ class RolloutModule(LightningModule):
             self.trainer.optimizers[0].param_groups[0]["lr"] = rate
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        if self.gradient_clip:  # By now a gradient scaler has taken its factor back out.
+        if self.gradient_clip:  # The gradients are already unscaled here.
             nn.utils.clip_grad_norm_(_trainable(self), self.gradient_clip)
 
     def forward(self, history: Tensor, field: Tensor) -> Result:
@@ -186,9 +186,9 @@ class RolloutModule(LightningModule):
             self.trainer.strategy.reduce(torch.tensor(updates, device=self.device), reduce_op="max")
         )
         with single_precision():
-            for _, *stretches in zip_longest(range(updates), *map(self._losses, episodes)):
-                losses: list[Any] = [stretch for stretch in stretches if stretch is not None]
-                self._descend(sum(loss for loss, _ in losses) / len(episodes))
+            for _, *chunks in zip_longest(range(updates), *map(self._losses, episodes)):
+                losses: list[Any] = [chunk for chunk in chunks if chunk is not None]
+                self._optimizer_step(sum(loss for loss, _ in losses) / len(episodes))
                 errors += [mse for _, mse in losses]
         runs = sum(len(episode.truth) for episode in episodes)
         self.log("mse_train", torch.stack(errors).nanmean(), prog_bar=True, batch_size=runs)
@@ -200,11 +200,11 @@ class RolloutModule(LightningModule):
         return self._evaluate(batch, "test")
 
     def _losses(self, episode: Episode) -> Iterator[tuple[Tensor, Tensor]]:
-        """The loss and the MSE of each stretch between updates."""
-        model, field, explore, unit = self._on(episode.graph), episode.field, False, None
+        """The loss and the MSE of each chunk of `truncation` steps."""
+        model, field, explore, unit = self._model_on(episode.graph), episode.field, False, None
         if episode.first_step is not None:
-            model, unit = at_random(model), _variance(episode)
-            state = in_windows(model, self._start(model, episode), episode.first_step)
+            model, unit = with_random_moves(model), _variance(episode)
+            state = start_windows(model, self._start(model, episode), episode.first_step)
         elif hasattr(model.estimator, "trained_part"):
             raise ValueError("a recurrent_network trains on random windows; set --data.windows")
         elif explore := bool(_trainable(model.scorer)):
@@ -217,7 +217,7 @@ class RolloutModule(LightningModule):
             state, loss = result.state.detach(), rollout_loss(result, truth)
             mse = loss.detach()
             if mse > 0:
-                # Relative error makes the clipping free of units, and keeps one bad stretch from ruling.
+                # A relative error makes clipping independent of units, and no single chunk dominates.
                 yield loss / (unit or mse) + _STD_WEIGHT * std_loss(result, truth), mse
             else:
                 yield 0 * mse.nan_to_num(), mse
@@ -226,7 +226,7 @@ class RolloutModule(LightningModule):
         """Logs every episode, and returns the first."""
         outputs = []
         for episode in as_episodes(batch):
-            model = self._on(episode.graph)
+            model = self._model_on(episode.graph)
             with single_precision():
                 start = self._start(model, episode)
                 if self._blend_validation is not None:
@@ -249,11 +249,11 @@ class RolloutModule(LightningModule):
     def _build(self, graph: Graph) -> Rollout:
         return presets.build(self.method, graph, self.sensors, **self.options | self.own_parts)
 
-    def _on(self, graph: Graph | None) -> Rollout:
+    def _model_on(self, graph: Graph | None) -> Rollout:
         if graph is None or graph is self.rollout.graph:
             return self.rollout
-        model = self._siblings.get(graph) or self._siblings.put(
-            graph, sibling(self.rollout, self._build, graph)
+        model = self._models_by_graph.get(graph) or self._models_by_graph.put(
+            graph, with_shared_weights(self.rollout, self._build, graph)
         )
         return model.train(self.rollout.training)
 
@@ -270,7 +270,7 @@ class RolloutModule(LightningModule):
         return graph
 
     def _start(self, model: Rollout, episode: Episode) -> State:
-        """Calibration is slow, so a start that no weight affects is kept for the next epoch."""
+        """Calibration is slow, so an initial state that depends on no weight is cached for the next epoch."""
         key = model.graph, type(model.estimator), fingerprint(episode.history)
         if (state := self._starts.get(key)) is not None:
             return state
@@ -280,20 +280,20 @@ class RolloutModule(LightningModule):
         map_tensors(lambda x: learned.append(x.requires_grad), state)
         return state if any(learned) or self.trainer.state.fn != "fit" else self._starts.put(key, state)
 
-    def _descend(self, loss: Tensor | float) -> None:
+    def _optimizer_step(self, loss: Tensor | float) -> None:
         optimiser: Any = self.optimizers()
         optimiser.zero_grad()
         # DDP waits for a gradient for every weight, and some act only at an episode's start.
-        # Each gets its own product: behind a common one, the scalars' gradients would share their memory.
+        # Each is multiplied by 0 separately, or the gradients of scalar weights would share memory.
         self.manual_backward(loss + torch.stack([(0 * weight).sum() for weight in _trainable(self)]).sum())
         optimiser.step()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        return super()._apply(never_half(fn), recurse)
+        return super()._apply(at_least_float32(fn), recurse)
 
 
 def _variance(episode: Episode) -> float:
-    """Of the history around each node's mean."""
+    """The variance of the history around each node's mean."""
     history = episode.history.double()
     return float((history - history.nanmean(-2, keepdim=True)).square().nanmean()) or 1.0
 

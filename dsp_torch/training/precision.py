@@ -1,4 +1,4 @@
-"""Lightning's true half precision suits neither the filters nor Adam, so float32 is the least used."""
+"""Keeps at least float32 under Lightning's true half precision, which the filters and Adam cannot use."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,7 +10,7 @@ from torch import Tensor
 
 @contextmanager
 def single_precision() -> Iterator[None]:
-    """Undoes a half-precision default dtype."""
+    """Raise the default dtype to at least float32."""
     default = torch.get_default_dtype()
     torch.set_default_dtype(torch.promote_types(default, torch.float32))
     try:
@@ -19,8 +19,8 @@ def single_precision() -> Iterator[None]:
         torch.set_default_dtype(default)
 
 
-def never_half(convert: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-    """A conversion of weights that stops at float32: Adam's steps and its epsilon vanish below it."""
+def at_least_float32(convert: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """Wrap a cast of the weights to stop at float32. Below it, Adam's updates and epsilon round to zero."""
 
     def converted(x: Tensor) -> Tensor:
         y = convert(x)
@@ -29,7 +29,7 @@ def never_half(convert: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor
     return converted
 
 
-def keep_batches(plugin: Precision) -> None:
-    """Fields come in their own units: pascals overflow float16, and bfloat16 rounds kelvins to twos."""
+def disable_batch_casting(plugin: Precision) -> None:
+    """Fields are not normalised: pascals overflow float16, and bfloat16 rounds temperatures to 2 K."""
     if isinstance(plugin, HalfPrecision):  # It casts a batch before any of the module's hooks sees it.
         plugin.convert_input = lambda data: data  # type: ignore[method-assign]

@@ -1,4 +1,4 @@
-"""The user's own parts, as a recipe names them."""
+"""Builds the user's own modules from a recipe, which is a YAML config of `fit`."""
 
 import sys
 from collections.abc import Iterator
@@ -19,20 +19,20 @@ def own_parts(recipe: Path) -> dict[str, Any]:
         sys.path.append(here)
     parser = ArgumentParser(exit_on_error=False)
     parser.add_class_arguments(RolloutModule, "model")
-    with _explained(recipe):
+    with _recipe_errors(recipe):
         config = parser.parse_object({"model": {"sensors": 1, **named_parts(recipe)}})
         return parser.instantiate_classes(config).model.own_parts
 
 
 def named_parts(recipe: Path) -> dict[str, Any]:
-    """What the recipe says of its parts and options. No code is run."""
-    with _explained(recipe):
+    """The recipe's entries for the user's parts and options. No code is run."""
+    with _recipe_errors(recipe):
         model = yaml.safe_load(recipe.read_bytes())["model"]
         return {name: model[name] for name in (*OWN_PARTS, "options") if model.get(name) is not None}
 
 
 @contextmanager
-def _explained(recipe: Path) -> Iterator[None]:
+def _recipe_errors(recipe: Path) -> Iterator[None]:
     try:
         yield
     except (yaml.YAMLError, KeyError, TypeError, AttributeError, ArgumentError) as error:

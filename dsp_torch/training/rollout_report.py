@@ -14,7 +14,7 @@ from dsp_torch.report.figures import model_label
 
 
 def tensorboards(trainer: Trainer) -> list[TensorBoardLogger]:
-    """The loggers that this process should draw in."""
+    """The TensorBoard loggers, on rank 0 only."""
     return [log for log in trainer.loggers if isinstance(log, TensorBoardLogger) and trainer.is_global_zero]
 
 

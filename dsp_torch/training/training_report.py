@@ -1,4 +1,4 @@
-"""What training has done so far, for TensorBoard."""
+"""Logs the progress of training to TensorBoard."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from dsp_torch.training.rollout_report import tensorboards
 
 
 class TrainingReport(Callback):
-    """Logs the learned parameters after each epoch, and a validation run's paths now and then.
+    """Logs the learned parameters after each epoch, and a validation run's paths every few epochs.
 
     Args:
         every_n_epochs: How often the paths are drawn.

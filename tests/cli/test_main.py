@@ -91,3 +91,17 @@ def test_help_loads_no_heavy_library():
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "--sensors" in done.stdout
     assert not {"torch", "numpy", "matplotlib"} & set(done.stderr.split())
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        (["--method=neural"], "neural must be trained first"),
+        (["--method=paper", "--history=0"], "paper needs a history"),
+        (["--method=static1", "--history=0", "--window=2"], "static1 needs a history"),
+    ],
+)
+def test_a_method_says_what_it_lacks(words, cause, tmp_path, capsys):
+    assert main(["start", "us-weather", *words, f"--out={tmp_path / 'live'}"]) == 2
+    assert cause in capsys.readouterr().err
+    assert not (tmp_path / "live").exists()

@@ -8,7 +8,7 @@ from torch.func import functional_call, grad
 import dsp_torch as dsp
 from dsp_torch.nn import ClosedFormUpdate, OnlineDictionary, SubspaceEstimator, SVDDictionary
 from dsp_torch.storage.checkpoint import CHECKPOINT_KEY
-from dsp_torch.training.models import sibling
+from dsp_torch.training.models import with_shared_weights
 from tests import reference
 from tests.samples import dense, point_graph, waves
 
@@ -167,5 +167,5 @@ def test_a_model_on_another_graph_gets_the_loaded_initial_values():
 
     model = build(GRAPH)
     model.load_state_dict(build(GRAPH, eta=0.5).state_dict())
-    layer = sibling(model, build, point_graph(12)).estimator.dictionary.closed_form
+    layer = with_shared_weights(model, build, point_graph(12)).estimator.dictionary.closed_form
     assert layer.eta == 0.5 and layer.log_eta is model.estimator.dictionary.closed_form.log_eta

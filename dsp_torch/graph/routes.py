@@ -86,10 +86,10 @@ def promising_routes(
     arcs: sparse.csr_array,
     start: int,
     limit: Range,
-    worth: Callable[[list[Route]], np.ndarray],
+    gain: Callable[[list[Route]], np.ndarray],
     may_pass: Callable[[int, int, float], bool],
 ) -> dict[Route, float]:
-    """A beam search: every route that it weighed, with its `worth`.
+    """A beam search: every route that it weighed, with its `gain`.
 
     A route goes on to a node only if `may_pass(node, hops, length)`. It may come back on itself, as out of a
     dead end, but ends once it has found no new node for as many hops as it has found new ones.
@@ -104,7 +104,7 @@ def promising_routes(
         and len(route) < 2 * len({*route, target})
         and may_pass(target, len(route) + 1, length + more)
     ]:
-        values = worth([route for route, _ in longer])
+        values = gain([route for route, _ in longer])
         found.update(zip((route for route, _ in longer), values.tolist(), strict=True))
         # The best route to each end, so that the beam does not fill up with near copies.
         ends = {longer[index][0][-1]: longer[index] for index in values.argsort().tolist()}

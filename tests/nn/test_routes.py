@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import dsp_torch as dsp
-from dsp_torch.nn.scorers.route_worth import RouteWorth
+from dsp_torch.nn.scorers.route_gain import RouteGain
 from tests.samples import point_graph, waves
 
 pytestmark = pytest.mark.filterwarnings("ignore:edges longer than the budget")
@@ -108,7 +108,7 @@ def test_a_route_is_worth_the_variance_that_its_readings_remove():
             * float(belief.variance_scale)
         )
 
-    worth = RouteWorth(belief, list(range(NODES)))
+    worth = RouteGain(belief, list(range(NODES)))
     worth.taken((3, 4))
     worth.focus([5, 9, 20])
     expected = [left([3, 4]) - left([3, 4, *route]) for route in ([5, 9, 20], [9, 5])]

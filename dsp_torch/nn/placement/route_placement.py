@@ -25,7 +25,7 @@ from dsp_torch.graph.routes import (
 from dsp_torch.graph.travel import legal_roads, within
 from dsp_torch.nn.interfaces import Belief, Candidates, Move
 from dsp_torch.nn.placement.voronoi_placement import Hops, VoronoiPlacement
-from dsp_torch.nn.scorers.route_worth import RouteWorth
+from dsp_torch.nn.scorers.route_gain import RouteGain
 from dsp_torch.nn.scorers.scorer import check_scores
 
 Budget = float | Sequence[float | None] | None
@@ -129,7 +129,7 @@ class RoutePlacement(VoronoiPlacement):
             for node, limit in zip(here, limits, strict=True)
         ]
         near = [list(routes)[:_MOST_IN_REACH] for routes in reach] if self.read_en_route else []
-        gain = RouteWorth(belief, sorted({node for nodes in near for node in nodes})) if near else None
+        gain = RouteGain(belief, sorted({node for nodes in near for node in nodes})) if near else None
 
         chosen: list[Route] = [()] * len(here)
         ends = list(here)
@@ -146,9 +146,7 @@ class RoutePlacement(VoronoiPlacement):
                     gain.taken(tuple(node for node in route or [here[sensor]] if node in near[sensor]))
         return chosen
 
-    def _beam_search(
-        self, gain: RouteWorth, sensor: int, nodes: list[int], limit: Range, left: int
-    ) -> Scores:
+    def _beam_search(self, gain: RouteGain, sensor: int, nodes: list[int], limit: Range, left: int) -> Scores:
         """The gains of routes from `nodes[0]` that stay within `nodes` and leave time to return to base."""
         known, ways = set(nodes), self._ways_home(sensor, limit)
 

@@ -108,11 +108,11 @@ class VarianceScorer(Scorer):
                 (yield readings.marginal_gains(belief.priority).to(belief.estimate.dtype))
             )
 
-    def for_turns(self, belief: KalmanBelief, candidates: Candidates, due: Tensor) -> TurnScores:
+    def for_turns(self, belief: KalmanBelief, candidates: Candidates, in_turn: Tensor) -> TurnScores:
         """The same, with the work that the turns of a step share done once."""
         readings, (nodes, order) = PredictedReadings.of(belief, candidates.nodes), candidates.nodes.sort(-1)
-        # Each turn gets as many slots as the busiest; scoring a few that are not due does no harm.
-        slots = due.byte().topk(int(due.sum(-1).max())).indices
+        # Each turn gets as many slots as the busiest; scoring a few others does no harm.
+        slots = in_turn.byte().topk(int(in_turn.sum(-1).max())).indices
         width, flat = slots.shape[-1], slots.flatten(-2)
         by_turn = readings.at(flat).split(width)
         owners, places = candidates.sensor.gather(-1, flat).split(width, -1), slots.unbind(-2)

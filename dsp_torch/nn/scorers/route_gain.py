@@ -8,7 +8,7 @@ from dsp_torch.nn.estimators.kalman_belief import KalmanBelief
 from dsp_torch.nn.scorers.variance_scorer import PredictedReadings
 
 
-class RouteWorth:
+class RouteGain:
     """The reduction in total variance from reading a set S: tr(Var(y_S)⁻¹ Cov(y_S, z) W Cov(z, y_S)).
 
     It works on a single run, on the host, and each route that is `taken` conditions the later ones.

@@ -31,7 +31,7 @@ def add_data_flags(parser: argparse.ArgumentParser) -> None:
     add("--cell", type=float, metavar="METRES", help="the side of a log's grid cells")
     add("--region", type=float, nargs=4, metavar=("S", "N", "W", "E"), help="keep this box, in degrees")
     add("--period", nargs=2, metavar=("FIRST", "LAST"), help="keep these dates, such as 2016-01 2020-12")
-    add("--num-nodes", type=int, metavar="N", help="keep this many nodes, drawn at random")
+    add("--num-nodes", type=int, metavar="N", help="keep this many nodes, drawn at random; or simulate them")
     add("--layout", choices=("wide", "long"), help="a column for each node, or rows of time, node, value")
     add("--header", choices=("yes", "no"), help="whether a first row of numbers holds the node ids")
     add_column_flags(parser)

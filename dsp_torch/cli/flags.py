@@ -75,7 +75,8 @@ def _add_state_flags(parser: argparse.ArgumentParser) -> None:
 def _add_source_flags(parser: argparse.ArgumentParser) -> None:
     """For a command that fits a model to DATA."""
     add = parser.add_argument
-    add("data", nargs="*", metavar="DATA", help="logs, a table, NetCDF, .npz, us-weather or pacific-sst")
+    named = "us-weather, pacific-sst, or the simulated plumes, fronts or slicks"
+    add("data", nargs="*", metavar="DATA", help=f"logs, a table, NetCDF, .npz, {named}")
     add("--noise-std", type=float, metavar="S", help="how noisy the readings are (default: estimated)")
     add("--bounds", nargs=2, type=_bound, metavar=("LOW", "HIGH"), help="the field's limits, as in 0 none")
     add("--config", type=_path, metavar="FILE", help="YAML with the flags' names; flags override it")

@@ -14,7 +14,7 @@ from dsp_torch._checks import real_number, whole_number
 from dsp_torch.cli.priority import read_priority
 from dsp_torch.cli.settings import METHOD_NAMES, UNTRAINED_METHODS, Live, Settings
 from dsp_torch.data import Field, read_field
-from dsp_torch.data.bundled import BUNDLED
+from dsp_torch.data.bundled import BUNDLED, SIMULATED_DEFAULTS, is_simulated
 from dsp_torch.data.read import read_graph
 from dsp_torch.data.stage.steps import parse_every
 from dsp_torch.data.tables.readings import find_nodes, read_node_list
@@ -178,7 +178,8 @@ def _route_options(
 
 
 def _in_full(source: str) -> str:
-    return source if source in BUNDLED else str(Path(source).expanduser().resolve())
+    named = source in BUNDLED or is_simulated(source)
+    return source if named else str(Path(source).expanduser().resolve())
 
 
 def _nodes(settings: Settings, flag: str, graph: Graph) -> list[int] | None:
@@ -215,6 +216,8 @@ def _with_method(settings: Settings) -> Settings:
 def _given_or_bundled(settings: Settings, name: str) -> int:
     if getattr(settings, name) is not None:
         return whole_number(f"--{name}", getattr(settings, name), 0 if name == "history" else 1)
+    if is_simulated(settings.data):
+        return SIMULATED_DEFAULTS[name]
     if str(settings.data) not in BUNDLED:
         raise ValueError(f"--{name} is needed; only bundled data sets have a default")
     return getattr(BUNDLED[str(settings.data)], name)

@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import NamedTuple
 
+from dsp_torch.data.simulation import SIMULATIONS
+
 _FOLDER = Path(__file__).parent / "datasets"
 
 
@@ -18,3 +20,11 @@ BUNDLED = {
     "us-weather": Bundled(_FOLDER / "us-weather.npz", history=240, sensors=10),
     "pacific-sst": Bundled(_FOLDER / "pacific-sst.npz", history=24, sensors=10),
 }
+
+SIMULATED_STEPS = 500
+SIMULATED_DEFAULTS = {"history": 200, "sensors": 8}
+
+
+def is_simulated(source: object) -> bool:
+    """Whether `source` names a simulation. A file of that name comes first."""
+    return isinstance(source, str) and source in SIMULATIONS and not Path(source).is_file()

@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from dsp_torch._checks import real_number
+from dsp_torch._checks import real_number, whole_number
+from dsp_torch.data.bundled import SIMULATED_STEPS, is_simulated
 from dsp_torch.data.field import Field
 from dsp_torch.data.formats import Request, read_files
 from dsp_torch.data.graph_files.files import GraphFiles
 from dsp_torch.data.limits import within_memory
 from dsp_torch.data.sampling import join_nodes, sample_nodes
 from dsp_torch.data.selection import drop_empty_nodes, select_period, select_region
+from dsp_torch.data.simulation import DEFAULT_NODES, realisation
 from dsp_torch.data.sources import Unpacker, expanded, kind_of
 from dsp_torch.data.stage.finish import finished
 from dsp_torch.data.stage.steps import parse_every
@@ -61,6 +63,8 @@ def read_field(
     Args:
         source: A CSV, TSV, NetCDF, `.npz`, Parquet or Excel file, which may be in gzip or zip, or the name
             of a bundled data set. A list of files, or a pattern such as `"sst-*.nc"`, is joined in time.
+            The name of a simulation gives 500 steps on the graph of `simulate(name, num_nodes, seed=seed)`.
+            Their events are independent of that call's, so they can test a model trained on it.
         nodes: A table of id with longitude and latitude, or x and y.
         edges: An edge list, an adjacency matrix or GraphML.
         distances: Whether the weights in `edges` are distances rather than affinities.
@@ -76,7 +80,7 @@ def read_field(
         period: The first and last year, month or day, such as `("2016-01", "2020-12")`.
         num_nodes: Keep only this many nodes, drawn at random.
         neighbours: How many nearest nodes each one is joined to, if no edges are given.
-        seed: For the draw of `num_nodes`.
+        seed: For the draw of `num_nodes`, or for a simulation.
         layout: `"wide"` for a column for each node, `"long"` for rows of time, node and value.
         header: `"yes"` or `"no"`: whether a first row of numbers holds the node ids.
         encoding: The code page of text files that are not Unicode.
@@ -84,6 +88,11 @@ def read_field(
         date_order: `"dmy"`, `"mdy"` or `"ymd"`: the order in 01/02/03.
         missing: Markers of a missing value, besides the usual ones.
     """
+    if is_simulated(name := source[0] if isinstance(source, list | tuple) and len(source) == 1 else source):
+        for_files = {"nodes": nodes, "edges": edges, "distances": distances or None, "directed": directed}
+        for_files |= {"variable": variable, "columns": columns, "select": select, "every": every}
+        for_files |= {"cell": cell, "region": region, "period": period, "layout": layout, "header": header}
+        return _simulated(str(name), num_nodes, seed, neighbours=None if neighbours == 6 else 1, **for_files)
     sources, step = expanded(source), None if every is None else parse_every(every)
     if cell is not None:
         real_number("cell", cell, positive=True)
@@ -139,6 +148,14 @@ def read_field(
             return sample_nodes(field, num_nodes, neighbours, seed)
         with naming(label):
             return field if has_edges else join_nodes(field, np.arange(field.graph.num_nodes), neighbours)
+
+
+def _simulated(name: str, num_nodes: int | None, seed: int, **for_files: Any) -> Field:
+    if given := [option for option, value in for_files.items() if value is not None]:
+        raise ValueError(f"{name} is simulated, so {given[0]} does not apply; it takes num_nodes and seed")
+    nodes = DEFAULT_NODES if num_nodes is None else whole_number("num_nodes", num_nodes, 1)
+    with within_memory(name):
+        return realisation(name, nodes, SIMULATED_STEPS, seed, number=1)
 
 
 def read_graph(

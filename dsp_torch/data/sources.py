@@ -16,6 +16,7 @@ from typing import Any
 
 from dsp_torch.data.bundled import BUNDLED
 from dsp_torch.data.limits import MAX_FILES, check_unpacked
+from dsp_torch.data.simulation import SIMULATIONS
 from dsp_torch.data.wording import listed, naming
 
 _SUFFIXES = {
@@ -58,7 +59,8 @@ def expanded(source: Any) -> list[Path]:
                 raise ValueError(f"no file matches the pattern {one}")
             paths += found
         else:
-            raise ValueError(f"{one} is neither a file nor a bundled data set ({', '.join(BUNDLED)})")
+            names = ", ".join([*BUNDLED, *SIMULATIONS])
+            raise ValueError(f"{one} is neither a file nor a bundled data set ({names})")
     if not paths:
         raise ValueError("source is an empty list; give at least one file")
     _check_count(len(paths))

@@ -16,6 +16,7 @@ from dsp_torch.storage.archive import read_archive
 CHECKPOINT_KEY, CHECKPOINT_VERSION = "dsp_torch_checkpoint", 1
 OWN_MODULES_KEY = "dsp_torch_own_modules"
 OWN_PARTS = ("factory", "estimator", "correction_network", "dictionary", "scorer", "scorer_network")
+OPTIMISER_KEY, OPTIMISER_PARTS = "dsp_torch_optimiser", ("optimizer", "lr_scheduler")
 _URL = re.compile(r"[\w+.-]{2,}://|https?:/", re.IGNORECASE)  # A Path keeps only one of the slashes.
 # Lightning's parser imports a class_path even from YAML within a string, where an escape could disguise it.
 _CODE = re.compile(r"class_path|'factory'|\\")
@@ -68,7 +69,7 @@ def read_checkpoint(path: str | PathLike) -> dict[str, Any]:
         raise ValueError(f"{path} is damaged, or is not a dsp_torch checkpoint")
     if _CODE.search(repr(options)):
         raise ValueError(f"{path} names code in its options, and a checkpoint may hold only data")
-    for name in ("_instantiator", "_class_path", *OWN_PARTS):
+    for name in ("_instantiator", "_class_path", *OWN_PARTS, *OPTIMISER_PARTS):
         settings.pop(name, None)
     return checkpoint
 

@@ -3,14 +3,16 @@
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
 import torch
-from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, instantiate_class
+from lightning.pytorch.utilities import rank_zero_warn
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from dsp_torch.storage.checkpoint import read_checkpoint
+from dsp_torch.storage.checkpoint import OPTIMISER_PARTS, read_checkpoint
 from dsp_torch.training.datamodule import FieldDataModule
 from dsp_torch.training.module import RolloutModule
 from dsp_torch.training.rollout_report import RolloutReport
@@ -57,6 +59,14 @@ class _CLI(LightningCLI):
 
     def _parse_ckpt_path(self) -> None:
         """Lightning would read the file unchecked, as a config, and import what it names."""
+
+    def _add_configure_optimizers_method_to_model(self, subcommand: str | None) -> None:
+        """Lightning would make the optimiser now, but the weights exist only once the graph is known."""
+        for name in OPTIMISER_PARTS:
+            if chosen := self._get(self.config_init, name):
+                if getattr(self.model, name) is not None:
+                    rank_zero_warn(f"--{name} takes the place of --model.{name}.")
+                setattr(self.model, name, partial(instantiate_class, init=chosen))
 
     def after_fit(self) -> None:
         if path := getattr(self.trainer.checkpoint_callback, "best_model_path", None):

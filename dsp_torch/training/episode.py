@@ -22,7 +22,7 @@ class Episode(NamedTuple):
         name: A label.
         graph: Its graph, if not the data module's.
         first_step: If given, the runs are windows that start at these steps `[runs]` of one history
-            `[1, H, N]`, in which they are masked with NaN. The sensors then move at random.
+            `[1, H, N]`, in which they are masked with NaN. The sensors then start at random nodes.
     """
 
     history: Tensor

@@ -1,24 +1,25 @@
 """Any rollout as a LightningModule."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
-from itertools import zip_longest
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Self
 
 import torch
 from lightning import LightningModule
+from lightning.pytorch.cli import LRSchedulerCallable, OptimizerCallable
 from torch import Tensor, nn
 
 from dsp_torch import presets
 from dsp_torch._checks import check_writable, real_number, whole_number
-from dsp_torch._memo import Memo, fingerprint
-from dsp_torch._tree import map_tensors
+from dsp_torch._memo import Memo
 from dsp_torch.graph import Graph
-from dsp_torch.nn import Result, Rollout, State, masked_mse, rollout_loss, std_loss
+from dsp_torch.nn import Result, Rollout, State, masked_mse
 from dsp_torch.storage.checkpoint import (
     CHECKPOINT_KEY,
     CHECKPOINT_VERSION,
+    OPTIMISER_KEY,
+    OPTIMISER_PARTS,
     OWN_MODULES_KEY,
     OWN_PARTS,
     without_initial_values,
@@ -26,11 +27,14 @@ from dsp_torch.storage.checkpoint import (
 from dsp_torch.training.blend_validation import BlendValidation
 from dsp_torch.training.checkpoints import checked_copy, use_checked_loader
 from dsp_torch.training.episode import Episode, as_episodes
+from dsp_torch.training.histories import cached_start, history_variance
+from dsp_torch.training.losses import chunk_losses
 from dsp_torch.training.models import split_options, with_shared_weights
+from dsp_torch.training.optimisers import build_optimiser, trainable
 from dsp_torch.training.precision import at_least_float32, disable_batch_casting, single_precision
-from dsp_torch.training.windows import start_windows, with_random_moves
+from dsp_torch.training.schedule import Schedule
 
-_STD_WEIGHT, _CACHE_SIZE = 0.1, 64
+_CACHE_SIZE = 64
 
 
 class RolloutModule(LightningModule):
@@ -43,7 +47,7 @@ class RolloutModule(LightningModule):
         sensors: How many sensors there are. A `factory` decides that itself.
         method: The name of a preset.
         options: The preset's other arguments, such as hops and learnable.
-        learning_rate: The learning rate of Adam.
+        learning_rate: The learning rate of Adam, or of the AdamW that accompanies Muon.
         truncation: Steps between updates of the weights. Gradients go back no further.
         gradient_clip: The largest norm of a gradient; 0 for no limit.
         tries: How many times each episode is explored, if the scorer has weights to learn.
@@ -53,7 +57,12 @@ class RolloutModule(LightningModule):
         estimator: Your own estimator, in place of the preset's.
         dictionary: Your own dictionary, for the paper's method.
         factory: A function from a graph to a `Rollout`, in place of a preset.
-        anneal: Whether the learning rate falls to 0 over the epochs, along a cosine.
+        anneal: Whether the learning rates, after a short warm-up, fall to 0 along a cosine. They follow
+            whichever of `max_epochs`, `max_steps` and `max_time` is nearest to its end.
+        exploration: On windows, the probability that a sensor's move is random and not the scorer's.
+        optimizer: A function from the weights to an optimiser, in place of Adam. Muon is given only the
+            matrices with at least four rows and columns, and AdamW takes the rest.
+        lr_scheduler: A function from the optimiser to a scheduler, in place of `anneal`.
     """
 
     rollout: Rollout
@@ -75,10 +84,13 @@ class RolloutModule(LightningModule):
         dictionary: nn.Module | None = None,
         factory: Callable[..., Any] | None = None,  # A narrower type makes YAML refuse unannotated functions.
         anneal: bool = False,
+        exploration: float = 1.0,
+        optimizer: OptimizerCallable | None = None,
+        lr_scheduler: LRSchedulerCallable | None = None,
     ) -> None:
         super().__init__()
         parts = factory, estimator, correction_network, dictionary, scorer, scorer_network
-        self.save_hyperparameters(ignore=list(OWN_PARTS), logger=False)
+        self.save_hyperparameters(ignore=[*OWN_PARTS, *OPTIMISER_PARTS], logger=False)
         self.options, code = split_options(options or {})
         self.hparams.update(split_options(self.hparams)[0] | {"options": self.options})
         self._hparams_initial = dict(self.hparams)
@@ -91,6 +103,14 @@ class RolloutModule(LightningModule):
         self.truncation = whole_number("truncation", truncation, 1)
         self.gradient_clip = real_number("gradient_clip", gradient_clip)
         self.tries = whole_number("tries", tries, 2)
+        self.exploration = real_number("exploration", exploration)
+        if self.exploration > 1:
+            raise ValueError(f"exploration is a probability, from 0 to 1, got {exploration}")
+        for name, make in zip(OPTIMISER_PARTS, (optimizer, lr_scheduler), strict=True):
+            if make is not None and not callable(make):
+                raise ValueError(f"{name} must be a class or a function that makes one, got {make!r}")
+        self.optimizer, self.lr_scheduler = optimizer, lr_scheduler
+        self._saved_optimiser: str | None = None
         self._pending_weights: Mapping[str, Any] = {}
         self.automatic_optimization = False  # An episode takes several optimiser steps.
 
@@ -130,11 +150,13 @@ class RolloutModule(LightningModule):
         is_blend = stage == "fit" and hasattr(self.rollout.estimator, "network_estimates")
         self._blend_validation = BlendValidation(_CACHE_SIZE) if is_blend else None
         trainer: Any = self.trainer
-        callbacks = [each for each in trainer.callbacks if not isinstance(each, BlendValidation)]
-        trainer.callbacks = [self._blend_validation, *callbacks] if is_blend else callbacks
+        self._schedule = Schedule(self.anneal)
+        callbacks = [each for each in trainer.callbacks if not isinstance(each, BlendValidation | Schedule)]
+        first, last = [self._blend_validation] * is_blend, [self._schedule] * (stage == "fit")
+        trainer.callbacks = [*first, *callbacks, *last]
         # DDP must not broadcast the graph's buffers, since each process may have a different graph.
         self._ddp_params_and_buffers_to_ignore = dict(self.named_buffers()).keys() - self.state_dict().keys()
-        if stage == "fit" and not _trainable(self):
+        if stage == "fit" and not trainable(self):
             raise ValueError(
                 f"{self.method} has nothing to train with these options; set --model.options.learnable true, "
                 "or for the tracker --model.options.recurrent_network, correction_network or "
@@ -143,6 +165,8 @@ class RolloutModule(LightningModule):
 
     def teardown(self, stage: str) -> None:
         use_checked_loader(self.trainer, False)  # The trainer may go on to another kind of model.
+        trainer: Any = self.trainer
+        trainer.callbacks = [each for each in trainer.callbacks if not isinstance(each, Schedule)]
 
     def load_state_dict(
         self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
@@ -157,23 +181,30 @@ class RolloutModule(LightningModule):
         checkpoint[CHECKPOINT_KEY] = CHECKPOINT_VERSION
         checkpoint[OWN_MODULES_KEY] = list(self.own_parts)
         checkpoint["hyper_parameters"]["sensors"] = self.rollout.sensors
+        checkpoint[OPTIMISER_KEY] = self._optimiser_name()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         trained = checkpoint["hyper_parameters"].get("options") or {}
         changed = [name for name, value in self.options.items() if value != trained.get(name)]
         checkpoint["state_dict"] = without_initial_values(checkpoint["state_dict"], changed)
+        if self._trainer is not None and self.trainer.state.fn == "fit":
+            self._saved_optimiser = checkpoint.get(OPTIMISER_KEY)
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        return torch.optim.Adam(_trainable(self), self.learning_rate)
+    def configure_optimizers(self) -> Any:
+        optimiser = build_optimiser(self.optimizer, trainable(self), self.learning_rate)
+        return optimiser if self.lr_scheduler is None else ([optimiser], [self.lr_scheduler(optimiser)])
 
-    def on_train_epoch_start(self) -> None:
-        if self.anneal and (epochs := self.trainer.max_epochs or 0) > 0:
-            rate = self.learning_rate * (1 + math.cos(math.pi * self.current_epoch / epochs)) / 2
-            self.trainer.optimizers[0].param_groups[0]["lr"] = rate
+    def on_fit_start(self) -> None:
+        saved, self._saved_optimiser = self._saved_optimiser, None
+        if saved and saved != self._optimiser_name():
+            raise ValueError(
+                f"the checkpoint was trained with {saved}, and cannot resume with {self._optimiser_name()}; "
+                "give the same optimizer and lr_scheduler again, as the run's config.yaml does"
+            )
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         if self.gradient_clip:  # The gradients are already unscaled here.
-            nn.utils.clip_grad_norm_(_trainable(self), self.gradient_clip)
+            nn.utils.clip_grad_norm_(trainable(self), self.gradient_clip)
 
     def forward(self, history: Tensor, field: Tensor) -> Result:
         return self.rollout(history, field)
@@ -185,9 +216,14 @@ class RolloutModule(LightningModule):
         updates = int(
             self.trainer.strategy.reduce(torch.tensor(updates, device=self.device), reduce_op="max")
         )
+        if self.trainer.max_steps > 0:  # Lightning checks this limit only between batches.
+            updates = min(updates, self.trainer.max_steps - self.global_step)
+        settings = self._start, self.truncation, self.tries, self.exploration
+        chunks = [chunk_losses(self._model_on(episode.graph), episode, *settings) for episode in episodes]
         with single_precision():
-            for _, *chunks in zip_longest(range(updates), *map(self._losses, episodes)):
-                losses: list[Any] = [chunk for chunk in chunks if chunk is not None]
+            for update in range(updates):
+                losses = [chunk for each in chunks if (chunk := next(each, None)) is not None]
+                self._schedule.batch_share = (update + 0.5) / updates
                 self._optimizer_step(sum(loss for loss, _ in losses) / len(episodes))
                 errors += [mse for _, mse in losses]
         runs = sum(len(episode.truth) for episode in episodes)
@@ -198,29 +234,6 @@ class RolloutModule(LightningModule):
 
     def test_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> dict[str, Any]:
         return self._evaluate(batch, "test")
-
-    def _losses(self, episode: Episode) -> Iterator[tuple[Tensor, Tensor]]:
-        """The loss and the MSE of each chunk of `truncation` steps."""
-        model, field, explore, unit = self._model_on(episode.graph), episode.field, False, None
-        if episode.first_step is not None:
-            model, unit = with_random_moves(model), _variance(episode)
-            state = start_windows(model, self._start(model, episode), episode.first_step)
-        elif hasattr(model.estimator, "trained_part"):
-            raise ValueError("a recurrent_network trains on random windows; set --data.windows")
-        elif explore := bool(_trainable(model.scorer)):
-            state = self._start(model, episode).repeat(self.tries)
-            field = field.expand(self.tries, *field.shape)
-        else:
-            state = self._start(model, episode)
-        for steps, truth in zip(*(x.split(self.truncation, -2) for x in (field, episode.truth)), strict=True):
-            result = model.replay(state, steps, explore=explore)
-            state, loss = result.state.detach(), rollout_loss(result, truth)
-            mse = loss.detach()
-            if mse > 0:
-                # A relative error makes clipping independent of units, and no single chunk dominates.
-                yield loss / (unit or mse) + _STD_WEIGHT * std_loss(result, truth), mse
-            else:
-                yield 0 * mse.nan_to_num(), mse
 
     def _evaluate(self, batch: Any, stage: str) -> dict[str, Any]:
         """Logs every episode, and returns the first."""
@@ -235,7 +248,12 @@ class RolloutModule(LightningModule):
                     result = model.replay(start, episode.field)
             mse, runs = masked_mse(result.estimate, episode.truth), len(episode.truth)
             self.log(f"mse_{stage}", mse, prog_bar=True, batch_size=runs, sync_dist=True)
-            self.log(f"relative_mse_{stage}", mse / _variance(episode), batch_size=runs, sync_dist=True)
+            self.log(
+                f"relative_mse_{stage}",
+                mse / history_variance(episode.history),
+                batch_size=runs,
+                sync_dist=True,
+            )
             outputs.append(
                 {
                     "estimate": result.estimate,
@@ -270,33 +288,20 @@ class RolloutModule(LightningModule):
         return graph
 
     def _start(self, model: Rollout, episode: Episode) -> State:
-        """Calibration is slow, so an initial state that depends on no weight is cached for the next epoch."""
-        key = model.graph, type(model.estimator), fingerprint(episode.history)
-        if (state := self._starts.get(key)) is not None:
-            return state
-        with torch.inference_mode(False), torch.enable_grad():
-            state = model.start(episode.history.clone())
-        learned: list[bool] = []
-        map_tensors(lambda x: learned.append(x.requires_grad), state)
-        return state if any(learned) or self.trainer.state.fn != "fit" else self._starts.put(key, state)
+        return cached_start(model, episode.history, self._starts, keep=self.trainer.state.fn == "fit")
+
+    def _optimiser_name(self) -> str:
+        parts = [*self.trainer.optimizers, *(each.scheduler for each in self.trainer.lr_scheduler_configs)]
+        return " and ".join(type(part).__name__ for part in parts)
 
     def _optimizer_step(self, loss: Tensor | float) -> None:
         optimiser: Any = self.optimizers()
         optimiser.zero_grad()
         # DDP waits for a gradient for every weight, and some act only at an episode's start.
         # Each is multiplied by 0 separately, or the gradients of scalar weights would share memory.
-        self.manual_backward(loss + torch.stack([(0 * weight).sum() for weight in _trainable(self)]).sum())
+        self.manual_backward(loss + torch.stack([(0 * weight).sum() for weight in trainable(self)]).sum())
         optimiser.step()
+        self._schedule.after_update(self.trainer)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         return super()._apply(at_least_float32(fn), recurse)
-
-
-def _variance(episode: Episode) -> float:
-    """The variance of the history around each node's mean."""
-    history = episode.history.double()
-    return float((history - history.nanmean(-2, keepdim=True)).square().nanmean()) or 1.0
-
-
-def _trainable(module: nn.Module) -> list[nn.Parameter]:
-    return [weight for weight in module.parameters() if weight.requires_grad]

@@ -1,15 +1,18 @@
-"""Training episodes sampled as random windows of a history, in which the sensors move at random."""
+"""Training episodes sampled as random windows of a history, in which some or all moves are random."""
 
 import torch
 from torch import Tensor, nn
 from torch.utils.data import Dataset
 
+from dsp_torch._memo import Memo
 from dsp_torch._tree import map_tensors
 from dsp_torch.graph import Graph
 from dsp_torch.nn import Belief, Candidates, Rollout, State, VoronoiPlacement
+from dsp_torch.nn.interfaces import TurnScores
+from dsp_torch.nn.scorers.scorer import Scorer, interface_of
 from dsp_torch.training.episode import Episode
 
-_FOLDS = 5
+_FOLDS, _KEPT_HISTORIES = 5, 20
 
 
 class Windows(Dataset[Episode]):
@@ -30,6 +33,7 @@ class Windows(Dataset[Episode]):
                 f"windows need at least {2 * _FOLDS} snapshots before validation, got {noisy.shape[1]}"
             )
         self.steps = min(steps, self.fold_length)
+        self._histories: Memo[Tensor] = Memo(_KEPT_HISTORIES)
 
     def __len__(self) -> int:
         return self.count
@@ -37,8 +41,9 @@ class Windows(Dataset[Episode]):
     def __getitem__(self, index: int) -> Episode:
         run, fold = (int(torch.randint(count, ())) for count in (len(self.noisy), _FOLDS))
         begin = self.noisy.shape[1] - (fold + 1) * self.fold_length
-        history = self.noisy[run : run + 1].clone()
-        history[:, begin : begin + self.fold_length] = torch.nan
+        if (history := self._histories.get((run, fold))) is None:
+            history = self._histories.put((run, fold), self.noisy[run : run + 1].clone())
+            history[:, begin : begin + self.fold_length] = torch.nan
         first = begin + torch.randint(self.fold_length - self.steps + 1, (self.batch_size,))
         rows = first[:, None] + torch.arange(self.steps)
         return Episode(history, self.noisy[run, rows], self.truth[run, rows], "windows", self.graph, first)
@@ -49,11 +54,46 @@ class _RandomScorer(nn.Module):
         return torch.rand_like(candidates.nodes, dtype=belief.estimate.dtype)
 
 
-def with_random_moves(model: Rollout) -> Rollout:
-    """The model with random legal moves. An estimator's `trained_part`, if it has one, replaces it."""
+class _EpsilonGreedyScorer(Scorer):
+    """Gives each sensor, with probability `epsilon`, random scores in place of those of `scorer`."""
+
+    def __init__(self, scorer: nn.Module, epsilon: float, sensors: int) -> None:
+        super().__init__()
+        self.scorer, self.epsilon, self.sensors = scorer, epsilon, sensors
+
+    def forward(self, belief: Belief, positions: Tensor, candidates: Candidates) -> Tensor:
+        noise, is_random = self._draw(belief, candidates)
+        return noise.where(is_random, self.scorer(belief, positions, candidates))
+
+    def for_turns(self, belief: Belief, candidates: Candidates, in_turn: Tensor) -> TurnScores:
+        noise, is_random = self._draw(belief, candidates)
+        scores = interface_of(self.scorer).for_turns(self.scorer, belief, candidates, in_turn)
+        return lambda positions, turn: noise.where(is_random, scores(positions, turn))
+
+    def _draw(self, belief: Belief, candidates: Candidates) -> tuple[Tensor, Tensor]:
+        noise = torch.rand_like(candidates.nodes, dtype=belief.estimate.dtype)
+        by_sensor = torch.rand(*noise.shape[:-1], self.sensors, device=noise.device) < self.epsilon
+        return noise, by_sensor.gather(-1, candidates.sensor.expand_as(noise))
+
+
+def with_random_moves(model: Rollout, probability: float = 1.0) -> Rollout:
+    """The model with random starts, in which each sensor's move is a random legal one with that probability.
+
+    An estimator's `trained_part`, if it has one, replaces it.
+    """
     estimator = getattr(model.estimator, "trained_part", model.estimator)
+    scorer, turns = model.scorer, model.turns
+    if probability == 1:
+        scorer, turns = _RandomScorer(), 1
+    elif estimator is not model.estimator:
+        raise ValueError(
+            "a recurrent_network trains apart from the filter that the scorer reads, so its moves are all "
+            "random; it cannot train with exploration below 1, or with a scorer that has weights to learn"
+        )
+    elif probability:
+        scorer = _EpsilonGreedyScorer(scorer, probability, model.sensors)
     copy = Rollout(
-        model.sensors, model.sensing, estimator, _RandomScorer(), model.placement, _RandomSelection()
+        model.sensors, model.sensing, estimator, scorer, model.placement, _RandomSelection(), turns
     )
     return copy.to(model.placement.allowed.device, model.dtype)
 

@@ -1,12 +1,14 @@
-"""Voronoi cells by hop distance, grown outwards from the sensors."""
+"""Voronoi cells by hop distance, grown outwards from the sensors.
+
+The search runs in NumPy: its arrays are small and their sizes depend on the data, which suits no GPU.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
+from scipy import sparse
 
-from dsp_torch._checks import as_tensor, node_indices
+from dsp_torch._checks import node_indices
 from dsp_torch.graph.graph import Graph
 
 NO_CELL = -1
@@ -23,66 +25,78 @@ class Cells(NamedTuple):
         before: The node before it on the way there.
     """
 
-    run: Tensor
-    node: Tensor
-    sensor: Tensor
-    hops: Tensor
-    before: Tensor
+    run: np.ndarray
+    node: np.ndarray
+    sensor: np.ndarray
+    hops: np.ndarray
+    before: np.ndarray
 
 
 def voronoi_cells(graph: Graph, positions: Any) -> np.ndarray:
     """For each node, the sensor that is strictly nearest in hops, or −1 if tied or unreachable."""
-    sensors = node_indices("positions", positions, graph.num_nodes).cpu()
-    offsets, neighbours = as_tensor(graph.adjacency.indptr).long(), as_tensor(graph.adjacency.indices).long()
-    members = grow_cells(offsets, neighbours, sensors[None], graph.num_nodes)
+    sensors = node_indices("positions", positions, graph.num_nodes).cpu().numpy()
+    members = grow_cells(graph.adjacency, sensors[None], graph.num_nodes)
     cells = np.full(graph.num_nodes, NO_CELL)
-    cells[members.node.numpy()] = members.sensor.numpy()
+    cells[members.node] = members.sensor
     return cells
 
 
-def grow_cells(
-    offsets: Tensor, neighbours: Tensor, positions: Tensor, hops: int, one_way: bool = False
-) -> Cells:
+def grow_cells(arcs: sparse.csr_array, positions: np.ndarray, hops: int, one_way: bool = False) -> Cells:
     """Search from all sensors of all runs at once, touching only nodes within `hops` of a sensor.
 
     Args:
-        offsets: Where each node's neighbours begin in `neighbours` (CSR layout), `[N + 1]`.
-        neighbours: The nodes' neighbours, one list after another.
+        arcs: A row for each source. The values play no part.
         positions: Distinct nodes for each run, `[runs, K]`.
         hops: How far to search.
         one_way: Whether some edges have no way back.
     """
-    num_nodes, (runs, sensors), device = len(offsets) - 1, positions.shape, positions.device
-    # A key, run × N + node, names one node of one run.
-    keys = (positions + num_nodes * torch.arange(runs, device=device)[:, None]).flatten()
-    owners = torch.arange(sensors, device=device).repeat(runs)
-    rings = [(keys, owners, positions.flatten())]
+    num_nodes, (runs, sensors) = arcs.shape[0], positions.shape
+    # A key, run × N + node, names one node of one run. Each ring is sorted by key.
+    keys = (positions + num_nodes * np.arange(runs)[:, None]).ravel()
+    order = keys.argsort(kind="stable")
+    keys, owners = keys[order], order % max(sensors, 1)
+    rings = [(keys, owners, keys % num_nodes)]
     while len(rings) <= hops and len(keys):
         nodes = keys % num_nodes
-        origin, reached = neighbours_of(offsets, neighbours, nodes)
-        keys, slot = ((keys - nodes)[origin] + reached).unique(return_inverse=True)
+        origin, reached = _neighbours_of(arcs, nodes)
+        # One plain sort groups the edges by the key that they reach, with the lowest origin first.
+        bits = len(keys).bit_length()
+        edges = np.sort(((keys - nodes)[origin] + reached) << bits | origin)
+        keys, origin = edges >> bits, edges & (1 << bits) - 1
+        first = np.flatnonzero(np.concatenate([keys[:1] >= 0, keys[1:] != keys[:-1]]))
         claims = owners[origin]
-        lowest, highest, before = (
-            torch.empty_like(keys).scatter_reduce_(0, slot, values, extreme, include_self=False)
-            for values, extreme in ((claims, "amin"), (claims, "amax"), (nodes[origin], "amin"))
-        )
+        lowest, highest = np.minimum.reduceat(claims, first), np.maximum.reduceat(claims, first)
+        keys, before = keys[first], nodes[origin[first]]
         # Along two-way edges, a neighbour of one ring lies in that ring, the one before it or the next.
-        new = ~torch.isin(keys, torch.cat([ring[0] for ring in rings[0 if one_way else -2 :]]))
-        keys, owners = keys[new], torch.where(lowest == highest, lowest, NO_CELL)[new]
+        seen = np.sort(np.concatenate([ring[0] for ring in rings[0 if one_way else -2 :]]), kind="stable")
+        new = seen.take(seen.searchsorted(keys), mode="clip") != keys
+        keys, owners = keys[new], np.where(lowest == highest, lowest, NO_CELL)[new]
         rings.append((keys, owners, before[new]))
 
-    keys, owners, before = (torch.cat(parts) for parts in zip(*rings, strict=True))
-    distances = torch.cat([torch.full_like(ring[0], distance) for distance, ring in enumerate(rings)])
-    order = keys.argsort()
+    keys, owners, before = (np.concatenate(parts) for parts in zip(*rings, strict=True))
+    distances = np.arange(len(rings)).repeat([len(ring[0]) for ring in rings])
+    order = keys.argsort(kind="stable")
     order = order[owners[order] != NO_CELL]
-    keys = keys[order]
-    return Cells(keys // num_nodes, keys % num_nodes, owners[order], distances[order], before[order])
+    run, node = np.divmod(keys[order], num_nodes)
+    return Cells(run, node, owners[order], distances[order], before[order])
 
 
-def neighbours_of(offsets: Tensor, neighbours: Tensor, nodes: Tensor) -> tuple[Tensor, Tensor]:
+def routes_to(cells: Cells, ends: np.ndarray, num_nodes: int) -> np.ndarray:
+    """The ways from the sensors to members `[runs, K]` of their cells, padded with −1, `[runs, K, L]`."""
+    keys, firsts = cells.run * num_nodes + cells.node, num_nodes * np.arange(len(ends)).repeat(ends.shape[1])
+    slot = np.minimum(keys.searchsorted(ends.ravel() + firsts), len(keys) - 1)
+    rows, longest = np.arange(ends.size), max(1, cells.hops[slot].max())
+    routes = np.full((ends.size, 1 + longest), -1)
+    for _ in range(longest):  # Walk back from the end. Column 0 receives the start.
+        routes[rows, cells.hops[slot]] = cells.node[slot]
+        slot = np.minimum(keys.searchsorted(cells.before[slot] + firsts), len(keys) - 1)
+    return routes[:, 1:].reshape(*ends.shape, -1)
+
+
+def _neighbours_of(arcs: sparse.csr_array, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Every edge leaving `nodes`, as (index into `nodes`, node reached)."""
-    first = offsets[nodes]
-    degree = offsets[nodes + 1] - first
-    origin = torch.repeat_interleave(degree)
-    shift = first - (degree.cumsum(0) - degree)
-    return origin, neighbours[torch.arange(len(origin), device=nodes.device) + shift[origin]]
+    first = arcs.indptr[nodes]
+    degree = arcs.indptr[nodes + 1] - first
+    origin = np.arange(len(nodes)).repeat(degree)
+    shift = first - (degree.cumsum() - degree)
+    return origin, arcs.indices[np.arange(len(origin)) + shift[origin]]

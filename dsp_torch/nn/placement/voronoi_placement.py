@@ -9,8 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from dsp_torch._checks import node_indices, real_number, whole_number
+from dsp_torch._transforms import untraced
 from dsp_torch.graph import Graph
-from dsp_torch.graph.cells import Cells, grow_cells
+from dsp_torch.graph.cells import Cells, grow_cells, routes_to
 from dsp_torch.graph.travel import legal_roads
 from dsp_torch.nn.interfaces import Belief, Candidates, Move
 from dsp_torch.nn.resettable import Resettable
@@ -65,7 +66,8 @@ class VoronoiPlacement(Resettable):
             arcs, core = legal_roads(graph.arcs, allowed.numpy(), graph.directed, graph.has_lengths)
         else:
             arcs, core = graph.adjacency, allowed.numpy()
-        self._allowed_on_host = allowed.numpy().copy()
+        self._arcs, self._allowed_on_host = arcs, allowed.numpy().copy()
+        self._last_cells: tuple[np.ndarray, Cells] | None = None
         buffers = {
             "offsets": torch.from_numpy(arcs.indptr).long(),
             "neighbours": torch.from_numpy(arcs.indices).long(),
@@ -105,16 +107,12 @@ class VoronoiPlacement(Resettable):
 
     def candidates(self, positions: Tensor) -> Candidates:
         """The legal moves from `positions` `[..., K]`, in node order."""
-        flat, cells = positions.reshape(-1, positions.shape[-1]), self._cells(positions)
-        reach = torch.where(torch.isin(flat, self.fixed), 0, self.reach)
-        legal = (cells.hops <= reach[cells.run, cells.sensor]).nonzero()[:, 0]
-
-        count = torch.bincount(cells.run[legal])[:, None]
-        slot = torch.arange(int(count.max()), device=flat.device)
-        # Padding repeats a run's last candidate, so scorers need no special case for it.
-        entry = legal[count.cumsum(0) - count + slot.minimum(count - 1)].view(*positions.shape[:-1], -1)
-        valid = (slot < count).view_as(entry)
-        return Candidates(cells.node[entry], cells.sensor[entry], cells.hops[entry], valid)
+        flat = _on_host(positions).reshape(-1, positions.shape[-1])
+        cells = self._cells(flat)
+        reach = np.where((flat[..., None] == _on_host(self.fixed)).any(-1), 0, _on_host(self.reach))
+        legal = np.flatnonzero(cells.hops <= reach[cells.run, cells.sensor])
+        columns = np.stack([cells.node, cells.sensor, cells.hops])[:, legal]
+        return padded_candidates(columns, np.bincount(cells.run[legal]), positions)
 
     def forward(self, positions: Tensor, candidates: Candidates, scores: Tensor) -> Tensor:
         """The next positions `[..., K]`, given a score `[..., M]` for each candidate.
@@ -148,22 +146,20 @@ class VoronoiPlacement(Resettable):
             "move_cost": self.move_cost,
         }
 
-    def _cells(self, positions: Tensor) -> Cells:
-        flat = positions.reshape(-1, positions.shape[-1])
-        return grow_cells(self.offsets, self.neighbours, flat, self._longest_reach, self._one_way)
+    def _cells(self, positions: np.ndarray) -> Cells:
+        """The cells around `[runs, K]`. The last are kept, since a step needs them again for its routes."""
+        last = self._last_cells
+        if last is None or not np.array_equal(last[0], positions):
+            last = positions.copy(), grow_cells(self._arcs, positions, self._longest_reach, self._one_way)
+            self._last_cells = last
+        return last[1]
 
     def _shortest_ways(self, start: Tensor, end: Tensor) -> Tensor:
         if self._longest_reach <= 1:
             return end.masked_fill(end == start, -1)[..., None]
-        cells, ends, count = self._cells(start), end.reshape(-1, end.shape[-1]), self.graph.num_nodes
-        keys = cells.run * count + cells.node
-        firsts = count * torch.arange(len(ends), device=end.device)[:, None]
-        slot = torch.searchsorted(keys, ends + firsts).clamp_max(len(keys) - 1)
-        routes = ends.new_full((*ends.shape, 1 + max(1, int(cells.hops[slot].max()))), -1)
-        for _ in range(routes.shape[-1] - 1):  # Walk back from the end. Column 0 receives the start.
-            routes.scatter_(-1, cells.hops[slot][..., None], cells.node[slot][..., None])
-            slot = torch.searchsorted(keys, cells.before[slot] + firsts).clamp_max(len(keys) - 1)
-        return routes[..., 1:].reshape(*start.shape, -1)
+        starts, ends = (_on_host(each).reshape(-1, each.shape[-1]) for each in (start, end))
+        routes = routes_to(self._cells(starts), ends, self.graph.num_nodes)
+        return torch.tensor(routes.reshape(*start.shape, -1), device=start.device)
 
     def _net_scores(self, positions: Tensor, candidates: Candidates, scores: Tensor) -> Tensor:
         """Scores less the cost of travel, and far below all others where a move is ruled out."""
@@ -234,6 +230,19 @@ class VoronoiPlacement(Resettable):
 
     def _limit(self, hops: Any) -> int:
         return self.graph.num_nodes if hops in (None, math.inf) else whole_number("hops", hops, 0)
+
+
+def padded_candidates(columns: np.ndarray, counts: np.ndarray, positions: Tensor) -> Candidates:
+    """From rows of nodes, sensors and hops `[3, ΣM]`, run after run, and each run's number of them."""
+    counts, slot, shape = counts[:, None], np.arange(counts.max()), (*positions.shape[:-1], -1)
+    # Padding repeats a run's last candidate, so scorers need no special case for it.
+    entry = (counts.cumsum(0) - counts + np.minimum(slot, counts - 1)).reshape(shape)
+    arrays = *columns.take(entry, axis=1), (slot < counts).reshape(shape)
+    return Candidates(*(torch.as_tensor(array, device=positions.device) for array in arrays))
+
+
+def _on_host(indices: Tensor) -> np.ndarray:
+    return untraced(lambda: indices.cpu().numpy())
 
 
 def _listed(nodes: list[int]) -> str | None:

@@ -1,7 +1,11 @@
 """Functions over all the tensors inside a state."""
 
+import copy
 import dataclasses
+import sys
+from collections import UserDict, deque
 from collections.abc import Callable, Iterable, Sequence
+from types import SimpleNamespace
 from typing import Any, TypeVar
 
 import torch
@@ -11,8 +15,9 @@ T = TypeVar("T")
 
 
 def map_tensors(function: Callable[..., Any], value: T, *others: T) -> T:
-    """A copy of nested dataclasses, tuples, lists and dicts with `function` applied to their tensors.
+    """A copy of nested containers with `function` applied to their tensors.
 
+    They may be dataclasses, tuples, named tuples, lists, deques, dicts, namespaces and PyG data.
     `others` have the same structure, and their tensors are the function's further arguments.
     """
     node: Any = value
@@ -25,9 +30,28 @@ def map_tensors(function: Callable[..., Any], value: T, *others: T) -> T:
         node = dataclasses.replace(node, **map_tensors(function, *parts))
     elif isinstance(node, dict):
         node = {key: map_tensors(function, node[key], *(other[key] for other in rest)) for key in node}
-    elif type(node) in (tuple, list):
-        node = type(node)(map_tensors(function, *parts) for parts in zip(node, *rest, strict=True))
+    elif isinstance(node, tuple | list | deque) and not isinstance(node, torch.Size):
+        node = _like(node, [map_tensors(function, *parts) for parts in zip(node, *rest, strict=True)])
+    elif isinstance(node, SimpleNamespace | UserDict):
+        node = copy.copy(node)
+        vars(node).update(map_tensors(function, vars(node), *map(vars, rest)))
+    elif _is_pyg_data(node):
+        node = copy.copy(node)  # This copies the stores, and not their tensors.
+        for stores in zip(node.stores, *(other.stores for other in rest), strict=True):
+            stores[0].update(map_tensors(function, *(dict(store.items()) for store in stores)))
     return node
+
+
+def _is_pyg_data(value: Any) -> bool:
+    """PyG is slow to import, and none of its data can exist until it has been imported."""
+    module = sys.modules.get("torch_geometric.data.data")
+    return module is not None and isinstance(value, module.BaseData)
+
+
+def _like(sequence: Any, parts: list[Any]) -> Any:
+    if isinstance(sequence, deque):
+        return deque(parts, sequence.maxlen)
+    return sequence._make(parts) if hasattr(sequence, "_make") else type(sequence)(parts)
 
 
 def stack_runs(runs: Sequence[T], shape: torch.Size) -> T:

@@ -1,7 +1,7 @@
 """Trained models from Lightning checkpoints, without Lightning."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from os import PathLike
 from typing import Any
 
@@ -16,6 +16,7 @@ from dsp_torch.storage.archive import read_archive
 CHECKPOINT_KEY, CHECKPOINT_VERSION = "dsp_torch_checkpoint", 1
 OWN_MODULES_KEY = "dsp_torch_own_modules"
 OWN_PARTS = ("factory", "estimator", "correction_network", "dictionary", "scorer", "scorer_network")
+GRAPH_KEY = "dsp_torch_graph"
 OPTIMISER_KEY, OPTIMISER_PARTS = "dsp_torch_optimiser", ("optimizer", "lr_scheduler")
 _URL = re.compile(r"[\w+.-]{2,}://|https?:/", re.IGNORECASE)  # A Path keeps only one of the slashes.
 # Lightning's parser imports a class_path even from YAML within a string, where an escape could disguise it.
@@ -46,9 +47,7 @@ def load_checkpoint(
     model = presets.build(trained["method"], graph, sensors, **(trained.get("options") or {}) | options)
     weights = {name.removeprefix("rollout."): value for name, value in checkpoint["state_dict"].items()}
     weights = without_initial_values(weights, options)
-    # The initial values are float64 in a model of any precision.
-    tensors = dict(model.named_parameters()) | dict(model.named_buffers())
-    if any(value.dtype == torch.float64 for name, value in weights.items() if name in tensors):
+    if saved_in_float64(model, weights):
         model.double()
     try:
         model.load_state_dict(weights)
@@ -72,6 +71,12 @@ def read_checkpoint(path: str | PathLike) -> dict[str, Any]:
     for name in ("_instantiator", "_class_path", *OWN_PARTS, *OPTIMISER_PARTS):
         settings.pop(name, None)
     return checkpoint
+
+
+def saved_in_float64(model: torch.nn.Module, weights: Mapping[str, Any]) -> bool:
+    """Only parameters and buffers tell, since the initial values are float64 in a model of any precision."""
+    tensors = dict(model.named_parameters()) | dict(model.named_buffers())
+    return any(value.dtype == torch.float64 for name, value in weights.items() if name in tensors)
 
 
 def without_initial_values(weights: dict[str, Any], options: Iterable[str]) -> dict[str, Any]:

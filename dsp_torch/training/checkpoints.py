@@ -1,4 +1,4 @@
-"""Makes Lightning read checkpoints through `read_checkpoint`."""
+"""Makes Lightning read checkpoints through `read_checkpoint`, and keeps `last.ckpt` up to date."""
 
 import io
 from os import PathLike
@@ -7,10 +7,25 @@ from tempfile import TemporaryDirectory
 from typing import IO
 
 import torch
-from lightning import Trainer
+from lightning import LightningModule, Trainer
+from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint
 from lightning.pytorch.plugins import TorchCheckpointIO
 
 from dsp_torch.storage.checkpoint import read_checkpoint
+
+
+class SaveLast(Checkpoint):
+    """Writes `last.ckpt` after every epoch. With a monitor, Lightning does so only if the epoch is the best.
+
+    As a `Checkpoint`, it runs after the callbacks that it completes.
+    """
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        for each in trainer.checkpoint_callbacks:
+            if not isinstance(each, ModelCheckpoint) or each.save_last is not True:
+                continue
+            if each.monitor and not each._should_skip_saving_checkpoint(trainer):  # It skips a step it saved.
+                each._save_last_checkpoint(trainer, each._monitor_candidates(trainer))
 
 
 def use_checked_loader(trainer: Trainer, enabled: bool) -> None:

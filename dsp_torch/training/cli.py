@@ -16,9 +16,11 @@ from dsp_torch.storage.checkpoint import OPTIMISER_PARTS, read_checkpoint
 from dsp_torch.training.datamodule import FieldDataModule
 from dsp_torch.training.module import RolloutModule
 from dsp_torch.training.rollout_report import RolloutReport
+from dsp_torch.training.shipped_recipes import with_recipe_paths
 from dsp_torch.training.training_report import TrainingReport
 
 _BAD_INPUT = 2
+_REPORT_DEFAULTS = {"report.baseline": True}
 _TRAINER_DEFAULTS = {
     "accelerator": "auto" if torch.cuda.is_available() else "cpu",  # Apple's MPS has no float64.
     "devices": 1,
@@ -38,8 +40,14 @@ class _Parser(LightningArgumentParser):
 class _CLI(LightningCLI):
     def init_parser(self, **kwargs: Any) -> LightningArgumentParser:
         parser = _Parser(**{"prog": "dsp-torch", **kwargs})
-        parser.add_argument("-c", "--config", action="config", help="A YAML file of these options.")
+        parser.add_argument(
+            "-c", "--config", action="config", help="A YAML file of these options, or a recipe's name."
+        )
         return parser
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_lightning_class_args(TrainingReport, "report")
+        parser.set_defaults(_REPORT_DEFAULTS)
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         """A checkpoint's settings become defaults, so that flags and configs take precedence."""
@@ -88,9 +96,9 @@ def main(argv: Sequence[str]) -> int:
             _CLI(
                 RolloutModule,
                 FieldDataModule,
-                args=list(argv),
+                args=with_recipe_paths(argv),
                 seed_everything_default=0,
-                trainer_defaults={**_TRAINER_DEFAULTS, "callbacks": [RolloutReport(), TrainingReport()]},
+                trainer_defaults={**_TRAINER_DEFAULTS, "callbacks": [RolloutReport()]},
             )
         except (ValueError, OSError, MisconfigurationException, RuntimeError) as error:
             if isinstance(error, RuntimeError) and "in loading state_dict" not in str(error):

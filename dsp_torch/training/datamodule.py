@@ -12,12 +12,14 @@ from torch.utils.data import ConcatDataset, DataLoader, DistributedSampler
 
 from dsp_torch._checks import real_number, whole_number
 from dsp_torch.data import Field, read_field
+from dsp_torch.data.simulation import SIMULATIONS, realisation
 from dsp_torch.data.synthetic import SIGNALS, sensor_graph
 from dsp_torch.graph import Graph
 from dsp_torch.training.episode import Episode
 from dsp_torch.training.windows import Windows
 
 _SYNTHETIC_NODES, _SYNTHETIC_TEST_STEPS = 256, 20
+_SIMULATED_TEST_STEPS, _NEIGHBOURS = 200, 6
 _WINDOW_STEPS, _WINDOWS_PER_BATCH = 24, 4
 
 
@@ -27,15 +29,17 @@ class FieldDataModule(LightningDataModule):
     An episode's history is everything before it, so no episode sees its future.
 
     Args:
-        source: bandlimited, piecewise-constant, a bundled data set, or a file that `read_field` takes.
+        source: A synthetic signal (bandlimited, piecewise-constant), a simulated field (plumes, fronts,
+            slicks), a bundled data set, or a file that `read_field` takes.
         history: How many snapshots come before the first episode.
         train_steps: The length of the training period.
         val_steps: The length of the validation period.
-        test_steps: The length of the test period. By default the rest of a file, or 20 synthetic steps.
+        test_steps: The length of the test period. By default the rest of a file, 20 steps of a synthetic
+            signal, or 200 of a simulated field.
         episode_steps: The length of a training episode. The whole training period by default.
         episode_stride: Steps between the starts of training episodes. Their length by default.
         add_noise: The standard deviation of Gaussian noise added to the history and the field.
-        runs: How many times to draw the noise, and a synthetic signal. All runs share the graph.
+        runs: How many times to draw the noise, and a signal or simulation. All runs share the graph.
         batch_size: How many runs are computed together. All by default.
         nodes: A file of node ids and coordinates.
         edges: A file of edges.
@@ -47,7 +51,7 @@ class FieldDataModule(LightningDataModule):
         read_options: Any other options of `read_field`, such as `{distances: true}`.
         seed: For the graph, the signals and the noise.
         windows: If above 0, an epoch is that many batches of random windows from before the validation
-            period, read along random walks. A batch has `batch_size` (4) windows of `episode_steps` (24).
+            period, with random starts. A batch has `batch_size` (4) windows of `episode_steps` (24).
         others: Further fields for the same model. Each is a dict of the arguments that differ from these.
     """
 
@@ -69,7 +73,7 @@ class FieldDataModule(LightningDataModule):
         nodes: str | None = None,
         edges: str | None = None,
         num_nodes: int | None = None,
-        neighbours: int = 6,
+        neighbours: int = _NEIGHBOURS,
         variable: str | None = None,
         region: list[float] | None = None,
         period: list[str | int] | None = None,
@@ -151,6 +155,9 @@ class FieldDataModule(LightningDataModule):
     def test_dataloader(self) -> DataLoader[Episode]:
         return self._evaluation([data._held_out(data.test_start, len(data.field.x)) for data in self._all])
 
+    def predict_dataloader(self) -> DataLoader[Episode]:
+        return self.test_dataloader()
+
     def _training(self) -> Any:
         if self.windows:
             noisy, truth = (x[:, : self.val_start] for x in (self._noisy, self._truth))
@@ -186,7 +193,7 @@ class FieldDataModule(LightningDataModule):
 
     def _load(self) -> tuple[Field, np.ndarray]:
         """The field, and its values for each run (or for all alike), `[runs or 1, T, N]`."""
-        if self.source in SIGNALS:
+        if self.source in SIGNALS or self.source in SIMULATIONS:
             return self._synthesise()
         field = read_field(
             self.source,
@@ -204,12 +211,22 @@ class FieldDataModule(LightningDataModule):
                 f"{next(iter(self._file_options))} is for reading a file, but {self.source} is synthetic; "
                 "its size is num_nodes"
             )
-        graph = sensor_graph(
-            _SYNTHETIC_NODES if self.num_nodes is None else self.num_nodes, self.neighbours, self.seed
-        )
+        nodes = _SYNTHETIC_NODES if self.num_nodes is None else self.num_nodes
+        if self.source in SIMULATIONS:
+            return self._simulate(nodes)
+        graph = sensor_graph(nodes, self.neighbours, self.seed)
         steps = self.test_start + (self.test_steps or _SYNTHETIC_TEST_STEPS)
         signals = SIGNALS[self.source](graph, steps, self.runs, self.seed)
         return Field(x=signals[0], graph=graph, time=np.arange(steps), name=self.source, units=""), signals
+
+    def _simulate(self, nodes: int) -> tuple[Field, np.ndarray]:
+        if self.neighbours != _NEIGHBOURS:
+            raise ValueError(
+                f"{self.source} is simulated with neighbours={_NEIGHBOURS}, got {self.neighbours}"
+            )
+        steps = self.test_start + (self.test_steps or _SIMULATED_TEST_STEPS)
+        fields = [realisation(self.source, nodes, steps, self.seed, run) for run in range(self.runs)]
+        return fields[0], np.array([field.x for field in fields], dtype=float)
 
     def _cut(self, field: Field) -> tuple[Field, np.ndarray]:
         needed = self.test_start + (self.test_steps or 1)

@@ -3,6 +3,8 @@
 from typing import Any, NamedTuple
 
 import torch
+from lightning import Trainer
+from lightning.pytorch.trainer.states import TrainerFn
 from torch import Tensor
 from torch_geometric.data import Batch, Data
 
@@ -48,7 +50,9 @@ def as_episodes(batch: Any) -> list[Episode]:
     if isinstance(batch, list):
         return [episode for each in batch for episode in as_episodes(each)]
     if not isinstance(batch, Data):
-        raise ValueError(f"a batch must be an Episode or PyG data, got {type(batch).__name__}")
+        raise ValueError(
+            f"a batch must be an Episode or PyG data from a DataLoader, got {type(batch).__name__}"
+        )
     if any(key not in batch or batch[key].ndim != 2 or len(batch[key]) != batch.num_nodes for key in "xy"):
         raise ValueError(
             "PyG data needs the history in x, [nodes, H], and the steps to track in y, [nodes, T]"
@@ -62,3 +66,15 @@ def as_episodes(batch: Any) -> list[Episode]:
     with torch.inference_mode(False):
         graph = _GRAPHS.get(key) or _GRAPHS.put(key, Graph.from_pyg(batch.clone().cpu()))
     return [Episode(batch.x.T[None], batch.y.T[None], batch.get("truth", batch.y).T[None], graph=graph)]
+
+
+def first_graph(trainer: Trainer, stage: str) -> Graph:
+    """The graph of the data module, or else of the stage's first episode."""
+    if (graph := getattr(trainer.datamodule, "graph", None)) is not None:  # type: ignore[attr-defined]
+        return graph
+    # Lightning makes the optimiser before it opens the loaders, and has no public way to them yet.
+    loader = getattr(trainer, f"{TrainerFn(stage).value}_loop")._data_source.dataloader()
+    graph = as_episodes(next(iter(loader[0] if isinstance(loader, list) else loader)))[0].graph
+    if graph is None:
+        raise ValueError("RolloutModule takes its graph from the episodes, or from a data module's graph")
+    return graph

@@ -1,43 +1,41 @@
 """Any rollout as a LightningModule."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import torch
-from lightning import LightningModule
 from lightning.pytorch.cli import LRSchedulerCallable, OptimizerCallable
 from torch import Tensor, nn
 
-from dsp_torch import presets
 from dsp_torch._checks import check_writable, real_number, whole_number
 from dsp_torch._memo import Memo
 from dsp_torch.graph import Graph
-from dsp_torch.nn import Result, Rollout, State, masked_mse
+from dsp_torch.nn import Result, Rollout, State
 from dsp_torch.storage.checkpoint import (
-    CHECKPOINT_KEY,
-    CHECKPOINT_VERSION,
     OPTIMISER_KEY,
     OPTIMISER_PARTS,
-    OWN_MODULES_KEY,
     OWN_PARTS,
-    without_initial_values,
 )
 from dsp_torch.training.blend_validation import BlendValidation
-from dsp_torch.training.checkpoints import checked_copy, use_checked_loader
-from dsp_torch.training.episode import Episode, as_episodes
-from dsp_torch.training.histories import cached_start, history_variance
+from dsp_torch.training.checkpoints import SaveLast, use_checked_loader
+from dsp_torch.training.episode import Episode, as_episodes, first_graph
+from dsp_torch.training.evaluation import metrics, prediction
+from dsp_torch.training.histories import cached_start
+from dsp_torch.training.holder import RolloutHolder
 from dsp_torch.training.losses import chunk_losses
 from dsp_torch.training.models import split_options, with_shared_weights
 from dsp_torch.training.optimisers import build_optimiser, trainable
-from dsp_torch.training.precision import at_least_float32, disable_batch_casting, single_precision
+from dsp_torch.training.precision import disable_batch_casting, single_precision
 from dsp_torch.training.schedule import Schedule
+from dsp_torch.training.seeds import Reseed
 
 _CACHE_SIZE = 64
+_FIT_CALLBACKS = Schedule, Reseed, SaveLast
 
 
-class RolloutModule(LightningModule):
+class RolloutModule(RolloutHolder):
     """Trains and tests a preset, or a model of your own, on reconstruction error.
 
     Batches are `Episode`s or PyG data. Each may bring its own graph; the weights are shared among them.
@@ -64,9 +62,6 @@ class RolloutModule(LightningModule):
             matrices with at least four rows and columns, and AdamW takes the rest.
         lr_scheduler: A function from the optimiser to a scheduler, in place of `anneal`.
     """
-
-    rollout: Rollout
-    """The model on the first graph."""
 
     def __init__(
         self,
@@ -111,23 +106,7 @@ class RolloutModule(LightningModule):
                 raise ValueError(f"{name} must be a class or a function that makes one, got {make!r}")
         self.optimizer, self.lr_scheduler = optimizer, lr_scheduler
         self._saved_optimiser: str | None = None
-        self._pending_weights: Mapping[str, Any] = {}
         self.automatic_optimization = False  # An episode takes several optimiser steps.
-
-    @classmethod
-    def load_from_checkpoint(  # type: ignore[override]
-        cls,
-        checkpoint_path: Any,
-        map_location: Any = None,
-        hparams_file: Any = None,
-        strict: bool | None = None,
-        weights_only: bool | None = None,
-        **kwargs: Any,
-    ) -> Self:
-        """As Lightning's, but the file is checked and read as data only, whatever `weights_only` is."""
-        kwargs["_instantiator"] = None  # Lightning also looks for one under older keys of the file.
-        file = checked_copy(checkpoint_path)
-        return super().load_from_checkpoint(file, map_location, hparams_file, strict, True, **kwargs)
 
     def setup(self, stage: str) -> None:
         if self.trainer.strategy.root_device.type == "mps":
@@ -140,20 +119,18 @@ class RolloutModule(LightningModule):
                 check_writable(Path(folder), "dirpath or default_root_dir")
         self._models_by_graph: Memo[Rollout] = Memo(_CACHE_SIZE)
         self._starts: Memo[State] = Memo(_CACHE_SIZE)
-        graph = self._first_graph(stage)
-        if not hasattr(self, "rollout") or self.rollout.graph is not graph:
-            weights = self.state_dict() or self._pending_weights
-            self.rollout = self._build(graph).to(torch.promote_types(self.dtype, torch.float32))  # type: ignore[arg-type]
-            if weights:
-                self.load_state_dict(weights)
+        self._build_on(first_graph(self.trainer, stage))
         # Added here, since a subclass that overrides `configure_callbacks` must not lose it.
         is_blend = stage == "fit" and hasattr(self.rollout.estimator, "network_estimates")
         self._blend_validation = BlendValidation(_CACHE_SIZE) if is_blend else None
         trainer: Any = self.trainer
         self._schedule = Schedule(self.anneal)
-        callbacks = [each for each in trainer.callbacks if not isinstance(each, BlendValidation | Schedule)]
-        first, last = [self._blend_validation] * is_blend, [self._schedule] * (stage == "fit")
-        trainer.callbacks = [*first, *callbacks, *last]
+        callbacks = [
+            each for each in trainer.callbacks if type(each) not in (BlendValidation, *_FIT_CALLBACKS)
+        ]
+        if stage == "fit":
+            callbacks += [self._schedule, Reseed(), SaveLast()]
+        trainer.callbacks = [self._blend_validation, *callbacks] if is_blend else callbacks
         # DDP must not broadcast the graph's buffers, since each process may have a different graph.
         self._ddp_params_and_buffers_to_ignore = dict(self.named_buffers()).keys() - self.state_dict().keys()
         if stage == "fit" and not trainable(self):
@@ -166,27 +143,14 @@ class RolloutModule(LightningModule):
     def teardown(self, stage: str) -> None:
         use_checked_loader(self.trainer, False)  # The trainer may go on to another kind of model.
         trainer: Any = self.trainer
-        trainer.callbacks = [each for each in trainer.callbacks if not isinstance(each, Schedule)]
-
-    def load_state_dict(
-        self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
-    ) -> Any:
-        if hasattr(self, "rollout"):
-            return super().load_state_dict(state_dict, strict, assign)
-        # `load_from_checkpoint` calls this before `setup` has built the model.
-        self._pending_weights = state_dict
-        return super().load_state_dict({})
+        trainer.callbacks = [each for each in trainer.callbacks if type(each) not in _FIT_CALLBACKS]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[CHECKPOINT_KEY] = CHECKPOINT_VERSION
-        checkpoint[OWN_MODULES_KEY] = list(self.own_parts)
-        checkpoint["hyper_parameters"]["sensors"] = self.rollout.sensors
+        super().on_save_checkpoint(checkpoint)
         checkpoint[OPTIMISER_KEY] = self._optimiser_name()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        trained = checkpoint["hyper_parameters"].get("options") or {}
-        changed = [name for name, value in self.options.items() if value != trained.get(name)]
-        checkpoint["state_dict"] = without_initial_values(checkpoint["state_dict"], changed)
+        super().on_load_checkpoint(checkpoint)
         if self._trainer is not None and self.trainer.state.fn == "fit":
             self._saved_optimiser = checkpoint.get(OPTIMISER_KEY)
 
@@ -205,9 +169,6 @@ class RolloutModule(LightningModule):
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         if self.gradient_clip:  # The gradients are already unscaled here.
             nn.utils.clip_grad_norm_(trainable(self), self.gradient_clip)
-
-    def forward(self, history: Tensor, field: Tensor) -> Result:
-        return self.rollout(history, field)
 
     def training_step(self, batch: Any) -> None:
         episodes, errors = as_episodes(batch), []
@@ -235,37 +196,30 @@ class RolloutModule(LightningModule):
     def test_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> dict[str, Any]:
         return self._evaluate(batch, "test")
 
+    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Any:
+        """The `estimate`, `std` and `positions` of an episode. A batch of PyG graphs gives a list of them."""
+        outputs = [prediction(self._replay(episode)) for episode in as_episodes(batch)]
+        return outputs[0] if isinstance(batch, Episode) else outputs
+
     def _evaluate(self, batch: Any, stage: str) -> dict[str, Any]:
         """Logs every episode, and returns the first."""
         outputs = []
         for episode in as_episodes(batch):
-            model = self._model_on(episode.graph)
-            with single_precision():
-                start = self._start(model, episode)
-                if self._blend_validation is not None:
-                    result = self._blend_validation.evaluate(model, start, episode)
-                else:
-                    result = model.replay(start, episode.field)
-            mse, runs = masked_mse(result.estimate, episode.truth), len(episode.truth)
-            self.log(f"mse_{stage}", mse, prog_bar=True, batch_size=runs, sync_dist=True)
-            self.log(
-                f"relative_mse_{stage}",
-                mse / history_variance(episode.history),
-                batch_size=runs,
-                sync_dist=True,
-            )
+            model, result, runs = self._model_on(episode.graph), self._replay(episode), len(episode.truth)
+            for name, value in metrics(result, episode).items():
+                self.log(f"{name}_{stage}", value, prog_bar=name == "mse", batch_size=runs, sync_dist=True)
             outputs.append(
-                {
-                    "estimate": result.estimate,
-                    "positions": result.positions,
-                    "truth": episode.truth,
-                    "graph": model.graph,
-                }
+                prediction(result) | {"truth": episode.truth, "graph": model.graph, "model": model}
             )
         return outputs[0]
 
-    def _build(self, graph: Graph) -> Rollout:
-        return presets.build(self.method, graph, self.sensors, **self.options | self.own_parts)
+    def _replay(self, episode: Episode) -> Result:
+        model = self._model_on(episode.graph)
+        with single_precision():
+            start = self._start(model, episode)
+            if self._blend_validation is not None:
+                return self._blend_validation.evaluate(model, start, episode)
+            return model.replay(start, episode.field)
 
     def _model_on(self, graph: Graph | None) -> Rollout:
         if graph is None or graph is self.rollout.graph:
@@ -274,18 +228,6 @@ class RolloutModule(LightningModule):
             graph, with_shared_weights(self.rollout, self._build, graph)
         )
         return model.train(self.rollout.training)
-
-    def _first_graph(self, stage: str) -> Graph:
-        if (graph := getattr(self.trainer.datamodule, "graph", None)) is not None:  # type: ignore[attr-defined]
-            return graph
-        # Lightning makes the optimiser before it opens the loaders, and has no public way to them yet.
-        trainer = self.trainer
-        loop: Any = {"fit": trainer.fit_loop, "test": trainer.test_loop}.get(stage, trainer.validate_loop)
-        loader = loop._data_source.dataloader()
-        graph = as_episodes(next(iter(loader[0] if isinstance(loader, list) else loader)))[0].graph
-        if graph is None:
-            raise ValueError("RolloutModule takes its graph from the episodes, or from a data module's graph")
-        return graph
 
     def _start(self, model: Rollout, episode: Episode) -> State:
         return cached_start(model, episode.history, self._starts, keep=self.trainer.state.fn == "fit")
@@ -302,6 +244,3 @@ class RolloutModule(LightningModule):
         self.manual_backward(loss + torch.stack([(0 * weight).sum() for weight in trainable(self)]).sum())
         optimiser.step()
         self._schedule.after_update(self.trainer)
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        return super()._apply(at_least_float32(fn), recurse)

@@ -1,23 +1,44 @@
 """Logs the progress of training to TensorBoard."""
 
+from pathlib import Path
 from typing import Any
 
 from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.utilities import rank_zero_warn
+from torch.utils.tensorboard import SummaryWriter
 
 from dsp_torch._checks import whole_number
+from dsp_torch.nn import masked_mse
 from dsp_torch.report import Canvas, log_figure, trajectories_figure
+from dsp_torch.training.baseline import Baseline
+from dsp_torch.training.episode import Episode, as_episodes
+from dsp_torch.training.field_figure import field_figure
 from dsp_torch.training.rollout_report import tensorboards
+
+_COMPARISON = "mse_val_vs_tracker"
 
 
 class TrainingReport(Callback):
-    """Logs the learned parameters after each epoch, and a validation run's paths every few epochs.
+    """Logs the learned parameters after each epoch, and pictures of the first validation run.
 
     Args:
-        every_n_epochs: How often the paths are drawn.
+        every_n_epochs: How often the field and the paths are drawn. The last validation is drawn too.
+        baseline: Whether to chart that run's MSE beside the tracker's. The tracker is run once.
     """
 
-    def __init__(self, every_n_epochs: int = 5) -> None:
+    def __init__(self, every_n_epochs: int = 5, baseline: bool = False) -> None:
         self.every_n_epochs = whole_number("every_n_epochs", every_n_epochs, 1)
+        self.baseline = baseline
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self._tracker = Baseline() if self.baseline else None
+        self._tracker_writers: dict[str, SummaryWriter] = {}
+        self._canvas: Canvas | None = None
+        self._undrawn: tuple[dict[str, Any], int, int] | None = None
+
+    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        while self._tracker_writers:
+            self._tracker_writers.popitem()[1].close()
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         for board in tensorboards(trainer):
@@ -37,10 +58,47 @@ class TrainingReport(Callback):
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
-        if batch_idx or trainer.sanity_checking or trainer.current_epoch % self.every_n_epochs:
+        if batch_idx or dataloader_idx or trainer.sanity_checking or not tensorboards(trainer):
+            return
+        self._compare(trainer, outputs, as_episodes(batch)[0])
+        self._undrawn = outputs, trainer.current_epoch, trainer.global_step
+        if trainer.current_epoch % self.every_n_epochs == 0:
+            self._draw(trainer)
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._draw(trainer)
+
+    def _compare(self, trainer: Trainer, outputs: dict[str, Any], episode: Episode) -> None:
+        if self._tracker is None:
+            return
+        first = Episode(episode.history[0], episode.field[0], episode.truth[0])
+        try:
+            tracked = self._tracker(outputs["model"], first)
+        except ValueError as error:  # A chart is no reason to lose a fit.
+            rank_zero_warn(f"There is no baseline, since the tracker cannot run on this episode: {error}")
+            self._tracker = None
             return
         for board in tensorboards(trainer):
-            canvas = Canvas(outputs["graph"])
-            positions, title = outputs["positions"][0].cpu().numpy(), f"Epoch {trainer.current_epoch}"
-            figure = trajectories_figure(canvas, positions, title)
-            log_figure(board.experiment, "trajectories/val", figure, step=trainer.global_step)
+            # TensorBoard puts two curves on one chart if they have the same tag in different folders.
+            if board.log_dir not in self._tracker_writers:
+                self._tracker_writers[board.log_dir] = SummaryWriter(str(Path(board.log_dir, "tracker")))
+            writers = board.experiment, self._tracker_writers[board.log_dir]
+            for writer, estimate in zip(writers, (outputs["estimate"][0], tracked.estimate), strict=True):
+                writer.add_scalar(_COMPARISON, masked_mse(estimate, first.truth), trainer.global_step)
+                writer.flush()
+
+    def _draw(self, trainer: Trainer) -> None:
+        if self._undrawn is None:
+            return
+        (outputs, epoch, step), self._undrawn = self._undrawn, None
+        if self._canvas is None or self._canvas.graph is not outputs["graph"]:
+            self._canvas = Canvas(outputs["graph"])
+        truth, estimate = (outputs[name][0].detach().cpu().double().numpy() for name in ("truth", "estimate"))
+        positions, title = outputs["positions"][0].cpu().numpy(), f"Epoch {epoch}"
+        figures = {
+            "trajectories": trajectories_figure(self._canvas, positions, title),
+            "field": field_figure(self._canvas, truth, estimate, positions, title),
+        }
+        for board in tensorboards(trainer):
+            for name, figure in figures.items():
+                log_figure(board.experiment, f"{name}/val", figure, step=step)

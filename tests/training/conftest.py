@@ -3,7 +3,14 @@ import pytest
 import torch
 from lightning import Trainer
 
+from dsp_torch.training import cli
 from tests.samples import point_graph, waves
+
+
+@pytest.fixture(autouse=True)
+def no_baseline(monkeypatch):
+    """The tracker's calibration would take longer than most of these fits."""
+    monkeypatch.setattr(cli, "_REPORT_DEFAULTS", {})
 
 
 @pytest.fixture

@@ -46,6 +46,8 @@ def test_a_config_logs_the_masked_error_of_the_preset_and_its_paths(tmp_path):
         (["test", *SMALL, "--model.method=best"], "'best'"),
         (["test", *SMALL, "--model.options={hop: 1}"], "'hop'"),
         (["test", *SMALL, "--data.source=absent.nc"], "absent.nc"),
+        (["fit", "--config", "fit-nothing"], "the recipes are bandlimited"),
+        (["test", *SMALL, "--data.source=plumes", "--data.neighbours=3"], "neighbours=6"),
         (["fit", *SMALL], "nothing to train"),
     ],
 )
@@ -54,6 +56,20 @@ def test_bad_input_gives_status_2_and_a_short_message(arguments, cause, capsys):
     message = capsys.readouterr().err
     assert cause in message
     assert len(message.splitlines()) < 15
+
+
+@pytest.mark.parametrize("words", [["--config", "sea"], ["--config=configs/sea.yaml"], ["-c", "sea.yaml"]])
+def test_a_shipped_recipe_is_found_by_name(words, capsys):
+    with pytest.raises(SystemExit):
+        main(["test", *words, "--print_config"])
+    assert "source: pacific-sst" in capsys.readouterr().out
+
+
+def test_a_file_takes_precedence_over_a_shipped_recipe(capsys):
+    Path("sea.yaml").write_text("data: {source: mine.npz}")
+    with pytest.raises(SystemExit):
+        main(["test", "--config=sea.yaml", "--print_config"])
+    assert "source: mine.npz" in capsys.readouterr().out
 
 
 OWN_SCORER = """

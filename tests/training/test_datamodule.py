@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 
+from dsp_torch.data import simulate
 from dsp_torch.training import FieldDataModule
 
 
@@ -80,3 +81,12 @@ def test_options_that_would_be_ignored_are_refused(clock):
         ready("bandlimited", nodes="nodes.csv")
     with pytest.raises(ValueError, match="got 'decimals'"):
         ready(clock, read_options={"decimals": ","})
+
+
+def test_a_simulated_field_is_the_source_of_the_first_run():
+    data = FieldDataModule("slicks", history=8, test_steps=4, num_nodes=60, seed=3, runs=2, add_noise=0.1)
+    data.setup()
+    (episode,) = data.test_dataloader()
+    np.testing.assert_array_equal(episode.truth[0], simulate("slicks", 60, 12, seed=3).x[8:])
+    assert not episode.truth[0].equal(episode.truth[1])
+    assert float((episode.field - episode.truth).std()) == pytest.approx(0.1, rel=0.15)

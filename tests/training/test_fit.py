@@ -20,7 +20,7 @@ ROOT = Path(__file__).parents[2]
 SMALL = [
     f"--config={ROOT / 'configs/fit-paper-piecewise.yaml'}",
     *("--data.num_nodes=40", "--data.runs=2", "--data.train_steps=20", "--data.val_steps=5"),
-    *("--model.truncation=4", "--trainer.enable_progress_bar=false"),
+    *("--model.truncation=4", "--trainer.enable_progress_bar=false", "--report.baseline=false"),
 ]
 
 
@@ -92,6 +92,7 @@ def test_validate_fit_and_reload_from_python():
     assert trainer.validate(reloaded, datamodule=data) == after != before
 
 
+LOOPBACK = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
 DDP_SCRIPT = """
 import sys, torch
 from lightning import Callback
@@ -116,13 +117,52 @@ def test_two_processes_share_the_episodes_and_end_with_equal_weights():
         # One episode for each process, on its own graph, of 5 updates and of 2.
         "--data.others=[{num_nodes: 30, train_steps: 6}]",
     ]
-    loopback = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
     subprocess.run(
-        [sys.executable, "train.py", "fit", *SMALL, *ddp], env=os.environ | loopback, check=True, timeout=240
+        [sys.executable, "train.py", "fit", *SMALL, *ddp], env=os.environ | LOOPBACK, check=True, timeout=240
     )
     (first, updates), (second, _) = (torch.load(f"rank{rank}.pt") for rank in range(2))
     torch.testing.assert_close(first, second, atol=0, rtol=0)
     assert updates == 5 and first["rollout.estimator.atom_power"] != 0
+
+
+WINDOWS_SCRIPT = """
+import sys, torch
+from lightning import Callback
+from dsp_torch.cli import main
+
+class Dump(Callback):
+    windows = []
+
+    def on_train_batch_start(self, trainer, module, batch, index):
+        self.windows.append(batch.first_step.tolist())
+
+    def on_train_end(self, trainer, module):
+        torch.save((module.state_dict(), self.windows, torch.rand(())), f"rank{trainer.global_rank}.pt")
+
+if __name__ == "__main__":
+    sys.exit(main([*sys.argv[1:], "--trainer.callbacks+=__main__.Dump"]))
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
+def test_two_processes_draw_different_windows_and_anneal_alike():
+    Path("train.py").write_text(WINDOWS_SCRIPT)
+    words = [
+        *("--config=fit-neural", "--model.options.width=8", "--optimizer=Muon", "--report.baseline=false"),
+        *("--data.source=field.npz", "--data.history=30", "--data.val_steps=2", "--data.windows=4"),
+        *(
+            "--data.episode_steps=2",
+            "--trainer.devices=2",
+            "--trainer.strategy=ddp",
+            "--trainer.max_epochs=1",
+        ),
+    ]
+    subprocess.run(
+        [sys.executable, "train.py", "fit", *words], env=os.environ | LOOPBACK, check=True, timeout=240
+    )
+    first, second = (torch.load(f"rank{rank}.pt") for rank in range(2))
+    torch.testing.assert_close(first[0], second[0], atol=0, rtol=0)
+    assert first[1] != second[1] and first[2] != second[2]
 
 
 def test_a_history_is_calibrated_once_for_all_epochs(monkeypatch):

@@ -85,10 +85,6 @@ def tracker(
     scorer = _scorer(graph, scorer, scorer_network, plain)
     # A learned scorer is trained on moves only, so it is not used to choose the start positions.
     selection = nn.GreedySelection(plain if list(scorer.parameters()) else scorer) if is_kalman else None
-    if read_en_route and type(scorer) is not nn.VarianceScorer:
-        raise ValueError(
-            "read_en_route chooses routes by the filter's variance, so it takes no scorer or estimator"
-        )
     if budget is None and bases is None and return_every is None and not read_en_route:
         placement = nn.VoronoiPlacement(graph, hops, **constraints)
     else:

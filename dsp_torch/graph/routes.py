@@ -54,6 +54,25 @@ def shortest_routes(arcs: sparse.csr_array, start: int, limit: Range) -> dict[in
     return routes
 
 
+def routes_in_range(arcs: sparse.csr_array, start: int, limit: Range) -> dict[int, Route]:
+    """As `shortest_routes`, and also to nodes whose shortest route has too many hops, if another will do.
+
+    Under a budget this is the Bellman–Ford search, which finds the shortest route of at most so many hops.
+    """
+    if limit.budget == math.inf:
+        return shortest_routes(arcs, start, limit)
+    best: dict[int, tuple[float, Route]] = {start: (0.0, ())}
+    improved = dict(best)
+    while improved:
+        frontier, improved = improved, {}
+        for node, (length, route) in frontier.items():
+            for target, more in leaving(arcs, node):
+                shorter = target not in best or length + more < best[target][0]
+                if shorter and limit.allows(len(route) + 1, length + more):
+                    best[target] = improved[target] = length + more, (*route, target)
+    return {node: route for node, (_, route) in best.items()}
+
+
 def ways_home(
     reversed_arcs: sparse.csr_array, base: int, limit: Range, most_steps: float
 ) -> dict[int, WayHome]:

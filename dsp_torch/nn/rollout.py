@@ -14,7 +14,8 @@ from dsp_torch.graph.gaps import fill_from_neighbours
 from dsp_torch.nn._inputs import checked_readings, checked_snapshots, on_even_steps
 from dsp_torch.nn.clock import Clock, as_interval, as_time, step_numbers, time_between
 from dsp_torch.nn.estimators.subspace_estimator import with_sensing
-from dsp_torch.nn.interfaces import Belief, Estimator, Forecast, Reconstruction
+from dsp_torch.nn.interfaces import Belief, Candidates, Estimator, Forecast, Reconstruction
+from dsp_torch.nn.placement.given_moves import checked_routes, legal_moves
 from dsp_torch.nn.placement.spread_selection import SpreadSelection
 from dsp_torch.nn.placement.voronoi_placement import VoronoiPlacement
 from dsp_torch.nn.readings import Readings
@@ -149,6 +150,25 @@ class Rollout(Resettable):
         state, _ = _advance(self, state, taken, explore=False)
         return state.belief.estimate, state
 
+    def legal_moves(self, state: State) -> Candidates:
+        """Where `move` may send each sensor, sorted by sensor and then node.
+
+        These are all the nodes in its reach, also outside its Voronoi cell, so two sensors may be offered
+        the same node. They are measured from `state.origins`, or in a first state from `state.positions`.
+        """
+        return legal_moves(self.placement, _origins(state), state.steps)
+
+    def move(self, state: State, positions: Any) -> State:
+        """The state with its pending move replaced by one to `positions` `[..., K]`, along shortest routes.
+
+        A first state has no pending move, so there the sensors move from their start positions before they
+        first read. A move that is not among the `legal_moves`, or that puts two sensors on one node, raises
+        a `ValueError`. Sensors may share a node only as their bases require.
+        """
+        origins, ends = _origins(state), self._nodes(positions, state.positions.shape[:-1])
+        routes = checked_routes(self.placement, origins, ends, state.steps)
+        return replace(state, positions=ends, routes=routes, origins=origins)
+
     def forward(self, history: Any, field: Any, positions: Any = None, progress: bool = False) -> Result:
         """`start` on a history `[..., H, N]` or on `None`, then `replay` a field `[..., T, N]`."""
         history = None if history is None else self._history("history", history)
@@ -261,11 +281,19 @@ class Rollout(Resettable):
         return snapshots
 
     def _positions(self, values: Any, runs: torch.Size, *, at_start: bool) -> Tensor:
+        positions = self._nodes(values, runs)
+        self.placement.check_positions(positions, at_start=at_start)
+        return positions
+
+    def _nodes(self, values: Any, runs: torch.Size) -> Tensor:
         positions = node_indices("positions", values, self.graph.num_nodes).to(self._like.device)
         if positions.shape not in ((self.sensors,), (*runs, self.sensors)):
             raise ValueError(f"positions must have shape {[*runs, self.sensors]}, got {[*positions.shape]}")
-        self.placement.check_positions(positions, at_start=at_start)
         return positions.expand(*runs, -1).clone()
+
+
+def _origins(state: State) -> Tensor:
+    return state.positions if state.origins is None else state.origins
 
 
 def _stacked(routes: list[Any]) -> Tensor:

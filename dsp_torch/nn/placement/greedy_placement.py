@@ -6,6 +6,7 @@ from torch import Tensor, nn
 
 from dsp_torch._checks import whole_number
 from dsp_torch.graph import Graph
+from dsp_torch.graph.routes import Route
 from dsp_torch.nn.interfaces import Belief, Move
 from dsp_torch.nn.placement.greedy_selection import GreedySelection
 from dsp_torch.nn.placement.voronoi_placement import VoronoiPlacement
@@ -46,6 +47,12 @@ class GreedyPlacement(VoronoiPlacement):
         vacant_first = chosen.gather(-1, occupied.byte().argsort(dim=-1, stable=True))
         ends = positions.where(stays, vacant_first.gather(-1, ((~stays).cumsum(-1) - 1).clamp_min(0)))
         return Move(ends, ends.masked_fill(stays, -1)[..., None], belief.estimate.new_zeros(ends.shape[:-1]))
+
+    def legal_routes(self, origins: list[int], steps: int) -> list[dict[int, Route]]:
+        """A jump to any node that could be chosen."""
+        fixed = set(self.fixed.tolist())
+        jumps: dict[int, Route] = {n: (n,) for n in self.startable.nonzero()[:, 0].tolist() if n not in fixed}
+        return [({} if here in fixed else jumps) | {here: ()} for here in origins]
 
     def _settings(self) -> dict[str, Any]:
         settings = super()._settings()

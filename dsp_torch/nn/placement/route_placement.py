@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,17 +19,20 @@ from dsp_torch.graph.routes import (
     WayHome,
     homeward,
     promising_routes,
+    routes_in_range,
     shortest_routes,
     ways_home,
 )
 from dsp_torch.graph.travel import legal_roads, within
 from dsp_torch.nn.interfaces import Belief, Candidates, Move
+from dsp_torch.nn.placement.tables import as_tensors
 from dsp_torch.nn.placement.voronoi_placement import Hops, VoronoiPlacement
-from dsp_torch.nn.scorers.route_gain import RouteGain
-from dsp_torch.nn.scorers.scorer import check_scores
+from dsp_torch.nn.scorers.route_sum import RouteSum
+from dsp_torch.nn.scorers.scorer import check_scores, interface_of
 
 Budget = float | Sequence[float | None] | None
 Scores = dict[Route, float]
+Gain = Callable[[list[Route]], np.ndarray]
 _MOST_IN_REACH = 1500  # Routes are sought among the nearest nodes, whose covariance must fit in memory.
 
 
@@ -42,8 +45,8 @@ class RoutePlacement(VoronoiPlacement):
         graph: Gives the arcs and their lengths.
         hops: As for `VoronoiPlacement`, like `forbidden`, `fixed` and `move_cost`.
         budget: The longest route in one step, in the unit of the lengths. A list has one for each sensor.
-        read_en_route: Whether every node passed gives a reading. A beam search then seeks the route that
-            lowers the tracker's variance most, in place of the scorer.
+        read_en_route: Whether every node passed gives a reading. A beam search then seeks the best
+            route by `Scorer.for_routes`, which by default sums the scores of its distinct nodes.
         bases: A node for each sensor, where it starts unless told otherwise.
         return_every: Sensors stand at their bases after every that many steps.
     """
@@ -77,20 +80,30 @@ class RoutePlacement(VoronoiPlacement):
     def plan(
         self, belief: Belief, positions: Tensor, scorer: nn.Module, step: int, turns: int, explore: bool
     ) -> Move:
-        if explore:
-            raise ValueError(
-                "a scorer cannot be trained with budget, bases or read_en_route; train it without"
-            )
+        """Take each sensor's best route, or with `explore` draw it from a softmax of the routes' scores."""
         runs, starts = positions.shape[:-1], positions.reshape(-1, positions.shape[-1])
-        routes: list[Route] = []
-        with torch.no_grad():
-            for one, start in zip(split_runs(belief, runs) if runs else [belief], starts, strict=True):
-                routes += self._choose_routes(one, start, scorer, step, turns)
-        longest = max(1, *map(len, routes))
-        table = positions.new_tensor([[*route, *[-1] * (longest - len(route))] for route in routes])
-        ends = positions.new_tensor([route[-1] if route else -1 for route in routes]).view(positions.shape)
-        ends = ends.where(ends >= 0, positions)
-        return Move(ends, table.view(*positions.shape, -1), belief.estimate.new_zeros(runs))
+        with torch.set_grad_enabled(explore and torch.is_grad_enabled()):
+            choices = [
+                self._choose_routes(one, start, scorer, step, turns, explore)
+                for one, start in zip(split_runs(belief, runs) if runs else [belief], starts, strict=True)
+            ]
+        ends, table = as_tensors([route for routes, _ in choices for route in routes], positions)
+        log_probability = torch.stack([each for _, each in choices]).to(belief.estimate).view(runs)
+        return Move(ends, table, log_probability)
+
+    def legal_routes(self, origins: list[int], steps: int) -> list[dict[int, Route]]:
+        """As for `VoronoiPlacement`, within the budget and in time for the return to base."""
+        period = self.return_every or 1
+        left, legal = -steps % period if steps else period, []
+        for sensor, (here, limit) in enumerate(zip(origins, self.ranges(origins), strict=True)):
+            routes = routes_in_range(self._roads[limit.budget].arcs, here, limit)
+            ways = self._ways_from(here, sensor, limit)
+            late = {end: _lateness(ways, end, left) for end in routes}
+            least = min(late.values())
+            timely = {end: route for end, route in routes.items() if late[end] == least}
+            held = set(self.fixed.tolist()) - {here, self.bases[sensor] if self.bases else here}
+            legal.append({end: route for end, route in timely.items() if end not in held} or timely)
+        return legal
 
     def check_sensors(self, sensors: int) -> None:
         super().check_sensors(sensors)
@@ -117,36 +130,49 @@ class RoutePlacement(VoronoiPlacement):
         return super()._settings() | {name: getattr(self, name) for name in names}
 
     def _choose_routes(
-        self, belief: Any, positions: Tensor, scorer: nn.Module, step: int, turns: int
-    ) -> list[Route]:
-        """The routes of a single run. `left` counts the steps after this one until the return to base."""
+        self, belief: Any, positions: Tensor, scorer: nn.Module, step: int, turns: int, explore: bool
+    ) -> tuple[list[Route], Tensor]:
+        """One run's routes and their log-probability. `left` counts the later steps until the return."""
         here = positions.tolist()
-        limits, left = self._ranges(here), -(step + 1) % (self.return_every or 1)
+        limits, left = self.ranges(here), -(step + 1) % (self.return_every or 1)
         for problem in self._problems(here, left + 1):
             warnings.warn(problem, stacklevel=2)
         reach = [
             shortest_routes(self._roads[limit.budget].arcs, node, limit)
             for node, limit in zip(here, limits, strict=True)
         ]
-        near = [list(routes)[:_MOST_IN_REACH] for routes in reach] if self.read_en_route else []
-        gain = RouteGain(belief, sorted({node for nodes in near for node in nodes})) if near else None
+        en_route = self.read_en_route
+        near = [list(routes)[: _MOST_IN_REACH if en_route else None] for routes in reach]
+        whole = None
+        if en_route:
+            with torch.no_grad():
+                whole = interface_of(scorer).for_routes(scorer, belief, sorted(set().union(*near)))
 
         chosen: list[Route] = [()] * len(here)
-        ends = list(here)
+        ends, read, log_probability = list(here), set[int](), torch.zeros((), dtype=torch.float64)
         for turn in range(min(turns, len(here))):
-            movers = {sensor: reach[sensor] for sensor in range(turn, len(here), turns)}
-            scores = {} if gain else _score_ends(scorer, belief, positions.new_tensor(ends), movers)
-            for sensor in movers:
-                limit, taken = limits[sensor], {*ends[:sensor], *ends[sensor + 1 :]}
-                if gain:
-                    scores[sensor] = self._beam_search(gain, sensor, near[sensor], limit, left)
-                chosen[sensor] = route = self._best(sensor, scores[sensor], reach[sensor], taken, limit, left)
-                ends[sensor] = route[-1] if route else here[sensor]
-                if gain:
-                    gain.taken(tuple(node for node in route or [here[sensor]] if node in near[sensor]))
-        return chosen
+            movers = {k: {n: reach[k][n] for n in near[k]} for k in range(turn, len(here), turns)}
+            scores = _score_nodes(scorer, belief, positions.new_tensor(ends), movers) if whole is None else {}
+            for sensor, routes in movers.items():
+                limit, nodes, taken = limits[sensor], near[sensor], {*ends[:sensor], *ends[sensor + 1 :]}
+                if whole is not None:
+                    whole.focus(nodes)
+                gain = RouteSum(nodes, scores[sensor], en_route, read) if whole is None else whole
+                if en_route:
+                    options = self._beam_search(gain, sensor, nodes, limit, left)
+                else:
+                    options = dict(zip(routes.values(), gain(list(routes.values())).tolist(), strict=True))
+                options = self._feasible(sensor, options, reach[sensor], taken, limit, left)
+                route, own = _drawn(options, gain) if explore else (_best(options), 0)
+                chosen[sensor], ends[sensor] = route, route[-1] if route else here[sensor]
+                log_probability = log_probability + own if explore else log_probability
+                if en_route:
+                    read.update(route or [here[sensor]])
+                if whole is not None:
+                    whole.taken(tuple(node for node in route or [here[sensor]] if node in routes))
+        return chosen, log_probability
 
-    def _beam_search(self, gain: RouteGain, sensor: int, nodes: list[int], limit: Range, left: int) -> Scores:
+    def _beam_search(self, gain: Gain, sensor: int, nodes: list[int], limit: Range, left: int) -> Scores:
         """The gains of routes from `nodes[0]` that stay within `nodes` and leave time to return to base."""
         known, ways = set(nodes), self._ways_home(sensor, limit)
 
@@ -156,21 +182,21 @@ class RoutePlacement(VoronoiPlacement):
             way = ways[node]
             return node in known and way.steps - limit.allows(hops + way.hops, length + way.length) <= left
 
-        gain.focus(nodes)
         routes = promising_routes(self._roads[limit.budget].arcs, nodes[0], limit, gain, may_pass)
         routes = routes | {(): float(gain([(nodes[0],)])[0])}
         if any(map(math.isnan, routes.values())):
             raise ValueError(f"the routes of sensor {sensor} score NaN; the filter may have diverged")
         return routes
 
-    def _best(
+    def _feasible(
         self, sensor: int, options: Scores, reach: dict[int, Route], taken: set[int], limit: Range, left: int
-    ) -> Route:
-        """Constraints come before the score: return in time, leave forbidden nodes, end on a free node."""
+    ) -> Scores:
+        """The routes that best keep the constraints, with their scores less the cost of travel.
+
+        The constraints are, in order: return in time, leave forbidden nodes, end on a free node.
+        """
         here = next(iter(reach))  # The nearest node in reach is the sensor's own.
-        ways = self._ways_home(sensor, limit)
-        if ways is not None and here not in ways:
-            ways = self._ways_home(sensor, limit, math.inf)
+        ways = self._ways_from(here, sensor, limit)
         if ways is not None and here in ways:
             options = {homeward(ways, here): -math.inf} | options
         allowed, hop_cost = self._allowed_on_host, self.move_cost * abs(max(options.values()))
@@ -179,27 +205,25 @@ class RoutePlacement(VoronoiPlacement):
 
         def rank(route: Route) -> tuple:
             end = route[-1] if route else here
-            late = 0 if ways is None else max(0, ways[end].steps - left) if end in ways else math.inf
             return (
-                -late,
+                -_lateness(ways, end, left),
                 allowed[end],
                 0 if allowed[end] else len(route),
                 end not in taken,
-                options[route] - hop_cost * len(route),
-                -len(route),
             )
 
-        return max(options, key=rank)
+        ranks = {route: rank(route) for route in options}
+        best = max(ranks.values())
+        return {route: options[route] - hop_cost * len(route) for route in options if ranks[route] == best}
 
-    def _ranges(self, nodes: list[int]) -> list[Range]:
-        hops, fixed = self.reach.expand(len(nodes)).tolist(), self.fixed.tolist()
-        budgets = np.broadcast_to(self.budget, len(nodes))
-        # Of several sensors at a fixed node, only the first stays.
-        stays = [node in fixed and nodes.index(node) == sensor for sensor, node in enumerate(nodes)]
-        return [
-            Range(0 if stay else most, float(budget))
-            for stay, most, budget in zip(stays, hops, budgets, strict=True)
-        ]
+    def ranges(self, nodes: list[int]) -> list[Range]:
+        budgets = np.broadcast_to(self.budget, len(nodes)).tolist()
+        return [Range(own.hops, each) for own, each in zip(super().ranges(nodes), budgets, strict=True)]
+
+    def _ways_from(self, here: int, sensor: int, limit: Range) -> dict[int, WayHome] | None:
+        """The ways home, from further away than usual if the sensor has strayed."""
+        ways = self._ways_home(sensor, limit)
+        return ways if ways is None or here in ways else self._ways_home(sensor, limit, math.inf)
 
     def _ways_home(
         self, sensor: int, limit: Range, most_steps: float | None = None
@@ -213,7 +237,7 @@ class RoutePlacement(VoronoiPlacement):
 
     def _problems(self, nodes: list[int], steps: int) -> Iterator[str]:
         """A message for each sensor that cannot leave its node, or cannot reach its base in `steps` steps."""
-        for sensor, (node, limit) in enumerate(zip(nodes, self._ranges(nodes), strict=True)):
+        for sensor, (node, limit) in enumerate(zip(nodes, self.ranges(nodes), strict=True)):
             legal, here = self._roads[limit.budget].arcs.indptr, self.graph.node_id[node]
             no_exit = legal[node] == legal[node + 1] and self.offsets[node] < self.offsets[node + 1]
             if limit.hops and limit.budget and no_exit:
@@ -240,10 +264,33 @@ class RoutePlacement(VoronoiPlacement):
             self.startable &= in_largest
 
 
-def _score_ends(
+def _lateness(ways: dict[int, WayHome] | None, node: int, left: int) -> float:
+    """By how many steps a sensor at `node` would miss the return to base."""
+    return 0 if ways is None else max(0, ways[node].steps - left) if node in ways else math.inf
+
+
+def _best(options: Scores) -> Route:
+    return max(options, key=lambda route: (options[route], -len(route)))
+
+
+def _drawn(options: Scores, gain: Gain) -> tuple[Route, Tensor]:
+    """A route r with probability exp(score r) / Σ exp(score), and the logarithm of that."""
+    routes = [route for route, score in options.items() if score > -math.inf]
+    if not routes:  # The constraints force a route that was not scored.
+        return _best(options), torch.zeros(())
+    logits = torch.tensor([options[route] for route in routes], dtype=torch.float64)
+    if isinstance(gain, RouteSum):  # Attach the scorer's gradient to the same values.
+        sums = gain.differentiable(routes)
+        logits = logits + (sums - sums.detach())
+    log_probabilities = logits.log_softmax(0)
+    index = int(torch.multinomial(log_probabilities.detach().exp(), 1))
+    return routes[index], log_probabilities[index]
+
+
+def _score_nodes(
     scorer: nn.Module, belief: Belief, positions: Tensor, reach: dict[int, dict[int, Route]]
-) -> dict[int, Scores]:
-    """Each sensor's routes, with the score of the node where they end."""
+) -> dict[int, Tensor]:
+    """The scores of the nodes in each sensor's reach."""
     entries = [
         (node, sensor, len(route)) for sensor, routes in reach.items() for node, route in routes.items()
     ]
@@ -251,8 +298,7 @@ def _score_ends(
     candidates = Candidates(nodes, sensor, hops, nodes >= 0)
     values = scorer(belief, positions, candidates)
     check_scores(scorer, values, candidates.valid)
-    scores = iter(values.nan_to_num().tolist())
-    return {sensor: {route: next(scores) for route in routes.values()} for sensor, routes in reach.items()}
+    return dict(zip(reach, values.split([len(routes) for routes in reach.values()]), strict=True))
 
 
 def _checked_budget(budget: Any) -> float | list[float]:

@@ -12,8 +12,10 @@ from dsp_torch._checks import node_indices, real_number, whole_number
 from dsp_torch._transforms import untraced
 from dsp_torch.graph import Graph
 from dsp_torch.graph.cells import Cells, grow_cells, routes_to
+from dsp_torch.graph.routes import Range, Route, shortest_routes
 from dsp_torch.graph.travel import legal_roads
 from dsp_torch.nn.interfaces import Belief, Candidates, Move
+from dsp_torch.nn.placement.tables import padded_candidates
 from dsp_torch.nn.resettable import Resettable
 from dsp_torch.nn.scorers.scorer import check_scores, has_nan, interface_of
 
@@ -133,6 +135,24 @@ class VoronoiPlacement(Resettable):
         own, total = (_per_sensor("sum", x, positions, candidates) for x in (picked, logits.exp()))
         return chosen, own - total.log()
 
+    def legal_routes(self, origins: list[int], steps: int) -> list[dict[int, Route]]:
+        """For each sensor of one run, a shortest route to every node where it may go after `steps` steps.
+
+        Cells play no part: they only keep the sensors' own choices apart.
+        """
+        arcs, fixed = self._arcs if self._one_way else self.graph.arcs, set(self.fixed.tolist())
+        reach = map(shortest_routes, [arcs] * len(origins), origins, self.ranges(origins))
+        return [
+            {end: route for end, route in each.items() if not route or end not in fixed} for each in reach
+        ]
+
+    def ranges(self, nodes: list[int]) -> list[Range]:
+        """How far the sensors at these nodes may go in one step."""
+        hops, fixed = self.reach.expand(len(nodes)).tolist(), self.fixed.tolist()
+        # Of several sensors at a fixed node, only the first stays.
+        stays = [node in fixed and nodes.index(node) == sensor for sensor, node in enumerate(nodes)]
+        return [Range(0 if stay else most, math.inf) for stay, most in zip(stays, hops, strict=True)]
+
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value}" for name, value in self._settings().items() if value is not None)
 
@@ -230,15 +250,6 @@ class VoronoiPlacement(Resettable):
 
     def _limit(self, hops: Any) -> int:
         return self.graph.num_nodes if hops in (None, math.inf) else whole_number("hops", hops, 0)
-
-
-def padded_candidates(columns: np.ndarray, counts: np.ndarray, positions: Tensor) -> Candidates:
-    """From rows of nodes, sensors and hops `[3, ΣM]`, run after run, and each run's number of them."""
-    counts, slot, shape = counts[:, None], np.arange(counts.max()), (*positions.shape[:-1], -1)
-    # Padding repeats a run's last candidate, so scorers need no special case for it.
-    entry = (counts.cumsum(0) - counts + np.minimum(slot, counts - 1)).reshape(shape)
-    arrays = *columns.take(entry, axis=1), (slot < counts).reshape(shape)
-    return Candidates(*(torch.as_tensor(array, device=positions.device) for array in arrays))
 
 
 def _on_host(indices: Tensor) -> np.ndarray:

@@ -5,7 +5,7 @@ import torch
 
 from dsp_torch.graph.routes import Route
 from dsp_torch.nn.estimators.kalman_belief import KalmanBelief
-from dsp_torch.nn.scorers.variance_scorer import PredictedReadings
+from dsp_torch.nn.scorers.predicted_readings import PredictedReadings
 
 
 class RouteGain:

@@ -2,25 +2,41 @@
 
 import math
 from collections.abc import Generator
-from typing import Any
+from typing import Any, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from dsp_torch.graph.routes import Route
 from dsp_torch.nn.interfaces import Candidates, TurnScores
 from dsp_torch.nn.resettable import Resettable
+
+
+class RouteScores(Protocol):
+    """Scores whole routes for the sensors of a single run, one sensor after another."""
+
+    def focus(self, nodes: list[int]) -> None:
+        """The next sensor's routes pass only these nodes."""
+
+    def __call__(self, routes: list[Route]) -> np.ndarray:
+        """The score of reading every node of each route. The routes are equally long."""
+
+    def taken(self, route: Route) -> None:
+        """These nodes will be read, which the later sensors' scores should allow for."""
 
 
 class Scorer(Resettable):
     """`forward(belief, positions, candidates)` scores each candidate, `[..., M]`. Higher is better.
 
-    A subclass may override `for_turns` and `for_selection` with faster ways to the same scores. One that
-    overrides `forward` without them gets the defaults back. Any callable like `forward` is a scorer too.
+    A subclass may override `for_turns` and `for_selection` with faster ways to the same scores, and
+    `for_routes` with a score for whole routes. One that overrides `forward` without them gets the defaults
+    back. Any callable like `forward` is a scorer too.
     """
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        for name in ("for_turns", "for_selection"):
+        for name in ("for_turns", "for_selection", "for_routes"):
             nearest = next(base for base in cls.__mro__ if vars(base).keys() & {name, "forward"})
             if name not in vars(nearest):  # The inherited fast path was written for another `forward`.
                 setattr(cls, name, getattr(Scorer, name))
@@ -40,9 +56,13 @@ class Scorer(Resettable):
             positions = torch.cat([positions, nodes.gather(-1, index)], -1)
             free = free.scatter(-1, index, False)
 
+    def for_routes(self, belief: Any, nodes: list[int]) -> RouteScores | None:
+        """Scores for one run's routes among `nodes`, read en route. With `None`, node scores are summed."""
+        return None
+
 
 def interface_of(scorer: Any) -> type[Any]:
-    """The class whose `for_turns` and `for_selection` to call on a scorer. The defaults suit any callable."""
+    """The class whose `for_turns` and other hooks to call on a scorer. The defaults suit any callable."""
     return type(scorer) if isinstance(scorer, Scorer) else Scorer
 
 

@@ -129,7 +129,9 @@ class RolloutModule(RolloutHolder):
             each for each in trainer.callbacks if type(each) not in (BlendValidation, *_FIT_CALLBACKS)
         ]
         if stage == "fit":
-            callbacks += [self._schedule, Reseed(), SaveLast()]
+            callbacks += [self._schedule, Reseed()]
+            if trainer.checkpoint_callback:  # Otherwise SaveLast would pass for it.
+                callbacks.append(SaveLast())
         trainer.callbacks = [self._blend_validation, *callbacks] if is_blend else callbacks
         # DDP must not broadcast the graph's buffers, since each process may have a different graph.
         self._ddp_params_and_buffers_to_ignore = dict(self.named_buffers()).keys() - self.state_dict().keys()

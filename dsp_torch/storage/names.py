@@ -35,7 +35,10 @@ VALUES: dict[type, tuple[str, dict[str, str]]] = {
     Clock: ("Clock", _keys("interval lag timed_step")),
     nn.Belief: ("Belief", _keys("estimate")),
     SubspaceBelief: ("SubspaceBelief", _keys("basis sensed_basis atoms codes window first")),
-    RecurrentBelief: ("RecurrentBelief", _keys("statistics time", hidden_state="memory", std="deviation")),
+    RecurrentBelief: (
+        "RecurrentBelief",
+        _keys("statistics time updates", hidden_state="memory", std="deviation"),
+    ),
     NodeStatistics: (
         "NodeStatistics",
         _keys("mean unit spread cycle frequency anomalies changes features neighbours weights"),

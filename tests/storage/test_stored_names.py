@@ -24,7 +24,7 @@ FORMAT_3 = {
     "Clock": "interval lag timed_step",
     "Belief": "estimate",
     "SubspaceBelief": "basis sensed_basis atoms codes window first",
-    "RecurrentBelief": "statistics hidden_state std time",
+    "RecurrentBelief": "statistics hidden_state std time updates",
     "NodeStatistics": "mean unit spread cycle frequency anomalies changes features neighbours weights",
     "KalmanBelief": "prior sensed node_moments posterior time covariance predicted_covariance "
     "variance_scale std_factor detector buffer warp priority",

@@ -53,6 +53,11 @@ class NodeStatistics:
         runs = history.detach().reshape(-1, *history.shape[-2:])
         return stack_runs([_of_one_run(run, graph) for run in runs], history.shape[:-2])
 
+    @property
+    def persistence(self) -> Tensor:
+        """The lag-one correlation ρ = 1 − π/4 · E|Δ|² of a Gaussian series of variance 1, `[N]`."""
+        return 1 - torch.pi / 4 * self.features[..., 2].sinh() ** 2
+
     def cycle_at(self, time: Tensor) -> Tensor:
         return times(self.cycle, waves(time, self.frequency).to(self.cycle))
 

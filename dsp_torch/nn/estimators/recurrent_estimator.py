@@ -1,6 +1,6 @@
 """A recurrent graph network as an estimator."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor, nn
@@ -16,6 +16,8 @@ from dsp_torch.nn.sensing.cheb_filter import ChebFilter
 # The initial weights of the last estimate, the cycle, two interpolations and the innovation.
 _INITIAL_GAINS = (0.9, 0.1, 0.3, 0.3, 0.4)
 _RIDGE = 0.5
+_SETTLING_STEPS = 8
+_LARGEST_PERSISTENCE = 0.98
 
 
 @dataclass(frozen=True)
@@ -27,12 +29,14 @@ class RecurrentBelief(Belief):
         memory: The network's hidden state, `[..., N, width]`.
         deviation: The estimate's standard deviation, `[..., N]`.
         time: The number of the step that was last read, `[...]`.
+        updates: How many times the network has run since the start, `[...]`. `None` counts as 0.
     """
 
     statistics: NodeStatistics
     memory: Tensor
     deviation: Tensor
     time: Tensor
+    updates: Tensor | None = field(default=None, kw_only=True)
 
     @property
     def std(self) -> Tensor:
@@ -52,6 +56,10 @@ class RecurrentEstimator(Estimator[RecurrentBelief]):
     The terms fⱼ are the last estimate, the history's cycle, the step's innovations, and their optimal
     interpolation under the history's covariances. The network also gives the standard deviation. It works in
     units of the history's anomalies and has no weight for any one node, so it runs on any field and graph.
+
+    The last estimate feeds back, so a constant b would add up to b / (1 − a₀) and the estimate would drift.
+    Therefore b only corrects the start: from step 8 to 16 it fades out, and a₀ is confined to [0, 0.98].
+    A step with no readings does not use the network; see `wait`.
 
     Args:
         width: The size of h.
@@ -76,6 +84,7 @@ class RecurrentEstimator(Estimator[RecurrentBelief]):
             memory=last.new_zeros(*last.shape, self.width),
             deviation=statistics.unit * statistics.spread,
             time=torch.full_like(last[..., 0], history.shape[-2] - 1, dtype=torch.long),
+            updates=torch.zeros_like(last[..., 0], dtype=torch.long),
         )
 
     @takes_readings
@@ -99,22 +108,50 @@ class RecurrentEstimator(Estimator[RecurrentBelief]):
         inputs = torch.cat([terms.asinh(), uncertainty, stats.features], -1)
         memory = self.cell(inputs, belief.memory, stats.neighbours, stats.weights).to(last)
         gains, shift, raw_std = self.head(memory).to(last).split([len(_INITIAL_GAINS), 1, 1], -1)
-        anomaly = (gains.clamp_max(1) * terms).sum(-1) + shift[..., 0] * stats.spread
+        updates = torch.zeros_like(time) if belief.updates is None else belief.updates
+        settled = (updates / _SETTLING_STEPS - 1).clamp(0, 1).to(last)[..., None]
+        gains = gains.clamp_max(1)
+        excess = gains[..., 0] - gains[..., 0].clamp(0, _LARGEST_PERSISTENCE)
+        anomaly = (
+            (gains * terms).sum(-1) - settled * excess * last + (1 - settled) * shift[..., 0] * stats.spread
+        )
+        deviation = stats.unit * stats.spread * (nn.functional.softplus(raw_std[..., 0]) + 1e-3)
+        unread, any_read = self.wait(belief, 1), observed.any(-1, keepdim=True)
         return replace(
             belief,
-            estimate=stats.mean + stats.unit * anomaly,
-            memory=memory,
-            deviation=stats.unit * stats.spread * (nn.functional.softplus(raw_std[..., 0]) + 1e-3),
+            estimate=(stats.mean + stats.unit * anomaly).where(any_read, unread.estimate),
+            memory=memory.where(any_read[..., None], unread.memory),
+            deviation=deviation.where(any_read, unread.deviation),
             time=time,
+            updates=updates + any_read[..., 0],
         )
 
     def wait(self, belief: RecurrentBelief, steps: int) -> RecurrentBelief:
-        return replace(belief, time=belief.time + steps)
+        """Fall back to the usual field m, the mean plus the cycle, as an AR(1) process would over k steps.
+
+        x̂ ← m(t + k) + ρᵏ(x̂ − m(t)) and σ² ← σ² + (1 − ρ²ᵏ)·max(s² − σ², 0), where the history gives each
+        node's lag-one correlation ρ and the standard deviation s of its anomalies.
+        """
+        stats, time = belief.statistics, belief.time + steps
+        if steps <= 0:
+            return replace(belief, time=time)
+        kept = stats.persistence.clamp(0, _LARGEST_PERSISTENCE) ** steps
+        before, after = (stats.mean + stats.unit * stats.cycle_at(t) for t in (belief.time, time))
+        variance = belief.deviation**2
+        missing = ((stats.unit * stats.spread) ** 2 - variance).clamp_min(0)
+        return replace(
+            belief,
+            estimate=after + kept * (belief.estimate - before),
+            memory=belief.memory * kept[..., None],
+            deviation=(variance + (1 - kept**2) * missing).sqrt(),
+            time=time,
+        )
 
     def restart(self, belief: RecurrentBelief, step: Tensor) -> RecurrentBelief:
         stats = belief.statistics
         estimate, memory = stats.mean + stats.unit * stats.cycle_at(step - 1), torch.zeros_like(belief.memory)
-        return RecurrentBelief(estimate, stats, memory, stats.unit * stats.spread, step - 1)
+        deviation = stats.unit * stats.spread
+        return RecurrentBelief(estimate, stats, memory, deviation, step - 1, updates=torch.zeros_like(step))
 
 
 class _Head(nn.Linear):

@@ -35,6 +35,11 @@ def as_tensor(values: Any) -> Tensor:
     return torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
 
 
+def on_host(values: Any) -> Any:
+    """A tensor on any device as a NumPy array, and anything else as it is."""
+    return values.detach().cpu().numpy() if isinstance(values, Tensor) else values
+
+
 def node_indices(name: str, values: Any, num_nodes: int) -> Tensor:
     """Return `values` as a long tensor of valid node indices."""
     try:

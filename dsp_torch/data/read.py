@@ -89,10 +89,11 @@ def read_field(
         missing: Markers of a missing value, besides the usual ones.
     """
     if is_simulated(name := source[0] if isinstance(source, list | tuple) and len(source) == 1 else source):
-        for_files = {"nodes": nodes, "edges": edges, "distances": distances or None, "directed": directed}
+        for_files: dict[str, Any] = {"nodes": nodes, "edges": edges, "distances": distances or None}
+        for_files |= {"directed": directed, "neighbours": None if neighbours == 6 else neighbours}
         for_files |= {"variable": variable, "columns": columns, "select": select, "every": every}
         for_files |= {"cell": cell, "region": region, "period": period, "layout": layout, "header": header}
-        return _simulated(str(name), num_nodes, seed, neighbours=None if neighbours == 6 else 1, **for_files)
+        return _simulated(str(name), num_nodes, seed, **for_files)
     sources, step = expanded(source), None if every is None else parse_every(every)
     if cell is not None:
         real_number("cell", cell, positive=True)

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from dsp_torch._checks import on_host
+
 Time = float | str
 _MOST_STEPS = 2**40
 
@@ -61,7 +63,7 @@ def as_interval(every: Any) -> float:
 
 def step_numbers(times: Any, count: int, every: Any) -> tuple[list[int], Time, Clock]:
     """The step of each of a history's `count` times, the last time, and the clock at that time."""
-    each = [as_time(time) for time in np.atleast_1d(times.numpy() if hasattr(times, "numpy") else times)]
+    each = [as_time(time) for time in np.atleast_1d(on_host(times))]
     if len(each) != count:
         raise ValueError(f"time has {len(each)} entries for {count} snapshots")
     try:

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from dsp_torch._checks import on_host
 from dsp_torch.report.canvas import Canvas, sensor_colours
 
 _WIDEST_LINEAR_RATIO = 30
@@ -15,6 +16,7 @@ _WIDEST_LINEAR_RATIO = 30
 
 def mse_figure(curves: Mapping[str, np.ndarray], units: str = "", title: str = "") -> Figure:
     """Each method's MSE `[T]` against the step, on one chart. `units` are those of the field."""
+    curves = {name: on_host(curve) for name, curve in curves.items()}
     figure = Figure(figsize=(8, 4), layout="constrained")
     axes = figure.subplots()
     # Dashes let a curve show through another that coincides with it.
@@ -32,7 +34,7 @@ def mse_figure(curves: Mapping[str, np.ndarray], units: str = "", title: str = "
 
 def trajectories_figure(canvas: Canvas, positions: np.ndarray, title: str = "") -> Figure:
     """The paths `[T + 1, K]` over the graph, with an arrow for each move and later moves darker."""
-    positions = np.asarray(positions)
+    positions = np.asarray(on_host(positions))
     width = min(9, 6.5 / canvas.shape)
     figure = Figure(figsize=(width + 0.8, width * canvas.shape + 1.3), layout="constrained")
     axes = figure.subplots()

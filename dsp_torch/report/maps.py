@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from dsp_torch._checks import on_host
 from dsp_torch.report.canvas import Canvas
 from dsp_torch.report.colours import colour_limits
 from dsp_torch.report.figures import plain
@@ -19,6 +20,7 @@ def maps_figure(
     title: str = "",
 ) -> Figure:
     """One step's maps, from arrays `[N]`, with the sensors `[K]` and their Voronoi cells."""
+    truth, estimate, positions, std = map(on_host, (truth, estimate, positions, std))
     panels = _panels(truth, estimate, std)
     figure, images = draw_panels(canvas, panels, units)
     maps = [image.axes for image in images]
@@ -40,6 +42,7 @@ def animation(
     title: str = "",
 ) -> bytes:
     """A GIF of the maps at evenly spread steps, from arrays `[T, N]` and positions `[T + 1, K]`."""
+    truth, estimate, positions, std = map(on_host, (truth, estimate, positions, std))
     steps = frame_steps(canvas, len(truth))
     panels = _panels(truth[steps], estimate[steps], None if std is None else std[steps])
     figure, images = draw_panels(canvas, panels, units)

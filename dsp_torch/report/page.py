@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from dsp_torch._checks import on_host
 from dsp_torch.graph import Graph
 from dsp_torch.report.colours import VIRIDIS, YELLOW_TO_BROWN, colour_limits
 from dsp_torch.report.layout import has_coordinates, layout
@@ -56,6 +57,7 @@ def write_page(
         title: The heading.
         units: Those of the values.
     """
+    estimate, std, time, routes = map(on_host, (estimate, std, time, routes))
     estimate = np.asarray(estimate)
     if estimate.ndim != 2 or estimate.shape[1] != graph.num_nodes or not len(estimate):
         raise ValueError(f"estimate must have shape [steps, {graph.num_nodes}], got {list(estimate.shape)}")

@@ -62,7 +62,7 @@ class SparseHistory:
         """
         squares = self._squares if without is None else self._squares.index_fill(0, without, torch.nan)
         total, count = (
-            torch.bincount(self.log.node, weights, len(self.importance)) + _ORDINARY_READINGS
+            weights.new_zeros(len(self.importance)).index_add(0, self.log.node, weights) + _ORDINARY_READINGS
             for weights in (squares.nan_to_num(), (~squares.isnan()).to(squares))
         )
         setting = Setting(self._level, self._unit, self.noise_std, precise(squares[:0]).new_tensor(frequency))

@@ -20,7 +20,7 @@ from dsp_torch.nn.estimators.filter_wrapper import FilterWrapper
 from dsp_torch.nn.placement.route_placement import Budget
 from dsp_torch.nn.placement.voronoi_placement import Hops
 
-__all__ = ["METHODS", "build", "neural", "paper", "static1", "static2", "tracker"]
+__all__ = ["METHODS", "adaptive", "build", "neural", "paper", "static1", "static2", "tracker"]
 
 Sensing = nn.ChebFilter | dict[str, Any] | None
 
@@ -85,13 +85,36 @@ def tracker(
     scorer = _scorer(graph, scorer, scorer_network, plain)
     # A learned scorer is trained on moves only, so it is not used to choose the start positions.
     selection = nn.GreedySelection(plain if list(scorer.parameters()) else scorer) if is_kalman else None
-    if budget is None and bases is None and return_every is None and not read_en_route:
-        placement = nn.VoronoiPlacement(graph, hops, **constraints)
-    else:
-        routes = {"budget": budget, "bases": bases, "return_every": return_every}
-        placement = nn.RoutePlacement(graph, hops, read_en_route=read_en_route, **routes, **constraints)
+    placement = _placement(graph, hops, budget, read_en_route, bases, return_every, constraints)
     sensing = _filter(graph, sensing or _POINTWISE)
     return nn.Rollout(sensors, sensing, estimator, scorer, placement, selection, turns=8)
+
+
+def adaptive(
+    graph: Graph,
+    sensors: int,
+    hops: Hops = 1,
+    width: int = 32,
+    *,
+    scorer: Module | None = None,
+    sensing: Sensing = None,
+    budget: Budget = None,
+    read_en_route: bool = False,
+    bases: Any = None,
+    return_every: int | None = None,
+    **constraints: Unpack[Constraints],
+) -> nn.Rollout:
+    """A `DiffusionEstimator` to train, whose sensors go where its own variance is high.
+
+    If validation finds that it does not clearly beat the tracker, it runs beside the tracker's filter
+    instead; see `AdaptiveEstimator`. The arguments from `budget` on are those of `RoutePlacement`.
+    """
+    _check_names("adaptive", constraints)
+    estimator = nn.AdaptiveEstimator(nn.KalmanEstimator(sensors), nn.DiffusionEstimator(graph, width))
+    plain = nn.AdaptiveScorer(graph)
+    placement = _placement(graph, hops, budget, read_en_route, bases, return_every, constraints)
+    sensing, scorer = _filter(graph, sensing or _POINTWISE), plain if scorer is None else scorer
+    return nn.Rollout(sensors, sensing, estimator, scorer, placement, nn.GreedySelection(plain), turns=4)
 
 
 def neural(
@@ -205,6 +228,7 @@ METHODS: dict[str, Callable[..., nn.Rollout]] = {
     "static1": static1,
     "static2": static2,
     "neural": neural,
+    "adaptive": adaptive,
 }
 
 
@@ -260,6 +284,21 @@ def _filter(graph: Graph, sensing: Sensing) -> nn.ChebFilter:
         return nn.ChebFilter(graph, **sensing or {})
     except TypeError:
         raise ValueError(f"sensing takes response, order and learnable, got {sensing!r}") from None
+
+
+def _placement(
+    graph: Graph,
+    hops: Hops,
+    budget: Budget,
+    en_route: bool,
+    bases: Any,
+    return_every: int | None,
+    constraints: Constraints,
+) -> nn.VoronoiPlacement:
+    if budget is None and bases is None and return_every is None and not en_route:
+        return nn.VoronoiPlacement(graph, hops, **constraints)
+    routes = {"budget": budget, "bases": bases, "return_every": return_every}
+    return nn.RoutePlacement(graph, hops, read_en_route=en_route, **routes, **constraints)
 
 
 def _scorer(graph: Graph, scorer: Module | None, network: Module | bool, default: Module) -> Module:

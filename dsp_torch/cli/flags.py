@@ -102,7 +102,7 @@ def _add_fleet_flags(parser: argparse.ArgumentParser) -> None:
     add("--fixed", nargs="+", metavar="NODE", help="where some of the K sensors stay")
     add("--positions", nargs="+", metavar="NODE", help="where the sensors start")
 
-    add = parser.add_argument_group("routes", "for the tracker").add_argument
+    add = parser.add_argument_group("routes", "for the tracker and adaptive").add_argument
     add("--budget", type=_budget, metavar="B", help="the length of the longest route; or 800,800,2000")
     add("--read-en-route", action="store_true", default=None, help="read at every node passed")
     add("--bases", nargs="+", metavar="NODE", help="a base for each sensor, or one for all")

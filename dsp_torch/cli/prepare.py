@@ -56,7 +56,9 @@ def resolve(settings: Settings) -> Settings:
     for name in _ROUTE_OPTIONS:
         if getattr(settings, name) is not None and name not in accepted:
             lacking = "a factory builds the whole model" if factory else f"{settings.method} plans no routes"
-            raise ValueError(f"--{name.replace('_', '-')} is for the tracker only; {lacking}")
+            raise ValueError(
+                f"--{name.replace('_', '-')} is for the tracker only, or for adaptive; {lacking}"
+            )
     if (settings.bases is None) != (settings.return_every is None):
         raise ValueError("--bases and --return-every go together; give both")
     if settings.return_every is not None:

@@ -10,7 +10,7 @@ import yaml
 UNTRAINED_METHODS = ("tracker", "paper", "static1", "static2")
 """Those that need no checkpoint. The first is the default of `run`, and `demo` keeps this order."""
 
-METHOD_NAMES = (*UNTRAINED_METHODS, "neural")
+METHOD_NAMES = (*UNTRAINED_METHODS, "neural", "adaptive")
 
 DEMO_FOLDER, RUN_FOLDER = Path("runs/demo"), Path("runs/run")
 LIVE_FOLDER, MAP_FOLDER = Path("runs/live"), Path("runs/map")

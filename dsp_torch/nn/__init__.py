@@ -7,8 +7,10 @@ from dsp_torch.nn.dictionaries.closed_form_update import ClosedFormUpdate
 from dsp_torch.nn.dictionaries.online_dictionary import OnlineDictionary
 from dsp_torch.nn.dictionaries.svd_dictionary import SVDDictionary
 from dsp_torch.nn.dictionaries.unrolled_ista import UnrolledISTA
+from dsp_torch.nn.estimators.adaptive_estimator import AdaptiveEstimator
 from dsp_torch.nn.estimators.blended_estimator import BlendedEstimator
 from dsp_torch.nn.estimators.corrected_estimator import CorrectedEstimator
+from dsp_torch.nn.estimators.diffusion_estimator import DiffusionEstimator
 from dsp_torch.nn.estimators.kalman_estimator import KalmanEstimator
 from dsp_torch.nn.estimators.recurrent_estimator import RecurrentEstimator
 from dsp_torch.nn.estimators.subspace_estimator import SubspaceEstimator
@@ -22,7 +24,9 @@ from dsp_torch.nn.placement.spread_selection import SpreadSelection
 from dsp_torch.nn.placement.voronoi_placement import VoronoiPlacement
 from dsp_torch.nn.readings import Readings, takes_readings
 from dsp_torch.nn.rollout import Rollout
+from dsp_torch.nn.scorers.adaptive_scorer import AdaptiveScorer
 from dsp_torch.nn.scorers.eigenvalue_scorers import AOptimalScorer, EOptimalScorer
+from dsp_torch.nn.scorers.neighbourhood_scorer import NeighbourhoodScorer
 from dsp_torch.nn.scorers.network_scorer import NetworkScorer
 from dsp_torch.nn.scorers.random_scorer import RandomScorer
 from dsp_torch.nn.scorers.schur_scorer import SchurScorer
@@ -38,6 +42,8 @@ if TYPE_CHECKING:
 __all__ = [
     "NODE_FEATURES",
     "AOptimalScorer",
+    "AdaptiveEstimator",
+    "AdaptiveScorer",
     "Belief",
     "BlendedEstimator",
     "Candidates",
@@ -45,6 +51,7 @@ __all__ = [
     "ChebFilterConv",
     "ClosedFormUpdate",
     "CorrectedEstimator",
+    "DiffusionEstimator",
     "EOptimalScorer",
     "Estimator",
     "Forecast",
@@ -52,6 +59,7 @@ __all__ = [
     "GreedySelection",
     "KalmanEstimator",
     "Move",
+    "NeighbourhoodScorer",
     "NetworkScorer",
     "OnlineDictionary",
     "Plan",

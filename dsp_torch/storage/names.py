@@ -9,6 +9,7 @@ from typing import Any
 from dsp_torch import nn
 from dsp_torch.nn.clock import Clock
 from dsp_torch.nn.estimators.blended_estimator import BlendedBelief
+from dsp_torch.nn.estimators.diffusion_estimator import DiffusionBelief
 from dsp_torch.nn.estimators.kalman_belief import KalmanBelief, Priority, Sensed
 from dsp_torch.nn.estimators.node_statistics import NodeStatistics
 from dsp_torch.nn.estimators.recurrent_estimator import RecurrentBelief
@@ -38,6 +39,10 @@ VALUES: dict[type, tuple[str, dict[str, str]]] = {
     RecurrentBelief: (
         "RecurrentBelief",
         _keys("statistics time updates", hidden_state="memory", std="deviation"),
+    ),
+    DiffusionBelief: (
+        "DiffusionBelief",
+        _keys("statistics limit hidden_state variance time unread rejected"),
     ),
     NodeStatistics: (
         "NodeStatistics",
@@ -101,6 +106,9 @@ MODULES: dict[type, Callable[[Any], dict[str, Any]]] = {
     nn.CorrectedEstimator: lambda m: {"estimator": m.estimator} | _network(m.network),
     nn.RecurrentEstimator: _arguments("width"),
     nn.BlendedEstimator: _arguments("estimator network"),
+    nn.DiffusionEstimator: _arguments("graph width"),
+    nn.AdaptiveEstimator: lambda m: _arguments("estimator network")(m.blend),
+    **dict.fromkeys([nn.NeighbourhoodScorer, nn.AdaptiveScorer], _arguments("graph")),
     nn.NetworkScorer: lambda m: _network(m.network),
     nn.GreedySelection: _arguments("scorer pool"),
     nn.VoronoiPlacement: _placement("move_cost", hops="reach"),

@@ -8,7 +8,7 @@ from dsp_torch.nn import Result, Rollout
 from dsp_torch.training.episode import Episode
 from dsp_torch.training.precision import single_precision
 
-_LONGEST_HISTORY = 2000  # More snapshots take longer to calibrate on, and add little.
+LONGEST_HISTORY = 2000  # More snapshots take longer to calibrate on, and add little.
 
 
 class Baseline:
@@ -18,7 +18,7 @@ class Baseline:
         self._runs: Memo[Result] = Memo(cache_size)
 
     def __call__(self, model: Rollout, episode: Episode) -> Result:
-        history = episode.history[..., -_LONGEST_HISTORY:, :]
+        history = episode.history[..., -LONGEST_HISTORY:, :]
         key = model.placement, fingerprint(history, episode.field)
         if (result := self._runs.get(key)) is not None:
             return result

@@ -18,7 +18,7 @@ from dsp_torch.storage.checkpoint import (
     OPTIMISER_PARTS,
     OWN_PARTS,
 )
-from dsp_torch.training.blend_validation import BlendValidation
+from dsp_torch.training.blend_validation import BlendValidation, blend_in
 from dsp_torch.training.checkpoints import SaveLast, use_checked_loader
 from dsp_torch.training.episode import Episode, as_episodes, first_graph
 from dsp_torch.training.evaluation import metrics, prediction
@@ -121,7 +121,7 @@ class RolloutModule(RolloutHolder):
         self._starts: Memo[State] = Memo(_CACHE_SIZE)
         self._build_on(first_graph(self.trainer, stage))
         # Added here, since a subclass that overrides `configure_callbacks` must not lose it.
-        is_blend = stage == "fit" and hasattr(self.rollout.estimator, "network_estimates")
+        is_blend = stage == "fit" and blend_in(self.rollout.estimator) is not None
         self._blend_validation = BlendValidation(_CACHE_SIZE) if is_blend else None
         trainer: Any = self.trainer
         self._schedule = Schedule(self.anneal)

@@ -48,7 +48,7 @@ def test_demo_runs_every_method(tmp_path, capsys, monkeypatch):
     assert main(["demo", "--out", str(tmp_path)]) == 0
     assert "--host 127.0.0.1" in capsys.readouterr().out
     metrics = json.loads((tmp_path / "metrics.json").read_text())
-    assert set(metrics) - {"no-history"} == set(METHOD_NAMES) - {"neural"}
+    assert set(metrics) - {"no-history"} == set(METHOD_NAMES) - {"neural", "adaptive"}
     assert set(METHOD_NAMES) == set(presets.METHODS)
     assert min(metrics, key=lambda method: metrics[method]["mse"]) == next(iter(metrics)) == "tracker"
     assert len(metrics["no-history"]["mse_by_step"]) == len(metrics["tracker"]["mse_by_step"])

@@ -24,7 +24,7 @@ def reset_each(model):
 
 def perturbed(model):
     for value in model.state_dict().values():
-        value += 10
+        value.copy_(value + 10)
     return model
 
 

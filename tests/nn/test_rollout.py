@@ -12,7 +12,7 @@ from torch.utils._pytree import tree_leaves
 
 from dsp_torch import presets
 from dsp_torch._tree import map_tensors
-from dsp_torch.nn import RecurrentEstimator
+from dsp_torch.nn import AdaptiveEstimator, RecurrentEstimator
 from tests import reference
 from tests.samples import dense, point_graph, ragged_graph, waves
 
@@ -23,6 +23,7 @@ QUICK = {
     "static1": {"window": 6},
     "static2": {"window": 6},
     "neural": {"width": 4},
+    "adaptive": {"width": 4},
 }
 
 
@@ -77,7 +78,7 @@ def test_moves_are_legal_on_ragged_graphs(build, seed):
 def test_more_sensors_than_the_history_has_patterns(build, rank):
     rng = np.random.default_rng(0)
     x = rng.standard_normal((16, rank)) @ rng.standard_normal((rank, 40))
-    untrained = isinstance(build().estimator, RecurrentEstimator)
+    untrained = isinstance(build().estimator, RecurrentEstimator | AdaptiveEstimator)
     if untrained and not rank:
         pytest.skip("a constant history gives the network no statistics")
     with torch.no_grad():

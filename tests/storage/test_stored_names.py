@@ -25,6 +25,7 @@ FORMAT_3 = {
     "Belief": "estimate",
     "SubspaceBelief": "basis sensed_basis atoms codes window first",
     "RecurrentBelief": "statistics hidden_state std time updates",
+    "DiffusionBelief": "statistics limit hidden_state variance time unread rejected",
     "NodeStatistics": "mean unit spread cycle frequency anomalies changes features neighbours weights",
     "KalmanBelief": "prior sensed node_moments posterior time covariance predicted_covariance "
     "variance_scale std_factor detector buffer warp priority",

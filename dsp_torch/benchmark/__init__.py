@@ -1,0 +1,5 @@
+"""Compares methods on shared tasks, with paired seeds."""
+
+from dsp_torch.benchmark.tasks import Task, load_task
+
+__all__ = ["Task", "load_task"]

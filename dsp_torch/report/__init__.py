@@ -10,14 +10,16 @@ if TYPE_CHECKING:
     from dsp_torch.report.maps import animation, maps_figure
     from dsp_torch.report.metrics import travel_metrics
     from dsp_torch.report.page import write_page
-    from dsp_torch.report.tensorboard import log_curve, log_figure, log_image
+    from dsp_torch.report.tensorboard import data_label, log_curve, log_figure, log_image, log_run
 
 __all__ = [
     "Canvas",
     "animation",
+    "data_label",
     "log_curve",
     "log_figure",
     "log_image",
+    "log_run",
     "maps_figure",
     "mse_figure",
     "trajectories_figure",
@@ -28,9 +30,11 @@ __all__ = [
 _HOMES = {
     "Canvas": "canvas",
     "animation": "maps",
+    "data_label": "tensorboard",
     "log_curve": "tensorboard",
     "log_figure": "tensorboard",
     "log_image": "tensorboard",
+    "log_run": "tensorboard",
     "maps_figure": "maps",
     "mse_figure": "figures",
     "trajectories_figure": "figures",

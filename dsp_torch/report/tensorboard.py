@@ -1,7 +1,15 @@
-"""Curves and pictures for TensorBoard."""
+"""Curves, pictures and settings for TensorBoard.
 
+TensorBoard draws all curves with one tag on one chart. A curve's tag is therefore `QUANTITY/DATA`, where
+`DATA` comes from `data_label`: `log_curve(writer, f"mse/{data_label(name, truth)}", curve)`.
+"""
+
+import hashlib
 import io
+import re
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -10,7 +18,48 @@ from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard import SummaryWriter
 
+from dsp_torch._checks import on_host
+from dsp_torch.report import hparams
+
 _OUR_SUFFIX = ".dsp-torch"
+
+
+def data_label(name: str, *values: Any) -> str:
+    """The data's name and a digest of its true values, such as `us-weather-3fa9c1`.
+
+    Other months or nodes give another label. Precision and leading axes of length 1 do not.
+    """
+    digest = hashlib.sha256()
+    for part in values:
+        array = np.asarray(on_host(part), dtype=np.float32).squeeze()
+        digest.update(str(array.shape).encode())
+        digest.update(np.where(np.isnan(array), np.float32("nan"), array).tobytes())  # NaNs vary in bits.
+    return f"{folder_name(name)}-{digest.hexdigest()[:6]}"
+
+
+def folder_name(text: str) -> str:
+    """Users' text as one short part of a tag or a path."""
+    return re.sub(r"[^\w.]+", "-", text)[:40].strip("-.") or "data"
+
+
+def log_run(logdir: str | Path, name: str, settings: Mapping[str, Any], metrics: Mapping[str, Any]) -> None:
+    """Give the run in `logdir/name` its row in the HParams tab.
+
+    Args:
+        logdir: The folder of all the runs.
+        name: The run's folder within it, which is also its name in TensorBoard.
+        settings: The columns are method, data, sensors, hops, seed, command, nodes, history, steps,
+            add_noise and learning_rate. Any others are listed in the column `options`.
+        metrics: The columns are mse, mse_val, coverage, hops_travelled, seconds, mae and distance.
+            Other numbers appear only among the scalars.
+    """
+    with open_writer(Path(logdir), name) as writer:
+        log_summaries(writer, hparams.columns(), hparams.settings_row(settings), hparams.metrics_row(metrics))
+
+
+def log_summaries(writer: SummaryWriter, *summaries: Summary, step: int = 0) -> None:
+    for summary in summaries:
+        writer._get_file_writer().add_event(Event(summary=summary), step)
 
 
 def log_curve(writer: SummaryWriter, tag: str, values: np.ndarray) -> None:
@@ -38,9 +87,7 @@ def log_image(
     width, height = Image.open(io.BytesIO(encoded)).size
     # `add_image` keeps one frame, and `add_video` needs an old release of moviepy.
     image = Summary.Image(height=height, width=width, colorspace=3, encoded_image_string=encoded)
-    writer._get_file_writer().add_event(
-        Event(summary=Summary(value=[Summary.Value(tag=tag, image=image)])), step
-    )
+    log_summaries(writer, Summary(value=[Summary.Value(tag=tag, image=image)]), step=step)
 
 
 def open_writer(logdir: Path, run: str) -> SummaryWriter:
@@ -50,5 +97,5 @@ def open_writer(logdir: Path, run: str) -> SummaryWriter:
 
 def clear_events(logdir: Path) -> None:
     """Delete what `open_writer` wrote earlier, and nothing else, so that old and new curves do not mix."""
-    for events in logdir.glob(f"*/events.out.tfevents.*{_OUR_SUFFIX}"):
+    for events in logdir.glob(f"*/**/events.out.tfevents.*{_OUR_SUFFIX}"):
         events.unlink()

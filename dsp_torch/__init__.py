@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from dsp_torch._lazy import lazy_names
 
 if TYPE_CHECKING:
-    from dsp_torch import benchmark, data, graph, nn, presets, report, training
+    from dsp_torch import benchmark, data, graph, nn, presets, report, testing, training
     from dsp_torch.graph import Graph
     from dsp_torch.nn import (
         ChebFilter,
@@ -36,10 +36,11 @@ __all__ = [
     "presets",
     "report",
     "save",
+    "testing",
     "training",
 ]
 
-_SUBMODULES = ("benchmark", "data", "graph", "nn", "presets", "report", "training")
+_SUBMODULES = ("benchmark", "data", "graph", "nn", "presets", "report", "testing", "training")
 _HOMES = {"Graph": "graph", "load": "storage", "load_checkpoint": "storage", "save": "storage"}
 # Names load on first use, so that `dsp-torch --help` does not wait for torch.
 __getattr__ = lazy_names(__name__, dict.fromkeys(__all__, "nn") | _HOMES, _SUBMODULES)

@@ -12,7 +12,19 @@ PACKAGE = Path(__file__).parents[1] / "dsp_torch"
 # Each may import only those before it. The package's own `__init__` gathers the public names.
 LAYERS = [
     *("_checks", "_linalg", "_lazy", "_memo", "_progress", "_transforms", "_tree"),
-    *("graph", "statespace", "nn", "presets", "storage", "data", "report", "training", "benchmark", "cli"),
+    *(
+        "graph",
+        "statespace",
+        "nn",
+        "presets",
+        "storage",
+        "testing",
+        "data",
+        "report",
+        "training",
+        "benchmark",
+        "cli",
+    ),
     *("__init__", "__main__"),
 ]
 

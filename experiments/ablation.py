@@ -1,6 +1,6 @@
 """What each term of the tracker's model is worth: the held-out error without it, over that with it.
 
-python experiments/ablation.py [CASE.npz ...]
+python experiments/ablation.py [TASK ...]
 
 Only the history is used. The other terms are not fitted again, so a ratio of 1 marks an idle one.
 """
@@ -11,8 +11,9 @@ import sys
 
 import numpy as np
 import torch
-from cases import BUNDLED, load_case
 
+from dsp_torch.benchmark import load_task
+from dsp_torch.data.bundled import BUNDLED
 from dsp_torch.statespace import fit
 from dsp_torch.statespace.fitting.calibration import evaluate
 from dsp_torch.statespace.fitting.histories import DenseHistory
@@ -37,14 +38,14 @@ def without(process, term: str):
 
 
 @torch.no_grad()
-def ratios(case, terms: list[str]) -> list[float]:
-    history = torch.tensor(case.x[: case.history]).float()
-    geometry = Geometry(case.graph, history)
-    fitted = fit(history, geometry, case.sensors, case.noise_std, 100, may_warp=False)
-    source = DenseHistory(history, geometry, case.noise_std)
+def ratios(task, terms: list[str]) -> list[float]:
+    history = torch.tensor(task.x[: task.test_start]).float()
+    geometry = Geometry(task.graph, history)
+    fitted = fit(history, geometry, task.sensors, task.noise_std, 100, may_warp=False)
+    source = DenseHistory(history, geometry, task.noise_std)
     # The walks that come after those which calibration saw.
     episodes = list(
-        itertools.islice(source.episodes(float(fitted.setting.frequency), case.sensors), 130, 148)
+        itertools.islice(source.episodes(float(fitted.setting.frequency), task.sensors), 130, 148)
     )
     episodes = [e._replace(setting=e.setting._replace(selected=fitted.setting.selected)) for e in episodes]
 
@@ -58,10 +59,10 @@ def ratios(case, terms: list[str]) -> list[float]:
 
 
 if __name__ == "__main__":
-    cases, terms = (
-        [load_case(source) for source in sys.argv[1:] or BUNDLED],
+    tasks, terms = (
+        [load_task(source) for source in sys.argv[1:] or BUNDLED],
         [*itertools.chain(*AXES), *OTHERS],
     )
-    print("| Term |", " | ".join(case.name for case in cases), "|\n" + "|---" * (1 + len(cases)) + "|")
-    for term, *row in zip(terms, *(ratios(case, terms) for case in cases), strict=True):
+    print("| Term |", " | ".join(task.name for task in tasks), "|\n" + "|---" * (1 + len(tasks)) + "|")
+    for term, *row in zip(terms, *(ratios(task, terms) for task in tasks), strict=True):
         print(f"| {term} |", " | ".join(f"{ratio:.3f}" for ratio in row), "|")

@@ -1,6 +1,6 @@
 """What reading on the way and priority buy, and what planning costs.
 
-python experiments/routes.py [CASE.npz ...]
+python experiments/routes.py [TASK ...]
 python experiments/routes.py --speed
 """
 
@@ -9,30 +9,32 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from cases import BUNDLED, load_case
 from speed import median_seconds, noisy, waves
 
 import dsp_torch as dsp
+from dsp_torch.benchmark import load_task
+from dsp_torch.data.bundled import BUNDLED
 from dsp_torch.nn import RoutePlacement, VoronoiPlacement
 from dsp_torch.nn.estimators.kalman_belief import Priority
 
 HOPS, SIDE, VEHICLES = 3, 317, 50
 
 
-def gains(case) -> tuple[float, float]:
+def gains(task) -> tuple[float, float]:
     """The MSE with readings on the way, and in a favoured quarter of the nodes, over that without."""
-    model, field = dsp.presets.tracker(case.graph, case.sensors, HOPS, case.noise_std), case.x[case.history :]
+    model = dsp.presets.tracker(task.graph, task.sensors, HOPS, task.noise_std)
+    field = task.x[task.test_start :]
     state, favoured = (
-        model.start(case.x[: case.history]),
-        case.graph.pos[:, 0] <= np.quantile(case.graph.pos[:, 0], 0.25),
+        model.start(task.x[: task.test_start]),
+        task.graph.pos[:, 0] <= np.quantile(task.graph.pos[:, 0], 0.25),
     )
 
     def errors(state) -> np.ndarray:
-        return (model.replay(state, field).estimate.numpy() - case.truth[case.history :]) ** 2
+        return (model.replay(state, field).estimate.numpy() - task.truth[task.test_start :]) ** 2
 
     plain, priority = errors(state), Priority.of(torch.tensor(favoured + 0.01), state.belief.prior.basis)
     keen = errors(replace(state, belief=replace(state.belief, priority=priority)))
-    model.placement = RoutePlacement(case.graph, HOPS, read_en_route=True)
+    model.placement = RoutePlacement(task.graph, HOPS, read_en_route=True)
     return np.nanmean(errors(state)) / np.nanmean(plain), np.nanmean(keen[:, favoured]) / np.nanmean(
         plain[:, favoured]
     )
@@ -79,5 +81,5 @@ if __name__ == "__main__":
         planning_times()
     else:
         print("| Field | Reading on the way | Priority, where it is given |\n|---|---|---|")
-        for case in map(load_case, sys.argv[1:] or BUNDLED):
-            print("| {} | {:.2f} | {:.2f} |".format(case.name, *gains(case)), flush=True)
+        for task in map(load_task, sys.argv[1:] or BUNDLED):
+            print("| {} | {:.2f} | {:.2f} |".format(task.name, *gains(task)), flush=True)

@@ -9,11 +9,11 @@ import logging
 import sys
 import warnings
 
-import torch
-from cases import load_case
 from lightning import Trainer, seed_everything
 
 from dsp_torch import presets
+from dsp_torch.benchmark import load_task
+from dsp_torch.benchmark.scoring import score
 from dsp_torch.training import FieldDataModule, RolloutModule
 
 EPOCHS, UPDATES = 5, 100
@@ -23,22 +23,18 @@ def main(left_out: str, *sources: str) -> None:
     warnings.simplefilter("ignore")
     logging.disable(logging.INFO)
     seed_everything(0)
-    first, *others = ({"source": source, "history": load_case(source).history} for source in sources)
+    first, *others = ({"source": source, "history": load_task(source).test_start} for source in sources)
     data = FieldDataModule(**first, windows=UPDATES // len(sources), others=others)
     module = RolloutModule(10, "neural", learning_rate=0.005, truncation=24, anneal=True)
     quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
     Trainer(accelerator="cpu", max_epochs=EPOCHS, limit_val_batches=0, **quiet).fit(module, datamodule=data)
 
-    case = load_case(left_out)
-    untrained, trained = (presets.neural(case.graph, case.sensors, case.hops) for _ in range(2))
+    task = load_task(left_out)
+    untrained, trained = (presets.neural(task.graph, task.sensors, task.hops) for _ in range(2))
     trained.load_state_dict(module.rollout.state_dict())
-    tracker = presets.tracker(case.graph, case.sensors, case.hops, case.noise_std)
-    with torch.no_grad():
-        plain, before, after = [
-            case.mse(m(case.x[: case.history], case.x[case.history :]).estimate)
-            for m in (tracker, untrained, trained)
-        ]
-    print(f"{case.name}, ÷ the tracker: untrained {before / plain:.2f}, trained {after / plain:.2f}")
+    tracker = presets.tracker(task.graph, task.sensors, task.hops, task.noise_std)
+    plain, before, after = (score(model, task)["mse"] for model in (tracker, untrained, trained))
+    print(f"{task.name}, ÷ the tracker: untrained {before / plain:.2f}, trained {after / plain:.2f}")
 
 
 if __name__ == "__main__":

@@ -49,7 +49,9 @@ def test_links_lead_somewhere(page):
             ]
 
 
-@pytest.mark.parametrize("module", ["", ".graph", ".nn", ".presets", ".data", ".report", ".training"])
+@pytest.mark.parametrize(
+    "module", ["", ".graph", ".nn", ".presets", ".data", ".report", ".training", ".benchmark"]
+)
 def test_every_public_name_is_in_the_api_page(module):
     module, page = import_module(f"dsp_torch{module}"), PAGES["api.md"].read_text(encoding="utf-8")
     for name in module.__all__:

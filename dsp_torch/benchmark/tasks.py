@@ -15,7 +15,7 @@ from dsp_torch.graph import Graph
 
 TASK_NAMES = (*BUNDLED, *SIGNALS, *SIMULATIONS)
 
-_CALIBRATION_STEPS = 2000
+CALIBRATION_STEPS = 2000
 _SIMULATED_HISTORY, _SIMULATED_VALIDATION, _SIMULATED_TEST = 20_000, 500, 500
 _SIGNAL_HISTORY, _SIGNAL_TEST, _SIGNAL_SENSORS, _SIGNAL_NOISE = 20, 20, 8, math.sqrt(0.1)  # As in the paper.
 _FILE_SENSORS = 10
@@ -53,7 +53,12 @@ class Task:
     @property
     def history(self) -> np.ndarray:
         """What a method calibrates on: the last 2,000 snapshots of `x` before the test period, at most."""
-        return self.x[max(self.test_start - _CALIBRATION_STEPS, 0) : self.test_start]
+        return self.x[max(self.test_start - CALIBRATION_STEPS, 0) : self.test_start]
+
+    @property
+    def reach(self) -> int | None:
+        """P as the presets take it, with `None` for no limit."""
+        return None if self.hops == math.inf else int(self.hops)
 
     def for_tuning(self) -> "Task":
         """The task cut off before its test period, and scored on the noisy validation period instead."""

@@ -69,5 +69,4 @@ def _dispatch(argv: list[str]) -> int:
     module = import_module(f"dsp_torch.cli.{command}")
     with warnings.catch_warnings(), import_module("torch").no_grad():
         warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
-        getattr(module, command)(**arguments)
-    return 0
+        return getattr(module, command)(**arguments) or 0

@@ -10,6 +10,7 @@ from pathlib import Path
 from dsp_torch.cli.data_flags import add_column_flags, add_data_flags, add_text_flags
 from dsp_torch.cli.settings import DEMO_FOLDER, LIVE_FOLDER, MAP_FOLDER, METHOD_NAMES, RUN_FOLDER, Settings
 
+_BENCHMARK_FOLDER = Path("runs/benchmark")
 _RECIPE = "a fit's config.yaml, to import parts of your own"
 _DEVICE = f"a torch device, such as cuda:0 (default: {Settings.device})"
 
@@ -24,6 +25,33 @@ def _run(parser: argparse.ArgumentParser) -> None:
     add("--add-noise", type=float, metavar="S", help="add Gaussian noise of this standard deviation")
     _add_out_flag(parser, RUN_FOLDER)
     _add_fleet_flags(parser)
+
+
+def _benchmark(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    tasks = "us-weather, pacific-sst, bandlimited, piecewise-constant, plumes, fronts, slicks, or files"
+    add("--tasks", nargs="+", required=True, metavar="TASK", help=tasks)
+    methods = (
+        f"{', '.join(METHOD_NAMES)}, tracker-still, random-walk, patrol, interpolation, ar1-kalman, "
+        "pod-kalman, pysensors, a recipe or a .ckpt file; options follow as in paper:window=5,eta=1.0"
+    )
+    add("--methods", nargs="+", required=True, metavar="METHOD", help=methods)
+    add("--seeds", type=int, metavar="N", help="run with the seeds 0 to N - 1 (default: 3)")
+    _add_out_flag(parser, _BENCHMARK_FOLDER)
+    parser.set_defaults(out=_BENCHMARK_FOLDER)
+    add("--jobs", type=int, metavar="N", help="runs at a time, or -1 for one on each core (default: 1)")
+
+    add = parser.add_argument_group("tasks", "each has its own defaults").add_argument
+    add("--sensors", nargs="+", type=int, metavar="K", help="how many; several values are swept")
+    add("--hops", nargs="+", type=_one_reach, metavar="P", help="the longest move, or inf; several are swept")
+    add("--history", type=int, metavar="H", help="snapshots before the test period; the last fifth validates")
+    add("--add-noise", type=float, metavar="S", help="the standard deviation of the noise that is added")
+
+    add = parser.add_argument_group("tuning and training").add_argument
+    add("--tune-on", choices=("validation", "test"), help="where settings are picked (default: validation)")
+    add("--max-epochs", type=int, metavar="N", help="replaces that of every recipe")
+    add("--max-steps", type=int, metavar="N", help="stop every training after this many updates")
+    add_data_flags(parser)
 
 
 def _map(parser: argparse.ArgumentParser) -> None:
@@ -119,6 +147,12 @@ def _hops(text: str) -> float | list[float]:
     return hops if hops[1:] else hops[0]
 
 
+def _one_reach(text: str) -> float:
+    if isinstance(hops := _hops(text), list):
+        raise argparse.ArgumentTypeError(f"separate the values with spaces, got {text!r}")
+    return hops
+
+
 def _budget(text: str) -> float | list[float]:
     try:
         lengths = [float(word) for word in text.lower().replace(".inf", "inf").split(",")]
@@ -145,6 +179,7 @@ def _path(text: str) -> Path:
 COMMANDS = {
     "demo": (_demo, "compare the methods on bundled sea temperatures"),
     "run": (_run, "learn from a field's first snapshots and replay the rest"),
+    "benchmark": (_benchmark, "compare methods on tasks, over several seeds"),
     "map": (_map, "turn a log into maps with error bars"),
     "start": (_start, "calibrate on a history and say where to put the sensors"),
     "step": (_step, "take in readings, write the estimate and say where to go next"),

@@ -36,7 +36,7 @@ def parse(argv: list[str]) -> tuple[str, dict[str, Any]]:
         flags = _given(read_config(flags.pop("config"), commands.choices[command])) | flags
     if command in _FOLDERS:
         return command, _as_settings(command, flags)
-    if command != "demo":
+    if command not in ("demo", "benchmark"):
         # The state file and the output folder default from each other.
         out = flags.setdefault("out", flags["state"].parent if "state" in flags else LIVE_FOLDER)
         flags.setdefault("state", out / STATE_NAME)

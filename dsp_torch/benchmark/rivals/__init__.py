@@ -1,0 +1,1 @@
+"""Baselines, as estimators and scorers for the one loop. They take one run at a time."""

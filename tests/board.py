@@ -14,3 +14,13 @@ def row(folder):
     assert settings.keys() <= {column.name for column in experiment.hparam_infos}
     logged = [column for column in experiment.metric_infos if column.name.tag in events.Tags()["scalars"]]
     return settings, {column.display_name: events.Scalars(column.name.tag)[-1].value for column in logged}
+
+
+def charts(folder):
+    """The points `(step, value)` of each curve that is drawn, without the final metrics."""
+    events = EventAccumulator(str(folder)).Reload()
+    return {
+        tag: [(point.step, point.value) for point in events.Scalars(tag)]
+        for tag in events.Tags()["scalars"]
+        if tag not in events.summary_metadata and not tag.startswith("whole_run/")
+    }

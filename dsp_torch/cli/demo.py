@@ -33,7 +33,7 @@ def demo(out: Path = DEMO_FOLDER) -> None:
         settings = Settings(_DATA, method=method, window=window, add_noise=_SENSOR_NOISE, out=out / method)
         simulation = simulate(resolve(settings), field)
         metrics[method] = save_files(simulation)
-        save_pictures(simulation, metrics[method], canvas, logdir)
+        save_pictures(simulation, metrics[method], canvas, logdir, "demo")
 
     # The same steps as the others, without the snapshots before them.
     assert simulation.truth.time is not None
@@ -41,7 +41,7 @@ def demo(out: Path = DEMO_FOLDER) -> None:
     settings = Settings(_DATA, history=0, add_noise=_SENSOR_NOISE, out=out / _NO_HISTORY, reading=period)
     cold = simulate(resolve(settings), simulation.truth)
     metrics[_NO_HISTORY] = save_files(cold) | {"method": _NO_HISTORY}
-    save_pictures(cold, metrics[_NO_HISTORY], canvas, logdir)
+    save_pictures(cold, metrics[_NO_HISTORY], canvas, logdir, "demo")
 
     write_metrics(out / "metrics.json", metrics)
     curves = {method: row["mse_by_step"] for method, row in metrics.items()}

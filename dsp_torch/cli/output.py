@@ -1,18 +1,25 @@
 """What the commands leave in the output folder and say on the terminal."""
 
+import math
 import sys
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
+
+from torch.utils.tensorboard import SummaryWriter
 
 from dsp_torch import report
 from dsp_torch.cli.routes import with_origins, write_tracks
 from dsp_torch.cli.shell import command_line
 from dsp_torch.cli.simulate import Simulation
-from dsp_torch.report import files
+from dsp_torch.report import files, hparams
 from dsp_torch.report.exports import write_netcdf
 from dsp_torch.report.metrics import error_metrics, travel_metrics
 from dsp_torch.report.page import write_page
-from dsp_torch.report.tensorboard import open_writer
+from dsp_torch.report.tensorboard import log_hidden, log_summaries, open_writer
+
+_NOT_LOGGED = "out", "device", "reading"  # The data's label stands for the flags that read it.
+_METRIC_KEYS = {"coverage": "coverage_90", "distance": "distance_travelled"}
 
 
 def save_files(run: Simulation) -> dict[str, Any]:
@@ -57,8 +64,10 @@ def save_exports(run: Simulation) -> None:
     )
 
 
-def save_pictures(run: Simulation, metrics: dict[str, Any], canvas: report.Canvas, logdir: Path) -> None:
-    """Write the pictures as files, and log them with the MSE curve under the name in `metrics`."""
+def save_pictures(
+    run: Simulation, metrics: dict[str, Any], canvas: report.Canvas, logdir: Path, command: str = "run"
+) -> None:
+    """Write the pictures as files, and log them with the settings and errors under the name in `metrics`."""
     out, method, truth = run.settings.out, metrics["method"], run.truth
     title, last = f"{method} on {truth.title}", len(truth.x) - 1
     moment = f"{title}, step {last}" + ("" if truth.time is None else f" ({truth.time[last]})")
@@ -70,11 +79,25 @@ def save_pictures(run: Simulation, metrics: dict[str, Any], canvas: report.Canva
     gif = report.animation(canvas, truth.x, run.estimate, run.positions, run.std, truth.units, title)
     report.mse_figure({method: metrics["mse_by_step"]}, truth.units, truth.title).savefig(out / "mse.png")
     with open_writer(logdir, method) as writer:
-        report.log_curve(writer, "mse", metrics["mse_by_step"])
+        _log_numbers(writer, run, metrics, command)
         report.log_figure(writer, "trajectories", paths, out / "trajectories.png")
         # TensorBoard unfolds the first two groups in alphabetical order, which should be the two above.
         report.log_figure(writer, "views/maps", maps, out / "maps.png")
         report.log_image(writer, "views/animation", gif, out / "animation.gif")
+
+
+def _log_numbers(writer: SummaryWriter, run: Simulation, metrics: dict[str, Any], command: str) -> None:
+    truth, curve = run.truth, metrics["mse_by_step"]
+    data = report.data_label(truth.name, truth.x)
+    report.log_curve(writer, f"mse/{data}", curve)
+    for step, value in enumerate(curve):
+        if math.isfinite(value):
+            log_hidden(writer, "mse", value, step)
+    settings = {name: value for name, value in asdict(run.settings).items() if name not in _NOT_LOGGED}
+    settings |= {"command": command, "method": metrics["method"], "data": data}
+    settings |= {"nodes": truth.graph.num_nodes, "steps": len(truth.x)}
+    final = {name: metrics.get(_METRIC_KEYS.get(name, name)) for name in hparams.METRICS}
+    log_summaries(writer, hparams.columns(), hparams.settings_row(settings), hparams.metrics_row(final))
 
 
 def print_summary(run: Simulation, rows: list[dict[str, Any]], out: Path) -> None:

@@ -3,13 +3,14 @@
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PathCollection
+from matplotlib.colors import to_rgba_array
 from matplotlib.image import AxesImage
 from scipy.spatial import KDTree
 
 from dsp_torch.graph import Graph, voronoi_cells
+from dsp_torch.report.colours import SENSOR_COLOURS
 from dsp_torch.report.layout import has_coordinates, layout
 from dsp_torch.report.streets import edge_ends, is_street_network, trace
 
@@ -17,7 +18,7 @@ _PIXELS = 480  # Across a map.
 _STREET_DETAIL = 2  # Streets get that many times the pixels, each way.
 _MOST_EDGES = 20_000
 _MOST_NUMBERED_SENSORS = 30
-_SENSOR_COLOURS = colormaps["tab10"](np.arange(10))
+_SENSOR_COLOURS = to_rgba_array(SENSOR_COLOURS)
 
 
 class Canvas:

@@ -4,6 +4,9 @@ import numpy as np
 
 _VALUES_FOR_A_SCALE = 200_000
 
+# `page.js` has the same list.
+SENSOR_COLOURS = ("#e6198c", "#1f5fe0", "#ff7f0e", "#111111", "#9440ed", "#00a5c4", "#8c564b")
+
 # 128 even samples of Matplotlib's viridis.
 VIRIDIS = """
     #440154 #450457 #46075a #460a5d #470d60 #471063 #471365 #481668 #48186a #481b6d #481d6f #482071 #482374

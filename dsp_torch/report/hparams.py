@@ -9,12 +9,9 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams import api_pb2, metadata, plugin_data_pb2
 
 # The tab takes its columns from whichever run it finds first, so every run declares the same ones.
-# It shows the first five of each kind until others are ticked.
-SETTINGS = (
-    *("method", "data", "sensors", "hops", "seed"),
-    *("command", "nodes", "history", "steps", "add_noise", "learning_rate", "options"),
-)
-METRICS = ("mse", "mse_val", "coverage", "hops_travelled", "seconds", "mae", "distance")
+_SHOWN = "method", "data", "sensors", "hops", "seed"
+SETTINGS = (*_SHOWN, "command", "nodes", "history", "steps", "add_noise", "learning_rate", "options")
+METRICS = ("mse", "mse_val", "coverage", "hops_travelled", "seconds", "mse_train", "mae", "distance")
 
 # `hops` is text, since it may be infinite or differ between sensors.
 _TEXT = ("method", "data", "hops", "command", "options")
@@ -26,7 +23,8 @@ def columns() -> Summary:
     experiment = api_pb2.Experiment()
     for name in SETTINGS:
         kind = api_pb2.DATA_TYPE_STRING if name in _TEXT else api_pb2.DATA_TYPE_FLOAT64
-        experiment.hparam_infos.add(name=name, type=kind)
+        # The tab starts with five settings ticked, and prefers those that are said to differ.
+        experiment.hparam_infos.add(name=name, type=kind, differs=name in _SHOWN)
     for name in METRICS:
         experiment.metric_infos.add(name=api_pb2.MetricName(tag=f"{_METRIC_GROUP}/{name}"), display_name=name)
     return _summary(metadata.EXPERIMENT_TAG, experiment=experiment)

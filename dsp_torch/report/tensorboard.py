@@ -15,7 +15,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 from tensorboard.compat.proto.event_pb2 import Event
-from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.compat.proto.summary_pb2 import DATA_CLASS_SCALAR, Summary, SummaryMetadata
 from torch.utils.tensorboard import SummaryWriter
 
 from dsp_torch._checks import on_host
@@ -50,8 +50,8 @@ def log_run(logdir: str | Path, name: str, settings: Mapping[str, Any], metrics:
         name: The run's folder within it, which is also its name in TensorBoard.
         settings: The columns are method, data, sensors, hops, seed, command, nodes, history, steps,
             add_noise and learning_rate. Any others are listed in the column `options`.
-        metrics: The columns are mse, mse_val, coverage, hops_travelled, seconds, mae and distance.
-            Other numbers appear only among the scalars.
+        metrics: The columns are mse, mse_val, coverage, hops_travelled, seconds, mse_train, mae
+            and distance. Other numbers appear only among the scalars.
     """
     with open_writer(Path(logdir), name) as writer:
         log_summaries(writer, hparams.columns(), hparams.settings_row(settings), hparams.metrics_row(metrics))
@@ -67,6 +67,18 @@ def log_curve(writer: SummaryWriter, tag: str, values: np.ndarray) -> None:
     for step, value in enumerate(np.asarray(values).tolist()):
         if np.isfinite(value):
             writer.add_scalar(tag, value, step)
+
+
+def log_hidden(writer: SummaryWriter, tag: str, value: float, step: int) -> None:
+    """Log a scalar that programs can read under its plain tag, but that TensorBoard does not draw.
+
+    It names a plugin that does not exist. Only TensorBoard's slow loader overlooks that, and draws it.
+    """
+    plugin = SummaryMetadata.PluginData(plugin_name="dsp_torch")
+    about = SummaryMetadata(plugin_data=plugin, data_class=DATA_CLASS_SCALAR)
+    log_summaries(
+        writer, Summary(value=[Summary.Value(tag=tag, simple_value=value, metadata=about)]), step=step
+    )
 
 
 def log_figure(

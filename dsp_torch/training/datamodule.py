@@ -128,13 +128,25 @@ class FieldDataModule(LightningDataModule):
         """The index of the first test snapshot."""
         return self.val_start + self.val_steps
 
+    def period_of(self, stage: str) -> tuple[int, int]:
+        """The first snapshot of a stage's episodes, and the one after its last. A fit includes validation."""
+        if stage == "test":
+            return self.test_start, len(self.field.x)
+        return self.history if stage == "fit" else self.val_start, self.test_start
+
+    def true_values(self, stage: str) -> list[torch.Tensor]:
+        """Each field's values in that period, `[runs or 1, T, N]`. A fit's begin with the history."""
+        periods = [(data, *data.period_of(stage)) for data in self._all]
+        return [data._distinct[:, 0 if stage == "fit" else start : stop] for data, start, stop in periods]
+
     def setup(self, stage: str | None = None) -> None:
         if hasattr(self, "field"):
             return
         for other in self._all[1:]:
             other.setup()
         field, truth = self._load()
-        self._truth = self._noisy = torch.from_numpy(truth).expand(self.runs, -1, -1)
+        self._distinct = torch.from_numpy(truth)
+        self._truth = self._noisy = self._distinct.expand(self.runs, -1, -1)
         if self.add_noise:
             # Time comes first in the draw, so that a longer period leaves the earlier noise as it was.
             shape = len(field.x), self.runs, field.graph.num_nodes

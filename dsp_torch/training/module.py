@@ -28,11 +28,13 @@ from dsp_torch.training.losses import chunk_losses
 from dsp_torch.training.models import split_options, with_shared_weights
 from dsp_torch.training.optimisers import build_optimiser, trainable
 from dsp_torch.training.precision import disable_batch_casting, single_precision
+from dsp_torch.training.rollout_report import tensorboards
+from dsp_torch.training.run_record import RunRecord
 from dsp_torch.training.schedule import Schedule
 from dsp_torch.training.seeds import Reseed
 
 _CACHE_SIZE = 64
-_FIT_CALLBACKS = Schedule, Reseed, SaveLast
+_OWN_CALLBACKS = Schedule, Reseed, SaveLast, RunRecord
 
 
 class RolloutModule(RolloutHolder):
@@ -126,8 +128,11 @@ class RolloutModule(RolloutHolder):
         trainer: Any = self.trainer
         self._schedule = Schedule(self.anneal)
         callbacks = [
-            each for each in trainer.callbacks if type(each) not in (BlendValidation, *_FIT_CALLBACKS)
+            each for each in trainer.callbacks if type(each) not in (BlendValidation, *_OWN_CALLBACKS)
         ]
+        callbacks.append(RunRecord(stage))
+        for board in tensorboards(trainer):  # For `hparams.yaml`, which Lightning writes next.
+            board.hparams.update({name: value for name, value in self.hparams.items() if name[0] != "_"})
         if stage == "fit":
             callbacks += [self._schedule, Reseed()]
             if trainer.checkpoint_callback:  # Otherwise SaveLast would pass for it.
@@ -145,7 +150,7 @@ class RolloutModule(RolloutHolder):
     def teardown(self, stage: str) -> None:
         use_checked_loader(self.trainer, False)  # The trainer may go on to another kind of model.
         trainer: Any = self.trainer
-        trainer.callbacks = [each for each in trainer.callbacks if type(each) not in _FIT_CALLBACKS]
+        trainer.callbacks = [each for each in trainer.callbacks if type(each) not in _OWN_CALLBACKS]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)

@@ -10,10 +10,12 @@ from torch.utils.tensorboard import SummaryWriter
 from dsp_torch._checks import whole_number
 from dsp_torch.nn import masked_mse
 from dsp_torch.report import Canvas, log_figure, trajectories_figure
+from dsp_torch.report.tensorboard import log_hidden
 from dsp_torch.training.baseline import Baseline
 from dsp_torch.training.episode import Episode, as_episodes
 from dsp_torch.training.field_figure import field_figure
 from dsp_torch.training.rollout_report import tensorboards
+from dsp_torch.training.run_record import chart_tag
 
 _COMPARISON = "mse_val_vs_tracker"
 
@@ -82,10 +84,14 @@ class TrainingReport(Callback):
             # TensorBoard puts two curves on one chart if they have the same tag in different folders.
             if board.log_dir not in self._tracker_writers:
                 self._tracker_writers[board.log_dir] = SummaryWriter(str(Path(board.log_dir, "tracker")))
-            writers = board.experiment, self._tracker_writers[board.log_dir]
-            for writer, estimate in zip(writers, (outputs["estimate"][0], tracked.estimate), strict=True):
-                writer.add_scalar(_COMPARISON, masked_mse(estimate, first.truth), trainer.global_step)
-                writer.flush()
+            writer, step = self._tracker_writers[board.log_dir], trainer.global_step
+            own, base = (
+                float(masked_mse(x, first.truth)) for x in (outputs["estimate"][0], tracked.estimate)
+            )
+            board.experiment.add_scalar(_COMPARISON, own, step)
+            writer.add_scalar(chart_tag(trainer, _COMPARISON), base, step)
+            log_hidden(writer, _COMPARISON, base, step)
+            writer.flush()
 
     def _draw(self, trainer: Trainer) -> None:
         if self._undrawn is None:

@@ -9,6 +9,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from dsp_torch import presets
 from dsp_torch.cli import main
 from dsp_torch.cli.settings import METHOD_NAMES
+from tests.board import charts, row
 
 
 @pytest.fixture
@@ -41,6 +42,10 @@ def test_run_then_repeat_it_from_its_config_into_the_same_folder(field, tmp_path
     np.testing.assert_allclose([point.value for point in events.Scalars("mse")], errors, rtol=1e-5)
     assert set(events.Tags()["images"]) == {"trajectories", "views/maps", "views/animation"}
     assert json.loads((tmp_path / "out/metrics.json").read_text())["mse"] == pytest.approx(errors.mean())
+    settings, final = row(logdir)
+    assert [settings[name] for name in ("method", "sensors", "hops", "seed")] == ["paper", 5, "inf", 3]
+    assert final["mse"] == pytest.approx(errors.mean())
+    assert list(charts(logdir)) == [f"mse/{settings['data']}"]
 
 
 def test_demo_runs_every_method(tmp_path, capsys, monkeypatch):

@@ -19,7 +19,7 @@ _OWN_DATA = "own-data"
 
 def label_of_data(trainer: Trainer, module: RolloutHolder, stage: str, loader: Any) -> str:
     """Loaders of the user's own are known by their first episode, or failing that by their graph."""
-    if isinstance(data := trainer.datamodule, FieldDataModule):  # type: ignore[attr-defined]
+    if (data := _field_data(trainer)) is not None:
         return data_label(data.field.name, *data.true_values(stage))
     loader = loader[0] if isinstance(loader, list) else loader
     with suppress(AttributeError, LookupError, NotImplementedError, TypeError, ValueError):
@@ -44,10 +44,16 @@ def run_settings(trainer: Trainer, module: RolloutHolder, stage: str) -> dict[st
     }
     if stage == "fit":
         settings |= {name: module.hparams.get(name) for name in ("learning_rate", "truncation")}
-    if isinstance(data := trainer.datamodule, FieldDataModule):  # type: ignore[attr-defined]
+    if (data := _field_data(trainer)) is not None:
         start, stop = data.period_of(stage)
         settings |= {"history": start, "steps": stop - start, "add_noise": data.add_noise, "seed": data.seed}
     # `seed_everything` seeds the weights, and may differ from the seed of the data.
     if seed := int(os.environ.get("PL_GLOBAL_SEED", 0)):
         settings |= {"seed": seed, "data_seed": settings.get("seed")}
     return {"seed": 0 if "PL_GLOBAL_SEED" in os.environ else None} | settings
+
+
+def _field_data(trainer: Trainer) -> FieldDataModule | None:
+    """A subclass that loads the data itself counts as loaders of the user's own."""
+    data = trainer.datamodule  # type: ignore[attr-defined]
+    return data if isinstance(data, FieldDataModule) and hasattr(data, "_distinct") else None

@@ -23,6 +23,7 @@ LAYERS = [
         "report",
         "training",
         "benchmark",
+        "envs",
         "cli",
     ),
     *("__init__", "__main__"),

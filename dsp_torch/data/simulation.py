@@ -18,7 +18,7 @@ DEFAULT_NODES = 256
 
 _NODES_PER_SQUARE_HOP = 1.5  # Roughly, on `sensor_graph`.
 _SPEED = 1 / 3  # Hops per step.
-_WARM_UP = 80  # Steps: longer than any event lasts.
+_WARM_UP = 160  # Steps: longer than any event lasts.
 _MARGIN = 3.0  # Events also happen this far outside the graph, so that its rim is like its middle.
 _NEAREST = 72  # This many nodes cover the largest blob.
 
@@ -26,7 +26,7 @@ _NEAREST = 72  # This many nodes cover the largest blob.
 def simulate(name: str, nodes: int = DEFAULT_NODES, steps: int = 1000, seed: int = 0) -> Field:
     """A noise-free float32 field on `sensor_graph(nodes, seed=seed)`: 0 at rest, and about 1 in an event.
 
-    Events are two to five hops wide, move about a third of a hop a step and last tens of steps. Some are
+    Events are two to five hops wide, move under half a hop a step and last up to 160 steps. Some are
     under way at step 0. A longer run begins with the shorter one, and the cost is linear in nodes × steps.
 
     Args:
@@ -51,18 +51,18 @@ def realisation(name: str, nodes: int, steps: int, seed: int, number: int) -> Fi
 
 def plumes(graph: Graph, random: np.random.Generator) -> Iterator[np.ndarray]:
     """A Gaussian-puff model: each leak emits puffs, which the wind carries while they widen and fade."""
-    plane, puff_life = _Plane(graph), 24
+    plane, puff_life = _Plane(graph), 20
     leaks, steps_left = np.empty(0, complex), np.empty(0, int)
     rates, puffs, masses, ages = np.empty(0), np.empty(0, complex), np.empty(0), np.empty(0)
     heading, veer = random.uniform(0, 2 * np.pi), 0.0
     for step in count(-_WARM_UP):
         # The rate of turning is an AR(1) process, so the wind veers smoothly.
-        veer = 0.95 * veer + 0.012 * random.standard_normal()
+        veer = 0.95 * veer + 0.02 * random.standard_normal()
         heading += veer
-        if len(new := plane.events(random, 1.8e-4)):
-            leaks, rates = np.append(leaks, new), np.append(rates, random.uniform(0.18, 0.36, len(new)))
-            steps_left = np.append(steps_left, random.integers(20, 56, len(new)))
-        puffs, ages, steps_left = puffs + _SPEED * np.exp(1j * heading), ages + 1, steps_left - 1
+        if len(new := plane.events(random, 5e-5)):
+            leaks, rates = np.append(leaks, new), np.append(rates, random.uniform(0.25, 0.5, len(new)))
+            steps_left = np.append(steps_left, random.integers(50, 130, len(new)))
+        puffs, ages, steps_left = puffs + 1.4 * _SPEED * np.exp(1j * heading), ages + 1, steps_left - 1
         if step % 2 == 0:  # Puffs that are two steps apart still overlap.
             leaks, rates, steps_left = (each[steps_left > 0] for each in (leaks, rates, steps_left))
             kept = ages < puff_life
@@ -70,7 +70,7 @@ def plumes(graph: Graph, random: np.random.Generator) -> Iterator[np.ndarray]:
             ages = np.concatenate([ages[kept], np.zeros(len(leaks))])
         if step >= 0:
             share = ages / puff_life
-            yield plane.blobs(puffs, 1.5 + 1.2 * share, masses * (1 - share) * np.minimum(ages + 1, 2))
+            yield plane.blobs(puffs, 1.2 + 0.8 * share, masses * (1 - share) * np.minimum(ages + 1, 2))
 
 
 def fronts(graph: Graph, random: np.random.Generator) -> Iterator[np.ndarray]:
@@ -85,7 +85,7 @@ def fronts(graph: Graph, random: np.random.Generator) -> Iterator[np.ndarray]:
     age, reach, delay = np.full(nodes, immunity), np.zeros(nodes, int), np.zeros(nodes, int)
     severity = np.zeros(nodes)
     # At first no node is immune, which sets off waves of outbreaks that take longer to settle.
-    for step in count(-4 * _WARM_UP):
+    for step in count(-2 * _WARM_UP):
         age = np.minimum(age + 1, immunity)
         edges = np.flatnonzero(((age == delay) & (reach > 0))[source])
         edges = edges[age[target[edges]] == immunity]
@@ -113,10 +113,10 @@ def slicks(graph: Graph, random: np.random.Generator) -> Iterator[np.ndarray]:
     centres, ages, traits = np.empty(0, complex), np.empty(0), np.empty((0, 3))
     for step in count(-_WARM_UP):
         phases += 0.08 * random.standard_normal(modes)
-        if len(new := plane.events(random, 2.2e-4)):
+        if len(new := plane.events(random, 8e-5)):
             kept = ages < traits[:, 0]
             centres, ages = np.append(centres[kept], new), np.append(ages[kept], np.zeros(len(new)))
-            traits = np.vstack([traits[kept], random.uniform((35, 2, 0.8), (75, 3, 1.5), (len(new), 3))])
+            traits = np.vstack([traits[kept], random.uniform((90, 2, 0.8), (160, 3, 1.5), (len(new), 3))])
         centres = centres + np.cos((centres[:, None] * wavenumbers.conj()).real + phases) @ velocities
         ages, (life, radius, height) = ages + 1, traits.T
         if step >= 0:

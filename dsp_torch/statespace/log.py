@@ -49,7 +49,7 @@ class Log:
         if warp is None:
             return self
         value, absent = self.value.nan_to_num(), self.value.isnan()  # NaN would spread through the gradient.
-        noise = self.noise_variance * warp.slope(value.detach()) ** 2
+        noise = warp.noise_at(value.detach(), self.noise_variance)
         return Log(self.time, self.node, warp(value).masked_fill(absent, torch.nan), noise)
 
     def by_step(self) -> Iterator[tuple[int, "Log"]]:

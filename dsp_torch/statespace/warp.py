@@ -20,26 +20,30 @@ class Warp:
         floor: c, `[..., 1]`.
         bend: s, how far above the floor the curve sets in.
         power: λ; 1 is no warp.
+        noise_variance: That of a reading on the original scale, which the warp multiplies by its squared
+            slope. NaN or `None` if the noise was fitted on the warped scale, and is the same everywhere there.
     """
 
     floor: Tensor
     bend: Tensor
     power: Tensor
+    noise_variance: Tensor | None = None
 
     @classmethod
     def identity(cls, like: Tensor) -> "Warp":
-        return cls(like.new_zeros(1), like.new_ones(1), like.new_ones(1))
+        return cls(like.new_zeros(1), like.new_ones(1), like.new_ones(1), like.new_full((1,), torch.nan))
 
     @classmethod
-    def candidates(cls, values: Tensor, noise_std: float) -> list["Warp"]:
+    def candidates(cls, values: Tensor, noise_std: float | None) -> list["Warp"]:
         """The warps to try on these values: none, unless they have a long upper tail."""
         sample = values.flatten()[:: 1 + values.numel() // _SAMPLE]
         sample = sample[~sample.isnan()]
         if len(sample) < 100 or not (((sample - sample.mean()) / sample.std()) ** 3).mean() > _LEAST_SKEWNESS:
             return []
         # Noise around the lowest values stays below the floor, since warping it would bias them.
-        floor, bend = sample.quantile(0.05)[None] + 3 * noise_std, sample.std()[None] / 10
-        return [cls(floor, bend, torch.full_like(floor, power)) for power in _POWERS]
+        floor, bend = sample.quantile(0.05)[None] + 3 * (noise_std or 0), sample.std()[None] / 10
+        noise = torch.full_like(floor, torch.nan if noise_std is None else noise_std**2)
+        return [cls(floor, bend, torch.full_like(floor, power), noise) for power in _POWERS]
 
     def __call__(self, x: Tensor) -> Tensor:
         return x.minimum(self.floor) + self.bend * (self._ratio(x) ** self.power - 1) / self.power
@@ -51,6 +55,11 @@ class Warp:
     def slope(self, x: Tensor) -> Tensor:
         """du/dx."""
         return self._ratio(x) ** (self.power - 1)
+
+    def noise_at(self, x: Tensor, own: Tensor | None = None) -> Tensor:
+        """The variance on the warped scale of readings x, from their `own` if that is not NaN; or NaN."""
+        variance = x.new_full((), torch.nan) if self.noise_variance is None else self.noise_variance
+        return (variance if own is None else own.where(~own.isnan(), variance)) * self.slope(x) ** 2
 
     def moments(self, mean: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and the standard deviation of x, where u is Gaussian with these."""

@@ -67,7 +67,7 @@ VALUES: dict[type, tuple[str, dict[str, str]]] = {
     FaultDetector: ("FaultDetector", _keys("low high count max_innovation repeat_rate last repeats suspect")),
     ReadingBuffer: ("ReadingBuffer", _keys("log capacity hyperparameters received received_at_fit")),
     Log: ("Log", _keys("time node value noise_variance")),
-    Warp: ("Warp", _keys("power", threshold="floor", scale="bend")),
+    Warp: ("Warp", _keys("power noise_variance", threshold="floor", scale="bend")),
     Priority: ("Priority", _keys("weights metric")),
 }
 

@@ -11,7 +11,7 @@ from dsp_torch.statespace import Prior
 from dsp_torch.statespace.inference import kalman
 from dsp_torch.statespace.inference.buffer import ReadingBuffer
 from dsp_torch.statespace.inference.faults import FaultDetector
-from dsp_torch.statespace.inference.posterior import Posterior, mean_at_nodes, variance_at_nodes
+from dsp_torch.statespace.inference.posterior import Posterior, mean_at_nodes, noise_of, variance_at_nodes
 from dsp_torch.statespace.warp import Warp
 
 
@@ -143,16 +143,24 @@ class KalmanBelief(Belief):
         return self.rows_at(nodes) @ torch.linalg.cholesky(covariance + ridge * identity_like(covariance))
 
     def noise_at(self, nodes: Tensor) -> Tensor:
-        noise, detail = self.reading_noise(nodes, self.prior.noise_variance[..., None]), self.posterior.detail
+        noise, detail = self.expected_noise(nodes), self.posterior.detail
         if self.observed_prior.detail is None or detail is None:
             return noise
         return noise + detail.variances_at(self.observed_prior.detail, nodes, self.steps_to_next).sum(-2)
 
     def weight_at(self, nodes: Tensor) -> Tensor:
         """The factor from the model's variance near `nodes` to the field's, `[..., M]`."""
-        worth = self.variance_scale[..., None].expand(nodes.shape)
+        scale = self.variance_scale[..., None].expand(nodes.shape)
         # Variance on the warped scale matters more where values are high.
-        return worth if self.warp is None else worth / self.warp.slope(self.estimate.gather(-1, nodes))
+        return scale if self.warp is None else scale / self.warp.slope(self.estimate.gather(-1, nodes))
+
+    def expected_noise(self, nodes: Tensor) -> Tensor:
+        """`reading_noise` for readings that are yet to be taken."""
+        variance = self.prior.noise_variance[..., None]
+        if self.warp is not None:
+            warped = self.warp.noise_at(self.estimate.detach().gather(-1, nodes))
+            variance = noise_of(warped, self.prior)
+        return self.reading_noise(nodes, variance)
 
     def reading_noise(self, nodes: Tensor, variance: Tensor) -> Tensor:
         """A sensor's noise variance on the filter's scale, `[..., M]`."""

@@ -102,7 +102,7 @@ class KalmanEstimator(Estimator[KalmanBelief]):
         own_noise = torch.full_like(values, torch.nan) if std is None else std.to(values) ** 2
         log = Log(torch.full_like(nodes, time), nodes, values, own_noise)
         warped = log.warped(belief.warp)
-        noise = belief.reading_noise(nodes, noise_of(warped, belief.prior))
+        noise = belief.reading_noise(nodes, noise_of(warped.noise_variance, belief.prior))
 
         if sensor is None:
             sensor = torch.arange(len(log), device=nodes.device).expand_as(nodes)
@@ -142,7 +142,7 @@ class KalmanEstimator(Estimator[KalmanBelief]):
     def anticipate(self, belief: KalmanBelief, nodes: Tensor, observed: Tensor) -> KalmanBelief:
         posterior, covariance = belief.predicted()
         blank = torch.full_like(nodes, torch.nan, dtype=belief.estimate.dtype)
-        noise = belief.reading_noise(nodes, belief.prior.noise_variance[..., None])
+        noise = belief.expected_noise(nodes)
         unwarped, log = replace(belief, warp=None), Log(nodes, nodes, blank, blank)
         expected = _predicted_readings(unwarped, posterior, covariance, log, noise)[0].where(observed, blank)
         posterior, _ = posterior.condition(belief.observed_prior, nodes, expected, noise)

@@ -13,6 +13,7 @@ from dsp_torch._linalg import identity_like
 from dsp_torch._progress import if_slow
 from dsp_torch.statespace.inputs import Points, Setting
 from dsp_torch.statespace.process import FieldProcess
+from dsp_torch.statespace.warp import Warp
 
 MEAN_ABSOLUTE_NORMAL = 0.8  # The mean absolute value of a standard normal.
 _FEW = 300
@@ -39,12 +40,21 @@ class Episode(NamedTuple):
         readings: Where and when the field was read.
         points: The same points first, and then the targets.
         values: At `points`, in the setting's units.
+        warp: If there is one, the values are on its scale.
     """
 
     setting: Setting
     readings: Points
     points: Points
     values: Tensor
+    warp: Warp | None = None
+
+    def original(self, values: Tensor) -> Tensor:
+        """Values like this episode's, with the warp undone but still divided by the setting's unit."""
+        if self.warp is None:
+            return values
+        level, unit, *_ = self.setting
+        return ((self.warp.inverse(level + unit * values.to(self.warp.floor)) - level) / unit).to(values)
 
 
 class Evaluation(NamedTuple):
@@ -56,7 +66,8 @@ class Evaluation(NamedTuple):
         log_likelihood: That of all the readings.
         errors: The errors at the targets.
         variances: The predicted variances of those errors, without the noise.
-        noise: The variance of a reading or a target.
+        noise: The variance of each target's noise.
+        stretch: The factor that takes each error, and each target's noise, back to the original scale.
     """
 
     innovations: Tensor
@@ -65,6 +76,12 @@ class Evaluation(NamedTuple):
     errors: Tensor
     variances: Tensor
     noise: Tensor
+    stretch: tuple[Tensor, Tensor] | tuple[float, float] = 1.0, 1.0
+
+    @property
+    def mse(self) -> Tensor:
+        """The targets' mean squared error on the original scale."""
+        return (self.errors * self.stretch[0]).square().mean()
 
     @property
     def loss(self) -> Tensor:
@@ -76,7 +93,8 @@ class Evaluation(NamedTuple):
         squared, variances = self.errors.square(), self.variances + self.noise
         targets = (_robust(squared / variances) + variances.log()).mean()
         # Most of the targets' own noise is subtracted; all of it could make the error negative.
-        error = (squared.mean() - 0.9 * self.noise).maximum(0.05 * squared.mean() + 1e-9)
+        noise = (self.noise * self.stretch[1] ** 2).mean()
+        error = (self.mse - 0.9 * noise).maximum(0.05 * self.mse + 1e-9)
         return error.log() + _READINGS_WEIGHT * readings + _TARGETS_WEIGHT * targets
 
 
@@ -123,33 +141,44 @@ def evaluate(process: FieldProcess, episode: Episode, adaptation: float = 0.0) -
     a Kalman filter's estimate at the target's step, for far less work than stepping through.
     With an `adaptation` of 1, K is first scaled to the innovations, as a running filter's would be.
     """
-    setting, readings, points, values = episode
-    count, noise = len(readings.time), process.noise_variance(setting)
+    setting, readings, points, values, warp = episode
+    count, noise = len(readings.time), process.noise_variance(setting).expand(len(values))
+    if warp is not None:
+        x = setting.level + setting.unit * episode.original(values).to(warp.floor)
+        own = (warp.noise_at(x) / setting.unit**2).to(noise)
+        noise = noise.where(own.isnan(), own.maximum(1e-4 * noise))
     covariance = process.covariance(points, readings, setting)
     departures = values - process.mean(points, setting)
     gram = covariance[:count]
     eye, own = identity_like(gram), _JITTER * gram.diagonal().detach()
     with torch.no_grad():
-        root = torch.linalg.cholesky_ex(gram + (noise + own) * eye)[0]
+        root = torch.linalg.cholesky_ex(gram + (noise[:count] + own) * eye)[0]
         mean_innovation = (
             torch.linalg.solve_triangular(root, departures[:count, None], upper=False).abs().mean()
         )
     scale = (mean_innovation / MEAN_ABSOLUTE_NORMAL).clamp(0.1, 10) ** (2 * adaptation)
     covariance = scale * covariance
-    root = torch.linalg.cholesky_ex(covariance[:count] + (noise + scale * own) * eye)[0]
+    root = torch.linalg.cholesky_ex(covariance[:count] + (noise[:count] + scale * own) * eye)[0]
     solved = torch.linalg.solve_triangular(
         root, torch.cat([departures[None, :count], covariance[count:]]).T, upper=False
     )
     innovations, weights = solved[:, 0], solved[:, 1:] * (readings.time[:, None] <= points.time[count:])
     variances = scale * process.variance(points, setting)[count:] - weights.square().sum(0)
+    errors = departures[count:] - innovations @ weights
+    stretch: Any = 1.0, 1.0
+    if warp is not None:
+        targets, missed = values[count:], errors.detach()
+        secant = (episode.original(targets) - episode.original(targets - missed)) / missed
+        stretch = secant.nan_to_num(1, 1, 1).clamp_min(1), 1 / warp.slope(x[count:]).to(noise)
     return Evaluation(
         innovations=innovations,
         innovation_stds=root.diagonal(),
         log_likelihood=-(innovations.square() + math.log(2 * math.pi)).sum() / 2
         - root.diagonal().log().sum(),
-        errors=departures[count:] - innovations @ weights,
+        errors=errors,
         variances=variances.clamp_min(_JITTER),
-        noise=noise,
+        noise=noise[count:],
+        stretch=stretch,
     )
 
 
@@ -176,7 +205,7 @@ def calibrate(
         weight = 1 / max(size, 1)
         if len(evaluation.errors):  # The logarithm weights episodes equally, but large errors dominate.
             errors.append(
-                float(evaluation.errors.detach().square().mean()) * episode.setting.unit**2 + 1e-300
+                float(evaluation.mse.detach()) * episode.setting.unit**2 + 1e-300
             )
             weight *= min(3, errors[-1] / fmean(errors))
         regularised = [

@@ -25,7 +25,7 @@ def select_warp(process: FieldProcess, plain: History, sensors: int) -> tuple[Wa
     """The warp that does best in the field's own units, if any, and the history under it."""
     raw = plain.log if isinstance(plain, SparseHistory) else plain.snapshots
     values = raw.value if isinstance(raw, Log) else raw
-    warps = Warp.candidates(values, plain.noise_std or 0)
+    warps = Warp.candidates(values, plain.noise_std)
     if not warps:
         return None, plain
     best: tuple[Warp | None, History] = None, plain
@@ -42,8 +42,8 @@ def select_frequency(process: FieldProcess, source: History, sensors: int) -> fl
 
     def error(frequency: float) -> float:
         episodes = itertools.islice(source.episodes(frequency, sensors), TRIALS)
-        errors = [evaluate(process, episode).errors * episode.setting.unit for episode in episodes]
-        return float(torch.stack([each.square().mean().log() for each in errors]).nanmean())
+        errors = [evaluate(process, each).mse.double() * each.setting.unit**2 for each in episodes]
+        return float(torch.stack(errors).log().nanmean())
 
     frequency = source.likeliest_frequency()
     if frequency and isinstance(source, DenseHistory) and not error(frequency) < error(0) - _CYCLE_MARGIN:
@@ -64,8 +64,8 @@ def _warped(raw: Tensor | Log, warp: Warp, geometry: Geometry, noise_std: float 
     if noise_std is not None:
         noise_std *= float(warp.slope(values).square().nanmean().sqrt())
     if isinstance(raw, Log):
-        return SparseHistory(replace(raw, value=warp(values)), geometry, noise_std)
-    return DenseHistory(warp(values), geometry, noise_std)
+        return SparseHistory(replace(raw, value=warp(values)), geometry, noise_std, warp)
+    return DenseHistory(warp(values), geometry, noise_std, warp)
 
 
 def _raw_loss(process: FieldProcess, source: History, warp: Warp, sensors: int) -> float:

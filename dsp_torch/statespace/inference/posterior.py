@@ -34,7 +34,7 @@ class Posterior:
         posterior = cls.stationary(prior, int(log.time[0]) if len(log) else time)
         for step, part in log.by_step():
             posterior, _ = posterior.predict(prior, step).condition(
-                prior, part.node, part.value, noise_of(part, prior), overwrite=True
+                prior, part.node, part.value, noise_of(part.noise_variance, prior), overwrite=True
             )
         return posterior.predict(prior, time)
 
@@ -61,12 +61,10 @@ class Posterior:
         return self.detail.predict(prior.detail, time - self.state.time)
 
 
-def noise_of(log: Log, prior: Prior) -> Tensor:
-    """Each reading's noise variance: its own if it has one."""
+def noise_of(own: Tensor, prior: Prior) -> Tensor:
+    """Each reading's noise variance: its `own`, or the model's where that is NaN."""
     usual = prior.noise_variance[..., None]
-    return torch.where(
-        log.noise_variance.isnan(), usual, log.noise_variance.nan_to_num().maximum(1e-4 * usual)
-    )
+    return torch.where(own.isnan(), usual, own.nan_to_num().maximum(1e-4 * usual))
 
 
 def mean_at_nodes(prior: Prior, coordinates: Tensor, detail: Detail | None) -> Tensor:

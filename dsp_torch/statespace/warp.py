@@ -21,7 +21,7 @@ class Warp:
         bend: s, how far above the floor the curve sets in.
         power: λ; 1 is no warp.
         noise_variance: That of a reading on the original scale, which the warp multiplies by its squared
-            slope. NaN or `None` if the noise was fitted on the warped scale, and is the same everywhere there.
+            slope. NaN or `None` if the noise was fitted on the warped scale, and is constant there.
     """
 
     floor: Tensor

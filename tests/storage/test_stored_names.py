@@ -40,7 +40,7 @@ FORMAT_3 = {
     "FaultDetector": "low high count max_innovation repeat_rate last repeats suspect",
     "ReadingBuffer": "log capacity hyperparameters received received_at_fit",
     "Log": "time node value noise_variance",
-    "Warp": "threshold scale power",
+    "Warp": "threshold scale power noise_variance",
     "Priority": "weights metric",
 }
 

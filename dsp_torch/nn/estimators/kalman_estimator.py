@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,31 +10,29 @@ import torch
 from torch import Tensor
 
 from dsp_torch._checks import interval, node_weights, real_number, whole_number
-from dsp_torch._linalg import at_least_single, full_precision, plus_product, times
+from dsp_torch._linalg import at_least_single, full_precision
 from dsp_torch._memo import Memo, fingerprint
 from dsp_torch._tree import map_tensors, split_runs, stack_runs
 from dsp_torch.graph import Graph
 from dsp_torch.nn.estimators.kalman_belief import KalmanBelief, Priority
+from dsp_torch.nn.estimators.kalman_reconstruction import reconstructed
 from dsp_torch.nn.estimators.kalman_start import initial_belief
+from dsp_torch.nn.estimators.kalman_update import anticipated, updated
 from dsp_torch.nn.interfaces import Estimator, Forecast, Reconstruction
 from dsp_torch.nn.readings import Readings, takes_readings
 from dsp_torch.nn.sensing.cheb_filter import ChebFilter
 from dsp_torch.statespace import FieldProcess, Fit, Log, Prior, fit
-from dsp_torch.statespace.fitting.calibration import MEAN_ABSOLUTE_NORMAL
 from dsp_torch.statespace.fitting.histories import DenseHistory
 from dsp_torch.statespace.geometry import Geometry
 from dsp_torch.statespace.inference import kalman
 from dsp_torch.statespace.inference.buffer import ReadingBuffer, capacity
 from dsp_torch.statespace.inference.faults import faulty
-from dsp_torch.statespace.inference.posterior import Posterior, noise_of
-from dsp_torch.statespace.inference.smoother import smooth
+from dsp_torch.statespace.inference.posterior import Posterior
 from dsp_torch.statespace.warp import Warp
 
 _WARM_UP_READINGS, _WARM_UP_SNAPSHOTS = 20_000, (2, 64)
 _SEEN_READINGS = 2**23  # At most this many set the range of trusted values and the nodes' features.
 _STD_WORK = 2**28  # A standard deviation costs N R² a step, so larger graphs get fewer patterns.
-_ADAPTATION = 0.01  # The share of the scale that one reading replaces.
-_MAX_RATIO = 8.0
 
 
 class KalmanEstimator(Estimator[KalmanBelief]):
@@ -95,30 +94,7 @@ class KalmanEstimator(Estimator[KalmanBelief]):
     @takes_readings
     @full_precision
     def forward(self, belief: KalmanBelief, readings: Readings) -> KalmanBelief:
-        """Predict one step, leave out any faulty readings, and condition on the others."""
-        time, nodes, values = belief.time + 1, readings.nodes, at_least_single(readings.values)
-        posterior, covariance = belief.predicted()
-        std, sensor = readings.noise_std, readings.sensor
-        own_noise = torch.full_like(values, torch.nan) if std is None else std.to(values) ** 2
-        log = Log(torch.full_like(nodes, time), nodes, values, own_noise)
-        warped = log.warped(belief.warp)
-        noise = belief.reading_noise(nodes, noise_of(warped.noise_variance, belief.prior))
-
-        if sensor is None:
-            sensor = torch.arange(len(log), device=nodes.device).expand_as(nodes)
-        prediction = _predicted_readings(belief, posterior, covariance, warped, noise)
-        detector = belief.detector.update(values.detach(), sensor, *prediction)
-        trusted = warped.value.masked_fill(detector.suspect, torch.nan)
-        log = replace(log, value=values.detach().masked_fill(detector.suspect, torch.nan))
-
-        is_copy = belief.steps_to_next > 0
-        posterior, update = posterior.condition(belief.observed_prior, nodes, trusted, noise, is_copy)
-        explained = kalman.to_field(update.gain.mT, belief.prior.at(time)[1])
-        covariance = plus_product(covariance, explained, explained.mT, -1)
-        scale = _adapted(belief.variance_scale, update.innovations, (~trusted.isnan()).sum(-1))
-        buffer = belief.buffer and belief.buffer.appended(map_tensors(Tensor.detach, log))
-        belief = replace(belief, variance_scale=scale, detector=detector, buffer=buffer)
-        return self._with_posterior(belief, posterior, covariance)
+        return self._within_bounds(updated(belief, readings))
 
     def wait(self, belief: KalmanBelief, steps: int) -> KalmanBelief:
         return replace(belief, time=max(belief.time + steps, belief.posterior.state.time - 1))
@@ -129,7 +105,7 @@ class KalmanEstimator(Estimator[KalmanBelief]):
             raise ValueError("the runs of a filter share one clock; train it on windows with batch_size 1")
         posterior = Posterior.stationary(belief.prior, int(step.max()) - 1)
         covariance = kalman.field_covariance(posterior.state, belief.prior, posterior.state.time)
-        return self._with_posterior(belief, posterior, covariance)
+        return self._within_bounds(belief.with_posterior(posterior, covariance))
 
     @full_precision
     def learn(self, belief: KalmanBelief, sensing: ChebFilter) -> KalmanBelief:
@@ -140,20 +116,13 @@ class KalmanEstimator(Estimator[KalmanBelief]):
 
     @full_precision
     def anticipate(self, belief: KalmanBelief, nodes: Tensor, observed: Tensor) -> KalmanBelief:
-        posterior, covariance = belief.predicted()
-        blank = torch.full_like(nodes, torch.nan, dtype=belief.estimate.dtype)
-        noise = belief.expected_noise(nodes)
-        unwarped, log = replace(belief, warp=None), Log(nodes, nodes, blank, blank)
-        expected = _predicted_readings(unwarped, posterior, covariance, log, noise)[0].where(observed, blank)
-        posterior, _ = posterior.condition(belief.observed_prior, nodes, expected, noise)
-        covariance = kalman.field_covariance(posterior.state, belief.prior, belief.time + 1)
-        return self._with_posterior(belief, posterior, covariance)
+        return self._within_bounds(anticipated(belief, nodes, observed))
 
     @full_precision
     def forecast(self, belief: KalmanBelief, steps: int) -> Forecast:
         estimates, stds = [], []
         for _ in range(steps):
-            belief = self._with_posterior(belief, *belief.predicted())
+            belief = self._within_bounds(belief.with_posterior(*belief.predicted()))
             estimates.append(belief.estimate)
             stds.append(belief.std)
         return Forecast(torch.stack(estimates, -2), torch.stack(stds, -2))
@@ -161,21 +130,11 @@ class KalmanEstimator(Estimator[KalmanBelief]):
     @full_precision
     def reconstruct(self, x: Tensor, graph: Graph) -> Reconstruction:
         shape, x = x.shape[:-2], at_least_single(x)
-        runs = []
-        for run in x.reshape(-1, *x.shape[-2:]):
-            suspect = faulty(run.detach())
-            run = run.masked_fill(suspect, torch.nan)
-            log = Log.of(run)
-            fitted, prior = self._fitted(run if DenseHistory.suits(run) else log, graph)
-            del run
-            mean, variance = smooth(prior, log.warped(fitted.warp), x.shape[-2])
-            std, noise = variance.sqrt_(), prior.noise_variance.sqrt().to(mean)
-            if fitted.warp is not None:
-                noise = noise / fitted.warp.slope(log.value).square().mean().sqrt()
-                for step in range(len(mean)):
-                    mean[step], std[step] = fitted.warp.moments(mean[step].clone(), std[step].clone())
-            runs.append(Reconstruction(self.bounded(mean), std, suspect, noise))
-        return stack_runs(runs, shape)
+        runs = [
+            reconstructed(run, partial(self._fitted, graph=graph)) for run in x.reshape(-1, *x.shape[-2:])
+        ]
+        result = stack_runs(runs, shape)
+        return replace(result, estimate=self.bounded(result.estimate))
 
     def bounded(self, estimate: Tensor) -> Tensor:
         """The nearest values within the bounds, which are never further from the truth."""
@@ -186,11 +145,9 @@ class KalmanEstimator(Estimator[KalmanBelief]):
             if len(self.priority) != (nodes := len(runs[0].estimate)):
                 raise ValueError(f"priority has {len(self.priority)} weights for {nodes} nodes")
             runs = [replace(run, priority=Priority.of(self.priority, run.prior.basis)) for run in runs]
-        belief = _stacked(runs, shape)
-        return replace(belief, estimate=self.bounded(belief.estimate))
+        return self._within_bounds(_stacked(runs, shape))
 
-    def _with_posterior(self, belief: KalmanBelief, posterior: Posterior, covariance: Tensor) -> KalmanBelief:
-        belief = belief.with_posterior(posterior, covariance)
+    def _within_bounds(self, belief: KalmanBelief) -> KalmanBelief:
         return replace(belief, estimate=self.bounded(belief.estimate))
 
     def _start_run(self, history: Tensor, sensing: ChebFilter) -> KalmanBelief:
@@ -269,31 +226,3 @@ def _stacked(runs: list[KalmanBelief], shape: torch.Size) -> KalmanBelief:
     longest = max(len(buffer.log) for buffer in buffers)
     runs = [replace(run, buffer=buffer.padded_to(longest)) for run, buffer in zip(runs, buffers, strict=True)]
     return stack_runs(runs, shape)
-
-
-@torch.no_grad()
-def _predicted_readings(
-    belief: KalmanBelief, forecast: Posterior, covariance: Tensor, log: Log, noise: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The predicted mean of each reading, and its standard deviation."""
-    prior, rows, state = belief.observed_prior, belief.rows_at(log.node), forecast.state
-    mean = prior.mean.gather(-1, log.node) + times(rows, kalman.field_mean(state, prior))
-    variance = noise + kalman.quadratic_forms(rows, covariance)
-    if prior.detail is not None and forecast.detail is not None:
-        detail_mean, detail_variance = forecast.detail.at(log.node)
-        mean, variance = mean + detail_mean, variance + detail_variance
-    mean, std = mean.to(log.value), (variance * belief.variance_scale[..., None]).sqrt().to(log.value)
-    if belief.warp is None:
-        return mean, std
-    # The std is scaled by the secant of the warp, so that a reading has the same z-score on both scales.
-    expected = belief.warp.inverse(mean)
-    stretch = (belief.warp.inverse(log.value) - expected) / (log.value - mean)
-    return expected, std * stretch.nan_to_num(1).clamp_min(1)
-
-
-def _adapted(scale: Tensor, innovations: Tensor, count: Tensor) -> Tensor:
-    """Move the variance scale towards the innovations' size. Absolute values are robust to heavy tails."""
-    ratio = (innovations.abs() / (MEAN_ABSOLUTE_NORMAL * scale.sqrt()[..., None])).clamp_max(_MAX_RATIO)
-    count = count.clamp_max(innovations.shape[-1]).to(scale.dtype)
-    share = 1 - (1 - _ADAPTATION) ** count
-    return (scale * (1 - share + share * ratio.sum(-1) / count.clamp_min(1)) ** 2).clamp(0.05, 1e6)

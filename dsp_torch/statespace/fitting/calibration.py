@@ -204,9 +204,7 @@ def calibrate(
             continue
         weight = 1 / max(size, 1)
         if len(evaluation.errors):  # The logarithm weights episodes equally, but large errors dominate.
-            errors.append(
-                float(evaluation.mse.detach()) * episode.setting.unit**2 + 1e-300
-            )
+            errors.append(float(evaluation.mse.detach()) * episode.setting.unit**2 + 1e-300)
             weight *= min(3, errors[-1] / fmean(errors))
         regularised = [
             weight * gradient + 2 * prior_weight * (parameter.detach() - start)

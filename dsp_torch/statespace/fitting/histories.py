@@ -33,7 +33,9 @@ _LONGEST_SERIES, _ORDINARY_READINGS = 20_000, 4
 class SparseHistory:
     """A log, too sparse to show patterns. Episodes are groups of its readings, fitted by likelihood."""
 
-    def __init__(self, log: Log, geometry: Geometry, noise_std: float | None, warp: Warp | None = None) -> None:
+    def __init__(
+        self, log: Log, geometry: Geometry, noise_std: float | None, warp: Warp | None = None
+    ) -> None:
         self.log, self.geometry, self.noise_std, self.warp = log, geometry, noise_std, warp
         self.evidence = len(log) / 10 if len(log) >= _LEAST_READINGS else 0
         self.importance = torch.bincount(log.node, minlength=geometry.graph.num_nodes).cpu().numpy() ** 0.5
@@ -82,7 +84,9 @@ class SparseHistory:
     def _episode(self, frequency: float, rows: Tensor) -> Episode:
         (setting, nodes_at), part = self.statistics(frequency, rows), self.log[rows]
         readings = _points(partial(nodes_at, self.geometry), part.time, part.node)
-        return Episode(setting, readings, readings, ((part.value - setting.level) / setting.unit).float(), self.warp)
+        return Episode(
+            setting, readings, readings, ((part.value - setting.level) / setting.unit).float(), self.warp
+        )
 
     def _groups(self) -> Iterator[Tensor]:
         """The readings nearest to a random one: by a random mix of time and space, to cover all scales."""
@@ -108,7 +112,9 @@ class DenseHistory:
     Gaps are filled to compute the patterns, but are never a reading or a target.
     """
 
-    def __init__(self, snapshots: Tensor, geometry: Geometry, noise_std: float | None, warp: Warp | None = None) -> None:
+    def __init__(
+        self, snapshots: Tensor, geometry: Geometry, noise_std: float | None, warp: Warp | None = None
+    ) -> None:
         nodes, kept = snapshots.shape[1], ~snapshots.isnan().all(1)
         self.snapshots, self.geometry, self._time = snapshots, geometry, kept.nonzero()[:, 0]
         self.warp = warp
@@ -197,7 +203,9 @@ class DenseHistory:
         if not count:
             return self._episode(setting, nodes_at, held, sensors, rng)
         readings, points = _points(nodes_at, when[:count], node[:count]), _points(nodes_at, when, node)
-        return Episode(setting, readings, points, ((values[known] - setting.level) / setting.unit).float(), self.warp)
+        return Episode(
+            setting, readings, points, ((values[known] - setting.level) / setting.unit).float(), self.warp
+        )
 
 
 def _points(nodes_at: Callable[[Tensor], Nodes], time: Tensor, node: Tensor) -> Points:

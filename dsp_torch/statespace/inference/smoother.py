@@ -23,7 +23,9 @@ def smooth(prior: Prior, log: Log, steps: int) -> tuple[Tensor, Tensor]:
 
     The hidden state is smoothed with the detail treated as noise, and then the detail on the residuals.
     """
-    log = replace(log, value=log.value - prior.mean[log.node], noise_variance=noise_of(log.noise_variance, prior))
+    log = replace(
+        log, value=log.value - prior.mean[log.node], noise_variance=noise_of(log.noise_variance, prior)
+    )
     mean, variance = (prior.mean.new_empty(steps, len(prior.mean)) for _ in range(2))
     white = 0 if prior.detail is None else prior.detail.variance.sum(0)[log.node]
     coarse = replace(log, noise_variance=log.noise_variance + white)

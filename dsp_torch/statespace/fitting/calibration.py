@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.optim.adam import adam
+from torch.nn.utils import parameters_to_vector
 
-from dsp_torch._linalg import identity_like
 from dsp_torch._progress import if_slow
+from dsp_torch.statespace.fitting.whitening import whiten
 from dsp_torch.statespace.inputs import Points, Setting
 from dsp_torch.statespace.process import FieldProcess
 from dsp_torch.statespace.warp import Warp
@@ -19,15 +19,7 @@ MEAN_ABSOLUTE_NORMAL = 0.8  # The mean absolute value of a standard normal.
 _FEW = 300
 _ADAPTATION, _FREEDOM = 0.75, 5.0
 _RATE = 0.15
-_ADAM: dict[str, Any] = {
-    "beta1": 0.8,
-    "beta2": 0.99,
-    "eps": 1e-8,
-    "weight_decay": 0.0,
-    "amsgrad": False,
-    "maximize": False,
-    "foreach": False,
-}
+_BETAS = 0.8, 0.99
 _READINGS_WEIGHT, _TARGETS_WEIGHT = 0.1, 0.2
 _JITTER = 1e-5  # Of a reading's variance: calibration runs in float32.
 
@@ -149,22 +141,18 @@ def evaluate(process: FieldProcess, episode: Episode, adaptation: float = 0.0) -
         noise = noise.where(own.isnan(), own.maximum(1e-4 * noise))
     covariance = process.covariance(points, readings, setting)
     departures = values - process.mean(points, setting)
-    gram = covariance[:count]
-    eye, own = identity_like(gram), _JITTER * gram.diagonal().detach()
-    with torch.no_grad():
-        root = torch.linalg.cholesky_ex(gram + (noise[:count] + own) * eye)[0]
-        mean_innovation = (
-            torch.linalg.solve_triangular(root, departures[:count, None], upper=False).abs().mean()
-        )
-    scale = (mean_innovation / MEAN_ABSOLUTE_NORMAL).clamp(0.1, 10) ** (2 * adaptation)
-    covariance = scale * covariance
-    root = torch.linalg.cholesky_ex(covariance[:count] + (noise[:count] + scale * own) * eye)[0]
-    solved = torch.linalg.solve_triangular(
-        root, torch.cat([departures[None, :count], covariance[count:]]).T, upper=False
-    )
-    innovations, weights = solved[:, 0], solved[:, 1:] * (readings.time[:, None] <= points.time[count:])
-    variances = scale * process.variance(points, setting)[count:] - weights.square().sum(0)
-    errors = departures[count:] - innovations @ weights
+    own = _JITTER * covariance.diagonal().detach()
+    scale = values.new_ones(())
+    if adaptation:
+        with torch.no_grad():
+            plain = whiten(covariance[:count], noise[:count] + own, departures[:count])[0]
+            scale = (plain.abs().mean() / MEAN_ABSOLUTE_NORMAL).clamp(0.1, 10) ** (2 * adaptation)
+    # Dividing the noise by the scale spares a pass over K.
+    innovations, weights, stds = whiten(covariance, noise[:count] / scale + own, departures[:count])
+    weights = weights * (points.time[count:, None] >= readings.time)
+    variances = scale * (process.variance(points, setting)[count:] - torch.linalg.vecdot(weights, weights))
+    errors = departures[count:] - weights @ innovations
+    innovations, stds = innovations / scale.sqrt(), stds * scale.sqrt()
     stretch: Any = 1.0, 1.0
     if warp is not None:
         targets, missed = values[count:], errors.detach()
@@ -172,9 +160,8 @@ def evaluate(process: FieldProcess, episode: Episode, adaptation: float = 0.0) -
         stretch = secant.nan_to_num(1, 1, 1).clamp_min(1), 1 / warp.slope(x[count:]).to(noise)
     return Evaluation(
         innovations=innovations,
-        innovation_stds=root.diagonal(),
-        log_likelihood=-(innovations.square() + math.log(2 * math.pi)).sum() / 2
-        - root.diagonal().log().sum(),
+        innovation_stds=stds,
+        log_likelihood=-(innovations.square() + math.log(2 * math.pi)).sum() / 2 - stds.log().sum(),
         errors=errors,
         variances=variances.clamp_min(_JITTER),
         noise=noise[count:],
@@ -192,24 +179,25 @@ def calibrate(
     """Adam on one episode a step, with a Gaussian prior on the hyperparameters."""
     pairs = zip(process.parameters(), prior_means, strict=True)
     parameters, starts = zip(*((p, start) for p, start in pairs if p.requires_grad), strict=True)
-    means, squares = ([torch.zeros_like(p) for p in parameters] for _ in range(2))
-    counts = [p.new_zeros(()) for p in parameters]
+    # All in one vector, since Adam would spend its time looping over dozens of tiny tensors.
+    start, vector = parameters_to_vector(starts), parameters_to_vector(parameters).detach()
+    mean, square, taken = torch.zeros_like(vector), torch.zeros_like(vector), 0
     errors: list[float] = []
     for step, episode in zip(if_slow(range(steps), "Calibrating"), episodes, strict=False):
         with torch.enable_grad():
             evaluation = evaluate(process, episode, _ADAPTATION)
             gradients = torch.autograd.grad(evaluation.loss, parameters, materialize_grads=True)
-        size = float(torch.nn.utils.get_total_norm(gradients))
+        gradient = torch.cat([each.flatten() for each in gradients])
+        size = float(gradient.norm())
         if not math.isfinite(size):
             continue
         weight = 1 / max(size, 1)
         if len(evaluation.errors):  # The logarithm weights episodes equally, but large errors dominate.
             errors.append(float(evaluation.mse.detach()) * episode.setting.unit**2 + 1e-300)
             weight *= min(3, errors[-1] / fmean(errors))
-        regularised = [
-            weight * gradient + 2 * prior_weight * (parameter.detach() - start)
-            for parameter, start, gradient in zip(parameters, starts, gradients, strict=True)
-        ]
-        rate = _RATE * min(1, 2 * (1 - step / steps))
-        # `torch.optim.Adam` would take seconds to import torch's compiler.
-        adam([p.detach() for p in parameters], regularised, means, squares, [], counts, lr=rate, **_ADAM)
+        gradient, taken = weight * gradient + 2 * prior_weight * (vector - start), taken + 1
+        mean, square = gradient.lerp(mean, _BETAS[0]), gradient.square().lerp(square, _BETAS[1])
+        rate = _RATE * min(1, 2 * (1 - step / steps)) / (1 - _BETAS[0] ** taken)
+        vector = vector - rate * mean / ((square / (1 - _BETAS[1] ** taken)).sqrt() + 1e-8)
+        for parameter, part in zip(parameters, vector.split([p.numel() for p in parameters]), strict=True):
+            parameter.detach().copy_(part.view_as(parameter))

@@ -26,7 +26,7 @@ NodeLookup = Callable[[Geometry, Tensor], Nodes]
 _SAMPLE, _LARGEST_AREA = 512, 2**15  # Nodes: for the patterns, and for episodes to be drawn from.
 _LOG_READINGS, _LEAST_READINGS = 512, 16
 _WALK_READINGS, _LONGEST_WALK, _MOST_WALKERS = 320, 48, 40
-_TARGETS, _TARGET_NODES = 1024, 160
+_TARGETS, _TARGET_NODES = 320, 160
 _LONGEST_SERIES, _ORDINARY_READINGS = 20_000, 4
 
 
@@ -118,6 +118,7 @@ class DenseHistory:
         nodes, kept = snapshots.shape[1], ~snapshots.isnan().all(1)
         self.snapshots, self.geometry, self._time = snapshots, geometry, kept.nonzero()[:, 0]
         self.warp = warp
+        self._folds: dict[float, list[tuple[Setting, NodeLookup]]] = {}
         self._x = snapshots if kept.all() else snapshots[kept]
         self._filled = fill_history(self._x, geometry.graph)
         self.evidence = len(self._x) // 3 if len(self._x) >= 5 else 0
@@ -167,8 +168,10 @@ class DenseHistory:
         third, rng = self.evidence, np.random.default_rng(0)
         rows, count = torch.arange(len(self._x), device=self._x.device), len(self._x)
         thirds = [slice(first, first + third) for first in (count - third, 0, third)]
-        folds = [(*self.statistics(frequency, rows[~torch.isin(rows, rows[held])]), held) for held in thirds]
-        for setting, nodes_at, held in itertools.cycle(folds):
+        if frequency not in self._folds:
+            others = (rows[~torch.isin(rows, rows[held])] for held in thirds)
+            self._folds[frequency] = [self.statistics(frequency, each) for each in others]
+        for (setting, nodes_at), held in itertools.cycle(zip(self._folds[frequency], thirds, strict=True)):
             yield self._episode(setting, partial(nodes_at, self.geometry), held, sensors, rng)
 
     def _episode(
@@ -193,7 +196,7 @@ class DenseHistory:
         target_nodes = rng.choice(area, min(len(area), _TARGET_NODES), replace=False)
         grid = np.arange(length)[:, None] * nodes + target_nodes
         # At a node just read, following the noise would count as accuracy.
-        targets = rng.permutation(np.setdiff1d(grid[length // 8 :], read))[:_TARGETS]
+        targets = rng.permutation(np.setdiff1d(np.sort(grid[length // 8 :], None), read, True))[:_TARGETS]
 
         row, node = (on_device(part, x) for part in np.divmod(np.concatenate([read, targets]), nodes))
         values = x[first + row, node]
@@ -202,7 +205,9 @@ class DenseHistory:
         when, node, count = time[first + row][known], node[known], int(known[: len(read)].sum())
         if not count:
             return self._episode(setting, nodes_at, held, sensors, rng)
-        readings, points = _points(nodes_at, when[:count], node[:count]), _points(nodes_at, when, node)
+        points = _points(nodes_at, when, node)
+        distinct, slot = points.node[:count].unique(return_inverse=True)
+        readings = Points(points.nodes[distinct], slot, when[:count])
         return Episode(
             setting, readings, points, ((values[known] - setting.level) / setting.unit).float(), self.warp
         )

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from dsp_torch._linalg import distances, identity_like, leading_directions, precise
+from dsp_torch._linalg import at_least, distances, identity_like, leading_directions, precise
 from dsp_torch.statespace.inputs import Nodes, Points, Setting
 from dsp_torch.statespace.terms.hyperparameters import log_parameter
 from dsp_torch.statespace.terms.matern import Matern
@@ -33,8 +33,11 @@ class Drift(Term):
 
     def covariance(self, a: Points, b: Points, setting: Setting) -> Tensor:
         origins = (p.nodes.place[p.node, :2] - (p.time - b.time[0])[:, None] * self.velocity for p in (a, b))
-        decay = (self.log_weight - a.lags(b).abs() / self.log_lifetime.exp()).clamp_min(-30).exp()
-        return self.kernel(distances(*origins)) * decay
+        times, slot = a.time.unique(return_inverse=True)
+        decay = at_least(
+            self.log_weight - (times[:, None] - b.time).abs() / self.log_lifetime.exp(), -30
+        ).exp()
+        return self.kernel(distances(*origins)) * decay.index_select(0, slot)
 
     def variance(self, points: Points, setting: Setting) -> Tensor:
         return self.log_weight.exp()

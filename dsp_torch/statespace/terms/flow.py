@@ -20,12 +20,19 @@ class Flow(Term):
 
     def covariance(self, a: Points, b: Points, setting: Setting) -> Tensor:
         assert setting.autoregression is not None
-        lags, left, right = a.lags(b), a.nodes.modes, b.nodes.modes
-        ahead = setting.autoregression.autocovariances(int(lags.abs().max()) + 1, left.shape[-1]).to(left)
-        table = left @ (torch.cat([ahead[1:].flip(0).mT, ahead]) @ right.T)
-        # One flat index is several times faster than three.
-        entry = ((lags + len(ahead) - 1) * len(left) + a.node[:, None]) * len(right) + b.node
-        return self.log_weight.exp() * table.take(entry)
+        (times, slot), right = a.time.unique(return_inverse=True), b.nodes.modes
+        lags, modes = times[:, None] - b.time, right.shape[-1]
+        ahead = setting.autoregression.autocovariances(int(lags.abs().max()) + 1, modes).to(right)
+        # The covariance of each point of b with the amplitudes at each of a's steps, `[steps, B, r]`.
+        table = right @ torch.cat([ahead[1:].flip(0).mT, ahead]).flatten(0, 1).T
+        entry = lags + (b.node * (2 * len(ahead) - 1) + len(ahead) - 1)
+        amplitudes = table.view(-1, modes).index_select(0, entry.flatten()).view(*lags.shape, modes)
+        # The points of a are packed step by step, so that one batched product serves them all.
+        place = torch.nn.functional.one_hot(slot).cumsum(0).gather(1, slot[:, None])[:, 0] - 1
+        width = int(place.max()) + 1
+        packed = right.new_zeros(len(times), width, modes).index_put((slot, place), a.nodes.modes[a.node])
+        rows = (packed @ amplitudes.mT).flatten(0, 1).index_select(0, slot * width + place)
+        return self.log_weight.exp() * rows
 
     def variance(self, points: Points, setting: Setting) -> Tensor:
         _, covariance, loadings, _ = self.state_block(points.nodes, points.nodes, setting, 0)

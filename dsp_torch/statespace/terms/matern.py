@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from dsp_torch._linalg import at_least
 from dsp_torch.statespace.terms.hyperparameters import Hyperparameters, log_parameter
 
 
@@ -16,4 +17,4 @@ class Matern(Hyperparameters):
     def forward(self, distance: Tensor) -> Tensor:
         scaled, (a, b) = distance * -(-self.log_length).exp(), self.smoothness_logits.sigmoid().unbind()
         polynomial = (scaled * (a * b / 3)).sub_(a).mul(scaled).add_(1)
-        return polynomial * scaled.clamp_min(-40).exp_()
+        return polynomial * at_least(scaled, -40).exp_()

@@ -33,7 +33,9 @@ class Seasons(Term):
         return bool(setting.frequency)
 
     def covariance(self, a: Points, b: Points, setting: Setting) -> Tensor:
-        decay = (a.lags(b).abs() * self._log_persistence(setting.frequency)).exp()
+        times, slot = a.time.unique(return_inverse=True)
+        decay = ((times[:, None] - b.time).abs() * self._log_persistence(setting.frequency)).exp()
+        decay = decay.index_select(0, slot)
         return self._features(a, setting.frequency) @ self._features(b, setting.frequency).T * decay
 
     def variance(self, points: Points, setting: Setting) -> Tensor:

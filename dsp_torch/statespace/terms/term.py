@@ -2,11 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from dsp_torch._linalg import at_least
 from dsp_torch.statespace.inputs import Nodes, Points, Setting
 from dsp_torch.statespace.terms.hyperparameters import Hyperparameters
 
@@ -90,11 +92,13 @@ class AR1Term(Term):
         """As in `AR1Block`, whose `kernel` is `forward`."""
 
     def covariance(self, a: Points, b: Points, setting: Setting) -> Tensor:
-        spatial = self(a.nodes, b.nodes).index_select(2, b.node).index_select(1, a.node)
+        spatial = self(a.nodes, b.nodes).flatten(0, 1).index_select(1, b.node).split(len(a.nodes))
         times, slot = a.time.unique(return_inverse=True)
         rates = (-self.log_lifetimes).exp()[:, None, None]
-        decay = ((times[:, None] - b.time).abs() * -rates).clamp_min(-30).exp()
-        return (spatial * decay.index_select(1, slot)).sum(0)
+        decay = at_least((times[:, None] - b.time).abs() * -rates, -30).exp()
+        # One field at a time stays in the cache.
+        pairs = zip(spatial, decay, strict=True)
+        return reduce(Tensor.add_, (k.index_select(0, a.node) * d.index_select(0, slot) for k, d in pairs))
 
     def variance(self, points: Points, setting: Setting) -> Tensor:
         return self.diagonal(points.nodes).sum(0)[points.node]

@@ -20,6 +20,7 @@ from dsp_torch.statespace.inference.detail import Detail, DetailPrior
 from dsp_torch.statespace.inference.faults import FaultDetector
 from dsp_torch.statespace.inference.kalman import Gaussian
 from dsp_torch.statespace.inference.posterior import Posterior
+from dsp_torch.statespace.inference.retraction import Influence, Retractable, UsedReadings
 from dsp_torch.statespace.warp import Warp
 
 CLASS, GRAPH, OWN = "class", "the model's graph", "own"
@@ -51,7 +52,7 @@ VALUES: dict[type, tuple[str, dict[str, str]]] = {
     KalmanBelief: (
         "KalmanBelief",
         _keys("prior sensed node_moments posterior time covariance predicted_covariance")
-        | _keys("variance_scale std_factor detector buffer warp priority"),
+        | _keys("variance_scale std_factor detector buffer warp priority retractable"),
     ),
     BlendedBelief: ("BlendedBelief", _keys("network score_weight filtered sums")),
     Prior: (
@@ -64,7 +65,13 @@ VALUES: dict[type, tuple[str, dict[str, str]]] = {
     Posterior: ("Posterior", _keys("state detail")),
     Gaussian: ("Gaussian", _keys("mean covariance time")),
     Detail: ("Detail", _keys("mean variance remaining")),
-    FaultDetector: ("FaultDetector", _keys("low high count max_innovation repeat_rate last repeats suspect")),
+    FaultDetector: (
+        "FaultDetector",
+        _keys("low high count max_innovation repeat_rate last repeats suspect excursion"),
+    ),
+    Retractable: ("Retractable", _keys("time latest doubtful")),
+    UsedReadings: ("UsedReadings", _keys("time node sensor value departure noise scale surprising")),
+    Influence: ("Influence", _keys("readings gain residual precision limit")),
     ReadingBuffer: ("ReadingBuffer", _keys("log capacity hyperparameters received received_at_fit")),
     Log: ("Log", _keys("time node value noise_variance")),
     Warp: ("Warp", _keys("power noise_variance", threshold="floor", scale="bend")),

@@ -12,6 +12,7 @@ from dsp_torch.statespace.inference import kalman
 from dsp_torch.statespace.inference.buffer import ReadingBuffer
 from dsp_torch.statespace.inference.faults import FaultDetector
 from dsp_torch.statespace.inference.posterior import Posterior, mean_at_nodes, noise_of, variance_at_nodes
+from dsp_torch.statespace.inference.retraction import Retractable
 from dsp_torch.statespace.warp import Warp
 
 
@@ -66,6 +67,7 @@ class KalmanBelief(Belief):
         buffer: Readings to refit the model to, unless the history was rich enough.
         warp: If there is one, all but `estimate`, `std`, `detector` and `buffer` are on its scale.
         priority: The weights of the nodes' errors, unless they are equal.
+        retractable: The recent readings that can still be taken back.
     """
 
     prior: Prior
@@ -81,6 +83,7 @@ class KalmanBelief(Belief):
     buffer: ReadingBuffer | None
     warp: Warp | None = None
     priority: Priority | None = None
+    retractable: Retractable | None = None
 
     @property
     @full_precision

@@ -105,7 +105,7 @@ class KalmanEstimator(Estimator[KalmanBelief]):
             raise ValueError("the runs of a filter share one clock; train it on windows with batch_size 1")
         posterior = Posterior.stationary(belief.prior, int(step.max()) - 1)
         covariance = kalman.field_covariance(posterior.state, belief.prior, posterior.state.time)
-        return self._within_bounds(belief.with_posterior(posterior, covariance))
+        return self._within_bounds(replace(belief, retractable=None).with_posterior(posterior, covariance))
 
     @full_precision
     def learn(self, belief: KalmanBelief, sensing: ChebFilter) -> KalmanBelief:

@@ -13,10 +13,13 @@ from dsp_torch.statespace import Log
 from dsp_torch.statespace.inference import kalman
 from dsp_torch.statespace.inference.adaptation import adapted_scale
 from dsp_torch.statespace.inference.posterior import Posterior, noise_of
+from dsp_torch.statespace.inference.retraction import Retractable, UsedReadings
+
+_LOST = 0.5  # In widths of the trusted range, outside it.
 
 
 def updated(belief: KalmanBelief, readings: Readings) -> KalmanBelief:
-    """Predict one step, leave out any faulty readings, and condition on the others."""
+    """Predict one step, condition on the sound readings, and retract any earlier ones that prove bad."""
     time, nodes, values = belief.time + 1, readings.nodes, at_least_single(readings.values)
     posterior, covariance = belief.predicted()
     std, sensor = readings.noise_std, readings.sensor
@@ -28,18 +31,45 @@ def updated(belief: KalmanBelief, readings: Readings) -> KalmanBelief:
     if sensor is None:
         sensor = torch.arange(len(log), device=nodes.device).expand_as(nodes)
     prediction = _predicted_readings(belief, posterior, covariance, warped, noise)
-    detector = belief.detector.update(values.detach(), sensor, *prediction)
-    trusted = warped.value.masked_fill(detector.suspect, torch.nan)
-    log = replace(log, value=values.detach().masked_fill(detector.suspect, torch.nan))
+    detector, verdict = belief.detector.update(values.detach(), sensor, *prediction)
+    left_out, any_repeated = detector.suspect, bool(verdict.repeated.any())
+    if any_repeated:  # A sensor may stick within one step.
+        left_out = left_out | _among(sensor, log.value, sensor, log.value, verdict.stuck)
+    trusted = warped.value.masked_fill(left_out, torch.nan)
+    log = replace(log, value=values.detach().masked_fill(left_out, torch.nan))
+    used = _used(belief, posterior, log, sensor, trusted, noise, verdict.surprising)
 
-    is_copy = belief.steps_to_next > 0
+    influence, recent = None, belief.retractable
+    if recent is not None and recent.time == belief.posterior.state.time:
+        repeated = torch.zeros_like(recent.latest.surprising)
+        if any_repeated:
+            repeated = _among(recent.latest.sensor, recent.latest.value, sensor, values, verdict.repeated)
+        influence = recent.influence(repeated, belief.posterior.state, belief.observed_prior)
+
+    is_copy, before = belief.steps_to_next > 0, belief.posterior.state.time
     posterior, update = posterior.condition(belief.observed_prior, nodes, trusted, noise, is_copy)
     explained = kalman.to_field(update.gain.mT, belief.prior.at(time)[1])
     covariance = plus_product(covariance, explained, explained.mT, -1)
     scale = adapted_scale(belief.variance_scale, update.innovations, (~trusted.isnan()).sum(-1))
     buffer = belief.buffer and belief.buffer.appended(map_tensors(Tensor.detach, log))
     belief = replace(belief, variance_scale=scale, detector=detector, buffer=buffer)
-    return belief.with_posterior(posterior, covariance)
+
+    if influence is not None:
+        influence = influence.after(update, belief.observed_prior, before, time)
+        stuck = _among(influence.readings.sensor, influence.readings.value, sensor, values, verdict.stuck)
+        state, left, gone = influence.retracted(posterior.state, stuck)
+        if state is not posterior.state:
+            belief, posterior = (
+                _forgetting(belief, influence.readings.only(gone), log),
+                replace(posterior, state=state),
+            )
+            covariance = kalman.field_covariance(state, belief.prior, time)
+        influence = left.recent(time)
+    belief = replace(belief, retractable=Retractable(time, used, influence))
+    belief = belief.with_posterior(posterior, covariance)
+    if verdict.astray.any():
+        return _recovered(belief, verdict.astray, nodes, trusted, noise)
+    return belief
 
 
 def anticipated(belief: KalmanBelief, nodes: Tensor, observed: Tensor) -> KalmanBelief:
@@ -72,3 +102,81 @@ def _predicted_readings(
     expected = belief.warp.inverse(mean)
     stretch = (belief.warp.inverse(log.value) - expected) / (log.value - mean)
     return expected, std * stretch.nan_to_num(1).clamp_min(1)
+
+
+def _used(
+    belief: KalmanBelief,
+    forecast: Posterior,
+    log: Log,
+    sensor: Tensor,
+    warped: Tensor,
+    noise: Tensor,
+    surprising: Tensor,
+) -> UsedReadings:
+    """The step's readings as the hidden state sees them, which is with the detail as noise."""
+    prior = belief.observed_prior
+    departure = warped.nan_to_num() - prior.mean.gather(-1, log.node)
+    if prior.detail is not None and forecast.detail is not None:
+        mean, variance = forecast.detail.at(log.node)
+        departure, noise = departure - mean, noise + variance
+    scale = belief.variance_scale[..., None].expand(log.node.shape)
+    # The caller may reuse the tensors that it passed in.
+    node, sensor = log.node.clone(), sensor.clone()
+    return UsedReadings(log.time, node, sensor, log.value, departure, noise, scale, surprising)
+
+
+def _among(sensor: Tensor, value: Tensor, sensors: Tensor, values: Tensor, chosen: Tensor) -> Tensor:
+    """Whether each reading's `sensor` gave the same `value` in one of the `chosen` of other readings."""
+    if not chosen.any():
+        return torch.zeros_like(sensor, dtype=torch.bool)
+    # One value for each sensor is kept, so that the cost is linear in the number of readings.
+    spare = int(torch.cat([sensor, sensors], -1).max()) + 1
+    table = values.new_full((*values.shape[:-1], spare + 1), torch.nan)
+    table.scatter_reduce_(-1, sensors.where(chosen, spare), values.detach(), "amax", include_self=False)
+    return table.gather(-1, sensor) == value
+
+
+def _forgetting(belief: KalmanBelief, retracted: UsedReadings, latest: Log) -> KalmanBelief:
+    """Undo what readings did outside the posterior: to the variance scale, the detector and the buffer."""
+    wild, detector = retracted.surprising & ~retracted.value.isnan(), belief.detector
+    over = detector.beyond(retracted.value, 0).any(-1) & ~detector.beyond(latest.value, 0).any(-1)
+    return replace(
+        belief,
+        variance_scale=belief.variance_scale.minimum(retracted.scale.where(wild, torch.inf).amin(-1)),
+        detector=detector.without_excursion(over),
+        buffer=belief.buffer and belief.buffer.without(retracted.time, retracted.node, retracted.value),
+    )
+
+
+def _recovered(
+    belief: KalmanBelief, astray: Tensor, nodes: Tensor, values: Tensor, noise: Tensor
+) -> KalmanBelief:
+    """Start the runs that went `astray` afresh from this step's readings, unless retraction mended them.
+
+    It cannot if the glitch lasted, reached the detail, or was so large that the field was lost in rounding.
+    """
+    detector, buffer = belief.detector.without_excursion(astray), belief.buffer
+    if buffer is not None:
+        buffer = buffer.masked(astray[..., None] & detector.beyond(buffer.log.value))
+    belief = replace(belief, detector=detector, buffer=buffer)
+    lost = astray & detector.beyond(belief.estimate, _LOST).any(-1)
+    if not lost.any():
+        return belief
+
+    def chosen(new: Tensor, old: Tensor) -> Tensor:
+        return new.where(lost.view(lost.shape + (1,) * (old.ndim - lost.ndim)), old)
+
+    fresh = Posterior.stationary(belief.prior, belief.time)
+    fresh, _ = fresh.condition(belief.observed_prior, nodes, values, noise)
+    posterior, recent = map_tensors(chosen, fresh, belief.posterior), belief.retractable
+    assert recent is not None
+    if (doubtful := recent.doubtful) is not None:
+        doubtful = replace(doubtful, readings=doubtful.readings.only(~lost[..., None]))
+    belief = replace(
+        belief,
+        variance_scale=chosen(belief.variance_scale.clamp_max(1), belief.variance_scale),
+        retractable=Retractable(recent.time, recent.latest.only(~lost[..., None]), doubtful),
+    )
+    return belief.with_posterior(
+        posterior, kalman.field_covariance(posterior.state, belief.prior, belief.time)
+    )

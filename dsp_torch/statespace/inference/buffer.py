@@ -55,3 +55,12 @@ class ReadingBuffer:
         return replace(
             self, log=(self.log + readings)[-self.capacity :], received=self.received + len(readings)
         )
+
+    def without(self, time: Tensor, node: Tensor, value: Tensor) -> "ReadingBuffer":
+        """The buffer in which these readings, `[..., W]` each, are missing."""
+        log = self.log
+        same = (log.time[..., None] == time[..., None, :]) & (log.node[..., None] == node[..., None, :])
+        return self.masked((same & (log.value[..., None] == value[..., None, :])).any(-1))
+
+    def masked(self, bad: Tensor) -> "ReadingBuffer":
+        return replace(self, log=replace(self.log, value=self.log.value.masked_fill(bad, torch.nan)))

@@ -6,7 +6,8 @@ a value more often than chance would.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -20,11 +21,33 @@ _FILL_VALUES = (
     -999.9,
     -999.99,
     *(s * n for s in (-1, 1) for n in (9999, 9999.9, 99999, 99999.9, 999999)),
+    *(s * n for s in (-1, 1) for n in (9.999e20, 9.99e33, 9.96921e36, torch.finfo(torch.float32).max)),
+    *(s * 10.0**power for s in (-1, 1) for power in range(20, 39)),
 )
+_HUGE, _HUGE_FACTOR = 1e20, 1e6  # Any value this large is a fill value, unless the field's are nearly so.
 _MIN_Z_SCORE, _RECORD_FACTOR = 5.0, 2.0  # In standard deviations; and as a factor on the record.
 _MARGIN, _FEW = 0.25, 20  # The range seen is widened by this share of itself, and more while few are seen.
 _UNLIKELY, _LEAST_REPEAT_RATE, _REPEAT_MEMORY = 1e-3, 0.02, 200
+_SURPRISING = 3.5  # A trusted reading with this z-score stays in doubt.
+_RANGE_MEMORY, _RECORD_MEMORY, _EXCURSION_MEMORY = 2000, 300, 10  # In steps.
+_ASTRAY = 2.0  # A prediction this many times the range's width outside it is not to be believed.
 _SAMPLE = 100_000
+
+
+class Verdict(NamedTuple):
+    """What else the detector makes of a step's readings, `[..., M]` each.
+
+    Attributes:
+        surprising: Far from its forecast, so that later readings may yet contradict it.
+        repeated: The same as its sensor's last, so that the sensor may yet prove stuck.
+        stuck: Repeated too often.
+        astray: Whether the readings are all within the range and a forecast is far outside it, `[...]`.
+    """
+
+    surprising: Tensor
+    repeated: Tensor
+    stuck: Tensor
+    astray: Tensor
 
 
 @dataclass(frozen=True)
@@ -32,14 +55,16 @@ class FaultDetector:
     """The statistics that the next readings are compared with.
 
     Attributes:
-        low: The least value trusted so far, `[...]`.
+        low: The least value trusted lately, `[...]`.
         high: The greatest.
         count: How many values that range rests on.
-        max_innovation: The largest z-score so far.
+        max_innovation: The largest z-score lately.
         repeat_rate: How often a sound sensor reads exactly the same twice in a row.
         last: Each sensor's last reading, `[..., sensors]`.
-        excess: How many times in a row it has given that value.
+        repeats: How many times in a row it has given that value.
         suspect: Which of the last readings were distrusted, `[..., M]`.
+        excursion: How far the last few steps went beyond `low`, `high` and `max_innovation`, `[..., 3]`.
+            Those three follow only a little each step, so a short glitch cannot weaken them for long.
     """
 
     low: Tensor
@@ -50,6 +75,7 @@ class FaultDetector:
     last: Tensor
     repeats: Tensor
     suspect: Tensor
+    excursion: Tensor | None = None
 
     @classmethod
     def after(cls, log: Log, max_innovation: float) -> "FaultDetector":
@@ -72,25 +98,32 @@ class FaultDetector:
             value.new_zeros(0),
             log.node.new_zeros(0),
             value[:0].bool(),
+            value.new_zeros(3),
         )
 
-    def update(self, values: Tensor, sensor: Tensor, forecast: Tensor, std: Tensor) -> "FaultDetector":
+    def update(
+        self, values: Tensor, sensor: Tensor, forecast: Tensor, std: Tensor
+    ) -> tuple["FaultDetector", Verdict]:
         """The detector after readings `[..., M]` in order of time, from the sensors numbered `sensor`.
 
         `forecast` and `std` are the model's predictions of them.
         """
-        observed, low, high = ~values.isnan(), self.low[..., None], self.high[..., None]
+        limits = torch.stack([-self.low, self.high, self.max_innovation], -1)
+        reach = limits if self.excursion is None else limits + self.excursion
+        observed, low, high = ~values.isnan(), -reach[..., :1], reach[..., 1:2]
         before, repeats, last, counts = self._repeats(values, sensor, observed)
-        width = (high - low).clamp_min(0)
-        margin = width * (_MARGIN + _FEW / self.count.clamp_min(1)[..., None])
+        width, share = (high - low).clamp_min(0), _MARGIN + _FEW / self.count.clamp_min(1)[..., None]
+        margin = width * share
         outside = (values < low - margin) | (values > high + margin)
         z_score, shared = (values - forecast).abs() / std, _has_peer(values, torch.eq, sensor)
         spike = outlier = outside | (z_score > _MIN_Z_SCORE)
+        astray = torch.zeros_like(self.count, dtype=torch.bool)
         if outlier.any():
-            record = (z_score > _RECORD_FACTOR * self.max_innovation[..., None]) & (self.count >= _FEW)[
-                ..., None
-            ]
-            unprecedented, filled = (outside & (width > 0)) | record, outside & is_fill_value(values)
+            record = (z_score > _RECORD_FACTOR * reach[..., 2:]) & (self.count >= _FEW)[..., None]
+            # Where the forecast is the stranger of the two, a surprise is no evidence against the reading.
+            usual = ~self.beyond(values, _MARGIN)
+            unprecedented = (outside & (width > 0)) | (record & ~(usual & self.beyond(forecast, _MARGIN)))
+            filled = outside & is_fill_value(values, low.abs().maximum(high.abs()))
             departure = (values - forecast).where(
                 unprecedented & (z_score > _MIN_Z_SCORE) & ~filled, torch.nan
             )
@@ -98,27 +131,44 @@ class FaultDetector:
                 _has_peer(departure, _similar, sensor) & ~shared
             )
             spike = filled | ~(departure.isnan() | confirmed)
+            astray = (usual | spike).all(-1) & (outlier & ~spike & self.beyond(forecast)).any(-1)
 
         # Dry gauges read zero, and a field may be uniform or saturate every instrument.
         ordinary = ((values == 0) & (low.abs() <= 0.1 * width)) | shared
         probability = self.repeat_rate.clamp_min(_LEAST_REPEAT_RATE)[..., None] ** (repeats - 1)
-        suspect = spike | (observed & ~ordinary & (probability < _UNLIKELY))
+        repeated = (repeats > 1) & ~ordinary
+        stuck = repeated & (probability < _UNLIKELY)
+        suspect = spike | stuck
 
         trusted = observed & ~suspect
         counted = trusted & ~ordinary & ~before.isnan()
         excess = (counted * ((repeats > 1).to(values) - self.repeat_rate[..., None])).sum(-1)
-        return FaultDetector(
-            low=torch.cat([low, values.where(trusted, low)], -1).amin(-1),
-            high=torch.cat([high, values.where(trusted, high)], -1).amax(-1),
+        extremes = torch.stack([-values, values, z_score], -2).where(trusted[..., None, :], -torch.inf)
+        extremes = torch.nn.functional.pad(extremes, (0, 1), value=-torch.inf).amax(-1)
+        limits, excursion = _followed(limits, reach, extremes, share)
+        detector = FaultDetector(
+            low=-limits[..., 0],
+            high=limits[..., 1],
             count=self.count + (trusted & (repeats == 1)).sum(-1),
-            max_innovation=torch.cat([self.max_innovation[..., None], z_score.where(trusted, 0)], -1).amax(
-                -1
-            ),
+            max_innovation=limits[..., 2],
             repeat_rate=self.repeat_rate + excess / (_REPEAT_MEMORY + counted.sum(-1)),
             last=last,
             repeats=counts,
             suspect=suspect,
+            excursion=excursion,
         )
+        return detector, Verdict(z_score > _SURPRISING, repeated, stuck, astray)
+
+    def beyond(self, values: Tensor, widths: float = _ASTRAY) -> Tensor:
+        """Which values `[..., M]` lie that many times its width outside the range, once it is known."""
+        low, high = self.low[..., None], self.high[..., None]
+        margin = widths * (high - low)
+        return ((values < low - margin) | (values > high + margin)) & (self.count >= _FEW)[..., None]
+
+    def without_excursion(self, runs: Tensor) -> "FaultDetector":
+        """The detector once the last steps' extremes have proved false in these `runs`, `[...]`."""
+        assert self.excursion is not None
+        return replace(self, excursion=self.excursion.masked_fill(runs[..., None], 0))
 
     def _repeats(
         self, values: Tensor, sensor: Tensor, observed: Tensor
@@ -140,9 +190,25 @@ class FaultDetector:
         return before, repeats, last[..., :-1], counts[..., :-1]
 
 
-def is_fill_value(values: Tensor) -> Tensor:
-    """The numbers that loggers and file formats write for "nothing"."""
-    return torch.isin(values, values.new_tensor(_FILL_VALUES)) | (values.abs() >= 1e20)
+def _followed(limits: Tensor, reach: Tensor, extremes: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
+    """The limits (−low, high, record) after a step with these `extremes`, and the excursion beyond them.
+
+    In one step a limit rises by at most a `share` of the range's width, or of the record. It sinks slowly.
+    """
+    width = limits[..., :2].sum(-1, keepdim=True)
+    rise = (share * torch.cat([width, width, limits[..., 2:]], -1)).where(width > 0, torch.inf)
+    memory = limits.new_tensor([_RANGE_MEMORY, _RANGE_MEMORY, _RECORD_MEMORY])
+    gap = extremes - limits
+    moved = (limits + gap.minimum(rise).maximum(gap / memory * (gap < 0))).where(limits.isfinite(), extremes)
+    moved = moved.where(extremes.isfinite(), limits)
+    excursion = ((reach - limits) * (1 - 1 / _EXCURSION_MEMORY)).maximum(extremes - moved)
+    return moved, excursion.nan_to_num(0, 0, 0)
+
+
+def is_fill_value(values: Tensor, size: Tensor) -> Tensor:
+    """The numbers that loggers and file formats write for "nothing", in a field of about that `size`."""
+    known = torch.isin(values.float(), values.new_tensor(_FILL_VALUES, dtype=torch.float32))
+    return known | (values.abs() >= (_HUGE_FACTOR * size).clamp_min(_HUGE))
 
 
 def faulty(snapshots: Tensor) -> Tensor:
@@ -150,15 +216,16 @@ def faulty(snapshots: Tensor) -> Tensor:
     absent = snapshots.isnan()
     values = snapshots[~absent] if absent.any() else snapshots.flatten()
     sample = values[:: 1 + len(values) // _SAMPLE]
-    low, high = _inlier_range(sample)
-    low, high = _inlier_range(torch.cat([sample, values[values.clamp(low, high) != values]]))
+    size = sample[~is_fill_value(sample, sample.new_tensor(torch.inf))].abs().unique().median().nan_to_num()
+    low, high = _inlier_range(sample, size)
+    low, high = _inlier_range(torch.cat([sample, values[values.clamp(low, high) != values]]), size)
     stuck = _stuck(snapshots, low, high) if 2 * len(values) < snapshots.numel() else torch.zeros_like(absent)
     if not len(values) or low <= values.min() <= values.max() <= high:
         return stuck
     outside = (snapshots < low) | (snapshots > high)
     node, time = outside.T.nonzero(as_tuple=True)
     departure = (snapshots[time, node] - (low + high) / 2).where(
-        ~is_fill_value(snapshots[time, node]), torch.nan
+        ~is_fill_value(snapshots[time, node], size), torch.nan
     )
     # A real event lasts, and a node with a scale of its own is always outside the range.
     apart = (outside | absent).all(0)
@@ -170,9 +237,9 @@ def faulty(snapshots: Tensor) -> Tensor:
     return outside | stuck
 
 
-def _inlier_range(values: Tensor) -> tuple[float, float]:
+def _inlier_range(values: Tensor, size: Tensor) -> tuple[float, float]:
     """The range of the distinct values, up to the first gap on each side that is wider than all before it."""
-    distinct = values[~is_fill_value(values)].unique().cpu().double().numpy()
+    distinct = values[~is_fill_value(values, size)].unique().cpu().double().numpy()
     if not len(distinct):
         return -np.inf, np.inf
     skipped, tolerance = len(distinct) // 10, 1 + _FEW / len(distinct)

@@ -1,14 +1,16 @@
 """The one loop that every method runs: read, estimate, move."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from dsp_torch._checks import node_indices, whole_number
+from dsp_torch._threads import one_thread
 from dsp_torch.graph import Graph
 from dsp_torch.graph.gaps import fill_from_neighbours
 from dsp_torch.nn._inputs import checked_readings, checked_snapshots, on_even_steps
@@ -24,6 +26,25 @@ from dsp_torch.nn.sensing.cheb_filter import ChebFilter
 from dsp_torch.nn.state import Plan, Result, State
 
 _SNAPSHOTS_PER_BLOCK = 32  # Filtering snapshots together is faster; filtering all of them needs the memory.
+_NODES_FOR_THREADS = 2**15  # Over all runs. Torch itself splits no smaller elementwise operation.
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def _threads_by_size(method: F) -> F:
+    """Runs a method on one thread, unless the problem is large or the model has weights to train."""
+
+    @wraps(method)
+    def wrapped(model: "Rollout", *args: Any, **kwargs: Any) -> Any:
+        state = args[0] if args else kwargs.get("state")
+        runs = state.positions.shape[:-1].numel() if isinstance(state, State) else 1
+        large = runs * model.graph.num_nodes >= _NODES_FOR_THREADS
+        if large or torch.compiler.is_compiling() or any(p.requires_grad for p in model.parameters()):
+            return method(model, *args, **kwargs)
+        with one_thread():
+            return method(model, *args, **kwargs)
+
+    return cast(F, wrapped)
 
 
 def _advance(model: "Rollout", state: State, readings: Readings, explore: bool) -> tuple[State, Tensor]:
@@ -114,6 +135,7 @@ class Rollout(Resettable):
             history = history if self.estimator.needs_snapshots else on_even_steps(history, steps)
         return replace(self._start(history, positions), time=last, clock=clock)
 
+    @_threads_by_size
     def step(
         self,
         state: State,
@@ -178,14 +200,17 @@ class Rollout(Resettable):
             return self.replay(self._start(self._no_history(field.shape[:-2]), positions), field, progress)
         return self.replay(self.start(history, positions), field, progress)
 
+    @_threads_by_size
     def forecast(self, state: State, steps: int) -> Forecast:
         """The field at each of the next `steps` steps, if nothing more were read."""
         return self.estimator.forecast(state.belief, whole_number("steps", steps, 1))
 
+    @_threads_by_size
     def reconstruct(self, x: Any) -> Reconstruction:
         """Map a whole log `[..., T, N]`, NaN wherever nothing was read, from past and future readings."""
         return self.estimator.reconstruct(self._history("x", x), self.graph)
 
+    @_threads_by_size
     def replay(self, state: State, field: Any, progress: bool = False, explore: bool = False) -> Result:
         """Let the sensors read a recorded field `[..., T, N]`, in which NaN marks gaps.
 
@@ -213,6 +238,7 @@ class Rollout(Resettable):
             routes=_stacked(routes),
         )
 
+    @_threads_by_size
     def plan(self, state: State, steps: int) -> Plan:
         """The next `steps` moves after the one in `state`, chosen before any of their readings."""
         positions, routes = [state.positions], []
@@ -238,6 +264,7 @@ class Rollout(Resettable):
         used = observed.reshape(-1, len(slots)).any(0)
         return nodes.clamp_min(0)[..., used], observed[..., used], sensor[used].expand(*nodes.shape[:-1], -1)
 
+    @_threads_by_size
     def _start(self, history: Tensor, positions: Any) -> State:
         positions = self.placement.bases if positions is None else positions
         if positions is not None:

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dsp_torch._threads import one_thread
 from dsp_torch._tree import joined
 from dsp_torch.statespace.fitting.calibration import Diagnostics, Episode, calibrate, evaluate
 from dsp_torch.statespace.fitting.histories import DenseHistory, NodeLookup, SparseHistory
@@ -58,6 +59,7 @@ class Fit:
 
 
 @torch.no_grad()
+@one_thread()  # Episodes are small on any graph.
 def fit(
     history: Tensor | Log,
     geometry: Geometry,

@@ -15,6 +15,7 @@ from dsp_torch.nn.estimators.node_statistics import NodeStatistics
 from dsp_torch.nn.estimators.recurrent_estimator import RecurrentBelief
 from dsp_torch.nn.estimators.subspace_estimator import SubspaceBelief
 from dsp_torch.statespace import Log, Prior
+from dsp_torch.statespace.inference.adaptation import ChangeMonitor
 from dsp_torch.statespace.inference.buffer import ReadingBuffer
 from dsp_torch.statespace.inference.detail import Detail, DetailPrior
 from dsp_torch.statespace.inference.faults import FaultDetector
@@ -52,7 +53,7 @@ VALUES: dict[type, tuple[str, dict[str, str]]] = {
     KalmanBelief: (
         "KalmanBelief",
         _keys("prior sensed node_moments posterior time covariance predicted_covariance")
-        | _keys("variance_scale std_factor detector buffer warp priority retractable"),
+        | _keys("variance_scale std_factor detector buffer warp priority retractable change"),
     ),
     BlendedBelief: ("BlendedBelief", _keys("network score_weight filtered sums")),
     Prior: (
@@ -65,6 +66,7 @@ VALUES: dict[type, tuple[str, dict[str, str]]] = {
     Posterior: ("Posterior", _keys("state detail")),
     Gaussian: ("Gaussian", _keys("mean covariance time")),
     Detail: ("Detail", _keys("mean variance remaining")),
+    ChangeMonitor: ("ChangeMonitor", _keys("noise floor gradient energy")),
     FaultDetector: (
         "FaultDetector",
         _keys("low high count max_innovation repeat_rate last repeats suspect excursion"),

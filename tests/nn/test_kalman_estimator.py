@@ -11,7 +11,7 @@ from tests.samples import dense, point_graph, waves
 GRAPH = point_graph()
 
 
-def textbook_filter(prior, sensing, history, field, positions, scales):
+def textbook_filter(prior, sensing, history, field, positions, scales, inflations):
     """A Kalman filter in node space on the calibrated model, with explicit matrices and inverses.
 
     Yields the estimate, its covariance and the next step's covariance.
@@ -46,9 +46,10 @@ def textbook_filter(prior, sensing, history, field, positions, scales):
         covariance = (covariance + covariance.T) / 2
         estimate, spread = usual + to_field @ state, to_field @ covariance @ to_field.T
         state, covariance = transition @ state, transition @ covariance @ transition.T + shocks
-        if step >= 0:
-            slow, doubt = slice(2 * len(eye), 3 * len(eye)), max(0, 1 - 1 / scales[step + 1])
+        if step >= -1:
+            slow, doubt = slice(2 * len(eye), 3 * len(eye)), inflations[step + 1]
             covariance[slow, slow] += doubt * basis @ prior.inflation_covariance.numpy() @ basis.T
+        if step >= 0:
             yield estimate, spread, at(time + 1)[1] @ covariance @ at(time + 1)[1].T
 
 
@@ -57,6 +58,10 @@ def stepped(model, history, field):
     for snapshot in field:
         states.append(model.replay(states[-1], snapshot[None]).state)
     return states
+
+
+def inflations(states):
+    return [float(state.belief.inflation) for state in states]
 
 
 def seasonal(steps):
@@ -75,7 +80,9 @@ def test_matches_a_dense_textbook_filter(response):
     prior, scales = states[0].belief.prior, [float(s.belief.variance_scale) for s in states]
     assert prior.cycle.any() and max(scales) > 1
     sensing = reference.spectral_filter(dense(GRAPH)) if response == "cosine" else np.eye(40)
-    expected = textbook_filter(prior, sensing, history, field, [s.positions.numpy() for s in states], scales)
+    expected = textbook_filter(
+        prior, sensing, history, field, [s.positions.numpy() for s in states], scales, inflations(states)
+    )
     for state, scale, (estimate, covariance, _) in zip(states[1:], scales[1:], expected, strict=True):
         np.testing.assert_allclose(state.belief.estimate, estimate, atol=1e-7)
         np.testing.assert_allclose(
@@ -91,7 +98,9 @@ def test_each_move_is_the_best_by_brute_force(scorer):
     )
     path, scales = [s.positions.tolist() for s in states], [float(s.belief.variance_scale) for s in states]
     distances = reference.hop_distances(dense(GRAPH))
-    filtered = textbook_filter(states[0].belief.prior, np.eye(40), history, field, path, scales)
+    filtered = textbook_filter(
+        states[0].belief.prior, np.eye(40), history, field, path, scales, inflations(states)
+    )
     for step, (_, _, ahead) in enumerate(filtered):
 
         def worth(nodes, ahead=ahead, noise=0.04 / scales[step + 1]):

@@ -28,7 +28,7 @@ FORMAT_3 = {
     "DiffusionBelief": "statistics limit hidden_state variance time unread rejected",
     "NodeStatistics": "mean unit spread cycle frequency anomalies changes features neighbours weights",
     "KalmanBelief": "prior sensed node_moments posterior time covariance predicted_covariance "
-    "variance_scale std_factor detector buffer warp priority retractable",
+    "variance_scale std_factor detector buffer warp priority retractable change",
     "BlendedBelief": "network score_weight filtered sums",
     "Prior": "mean basis detail covariances persistence inflation_covariance transition dynamic_covariance "
     "loadings seasonal_loadings cycle frequency noise_variance",
@@ -37,6 +37,7 @@ FORMAT_3 = {
     "Posterior": "state detail",
     "Gaussian": "mean covariance time",
     "Detail": "mean variance remaining",
+    "ChangeMonitor": "noise floor gradient energy",
     "FaultDetector": "low high count max_innovation repeat_rate last repeats suspect excursion",
     "Retractable": "time latest doubtful",
     "UsedReadings": "time node sensor value departure noise scale surprising",

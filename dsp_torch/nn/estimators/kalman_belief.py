@@ -9,6 +9,7 @@ from dsp_torch._linalg import full_precision, identity_like, precise, rows_at, v
 from dsp_torch.nn.interfaces import Belief
 from dsp_torch.statespace import Prior
 from dsp_torch.statespace.inference import kalman
+from dsp_torch.statespace.inference.adaptation import ChangeMonitor, adapted_scale
 from dsp_torch.statespace.inference.buffer import ReadingBuffer
 from dsp_torch.statespace.inference.faults import FaultDetector
 from dsp_torch.statespace.inference.posterior import Posterior, mean_at_nodes, noise_of, variance_at_nodes
@@ -68,6 +69,7 @@ class KalmanBelief(Belief):
         warp: If there is one, all but `estimate`, `std`, `detector` and `buffer` are on its scale.
         priority: The weights of the nodes' errors, unless they are equal.
         retractable: The recent readings that can still be taken back.
+        change: Sets the extra process noise of a model that was fitted to snapshots.
     """
 
     prior: Prior
@@ -84,6 +86,7 @@ class KalmanBelief(Belief):
     warp: Warp | None = None
     priority: Priority | None = None
     retractable: Retractable | None = None
+    change: ChangeMonitor | None = None
 
     @property
     @full_precision
@@ -121,8 +124,17 @@ class KalmanBelief(Belief):
 
     @property
     def inflation(self) -> Tensor:
-        """The weight of extra process noise, added when the innovations are larger than predicted."""
-        return (1 - 1 / self.variance_scale).clamp_min(0)
+        """The weight of the extra process noise. Without a `change` monitor it follows the variance scale."""
+        by_scale = (1 - 1 / self.variance_scale).clamp_min(0)
+        if self.change is None:
+            return by_scale
+        return (self.change.noise / self.variance_scale).where(self.change.floor > 0, by_scale)
+
+    def adapted(self, update: kalman.Update, count: Tensor) -> "KalmanBelief":
+        """The belief with its variances adapted to the innovations of `count` readings."""
+        scale, shape = self.variance_scale, self.prior.inflation_covariance
+        change = self.change and self.change.after(update, scale, shape, count)
+        return replace(self, variance_scale=adapted_scale(scale, update.innovations, count), change=change)
 
     @property
     def latent_mean(self) -> Tensor:

@@ -11,6 +11,7 @@ from dsp_torch.nn.estimators.kalman_belief import KalmanBelief, Sensed
 from dsp_torch.nn.sensing.cheb_filter import ChebFilter
 from dsp_torch.statespace import Fit, Log, Prior
 from dsp_torch.statespace.inference import kalman
+from dsp_torch.statespace.inference.adaptation import ChangeMonitor
 from dsp_torch.statespace.inference.faults import FaultDetector
 from dsp_torch.statespace.inference.posterior import Posterior
 
@@ -36,6 +37,7 @@ def initial_belief(
         detector=FaultDetector.after(trusted, fitted.diagnostics.max_innovation),
         buffer=None,
         warp=fitted.warp,
+        change=ChangeMonitor.initial(fitted.error_variance, prior.inflation_covariance.detach()),
     ).with_posterior(posterior, kalman.field_covariance(posterior.state, prior, time))
 
 

@@ -11,7 +11,6 @@ from dsp_torch.nn.estimators.kalman_belief import KalmanBelief
 from dsp_torch.nn.readings import Readings
 from dsp_torch.statespace import Log
 from dsp_torch.statespace.inference import kalman
-from dsp_torch.statespace.inference.adaptation import adapted_scale
 from dsp_torch.statespace.inference.posterior import Posterior, noise_of
 from dsp_torch.statespace.inference.retraction import Retractable, UsedReadings
 
@@ -50,9 +49,9 @@ def updated(belief: KalmanBelief, readings: Readings) -> KalmanBelief:
     posterior, update = posterior.condition(belief.observed_prior, nodes, trusted, noise, is_copy)
     explained = kalman.to_field(update.gain.mT, belief.prior.at(time)[1])
     covariance = plus_product(covariance, explained, explained.mT, -1)
-    scale = adapted_scale(belief.variance_scale, update.innovations, (~trusted.isnan()).sum(-1))
+    belief = belief.adapted(update, (~trusted.isnan()).sum(-1))
     buffer = belief.buffer and belief.buffer.appended(map_tensors(Tensor.detach, log))
-    belief = replace(belief, variance_scale=scale, detector=detector, buffer=buffer)
+    belief = replace(belief, detector=detector, buffer=buffer)
 
     if influence is not None:
         influence = influence.after(update, belief.observed_prior, before, time)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from dsp_torch._threads import one_thread
 from dsp_torch._tree import joined
-from dsp_torch.statespace.fitting.calibration import Diagnostics, Episode, calibrate, evaluate
+from dsp_torch.statespace.fitting.calibration import Diagnostics, Episode, Evaluation, calibrate, evaluate
 from dsp_torch.statespace.fitting.histories import DenseHistory, NodeLookup, SparseHistory
 from dsp_torch.statespace.fitting.reduction import to_state_space
 from dsp_torch.statespace.fitting.selection import TRIALS, History, select_frequency, select_warp, term_helps
@@ -23,6 +23,7 @@ from dsp_torch.statespace.terms import TERMS
 from dsp_torch.statespace.warp import Warp
 
 _NODES_PER_BLOCK = 2**13
+_UNCALIBRATED_ERROR = 0.2
 _PRIOR_WEIGHT = 0.1  # Of the prior on the hyperparameters. It is divided by the amount of held-out data.
 
 
@@ -37,6 +38,7 @@ class Fit:
         importance: Where readings gather, so that the basis should be finest, `[N]`.
         diagnostics: The results on held-out episodes.
         warp: If there is one, the process describes the warped field.
+        error_variance: The MSE on held-out snapshots, in the setting's units; 0 for a log.
     """
 
     process: FieldProcess
@@ -45,6 +47,7 @@ class Fit:
     importance: np.ndarray
     diagnostics: Diagnostics
     warp: Warp | None = None
+    error_variance: float = 0.0
 
     @property
     def hyperparameters(self) -> dict[str, Tensor]:
@@ -78,6 +81,7 @@ def fit(
     process = FieldProcess(geometry.spacing).to(geometry.places.device, torch.float32)
     process.log_noise.requires_grad_(source.noise_std is None)
     frequency, diagnostics, warp, selected = 0.0, Diagnostics(), None, frozenset[str]()
+    error_variance = _UNCALIBRATED_ERROR if isinstance(source, DenseHistory) else 0.0
     if steps and source.evidence:
         if may_warp:
             warp, source = select_warp(process, source, sensors)
@@ -97,7 +101,17 @@ def fit(
         if isinstance(source, SparseHistory):
             source.estimate_node_variances(process, frequency, 3 * len(trials))
         calibrate(process, episodes(selected), steps - steps // 2, prior_means, prior_weight)
-        diagnostics = Diagnostics.of([evaluate(process, each) for each in episodes(selected, len(trials))])
+        evaluations = [evaluate(process, each) for each in episodes(selected, len(trials))]
+        diagnostics = Diagnostics.of(evaluations)
+        error_variance = _error_variance(evaluations) or error_variance
     setting, nodes_at = source.statistics(frequency)
     setting = setting._replace(selected=selected)
-    return Fit(process.requires_grad_(False), setting, nodes_at, source.importance, diagnostics, warp)
+    return Fit(
+        process.requires_grad_(False), setting, nodes_at, source.importance, diagnostics, warp, error_variance
+    )
+
+
+def _error_variance(evaluations: list[Evaluation]) -> float:
+    """The median episode's MSE, which includes its targets' noise; 0 if there are no targets."""
+    errors = torch.stack([each.errors.square().mean() for each in evaluations])
+    return float(errors.nanmedian().nan_to_num())

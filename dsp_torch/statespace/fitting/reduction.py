@@ -77,8 +77,15 @@ def to_state_space(
 
 
 def _inflation_covariance(ar1: AR1Block, nodes: Nodes) -> Tensor:
-    """A smooth kernel, small beside the two slowest components, lest it swamp a predictable field."""
+    """The shape of the extra process noise.
+
+    After snapshots it has variance 1, shared among the whole field, regions and neighbourhoods, on the map
+    and along the graph. After a log it is smoother, and small beside the two slowest components.
+    """
     distance = 2 * distances(nodes.place, nodes.place)
+    if nodes.patterns:
+        both = torch.stack([distance / 2, distances(nodes.embedding, nodes.embedding)])
+        return (1 + sum(((1 + both / length) * (-both / length).exp()).mean(0) for length in (0.7, 0.2))) / 3
     size = (ar1.diagonal(nodes)[-2:].sum(0).mean() / 10).clamp_max(_INFLATION)
     return size * (1 + (1 + distance) * (-distance).exp())
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from dsp_torch.nn.estimators.kalman_belief import KalmanBelief
 from dsp_torch.nn.interfaces import Candidates, TurnScores
+from dsp_torch.nn.scorers.host_turns import host_turns, suits_host
 from dsp_torch.nn.scorers.predicted_readings import PredictedReadings
 from dsp_torch.nn.scorers.route_gain import RouteGain
 from dsp_torch.nn.scorers.scorer import Scorer
@@ -36,7 +37,10 @@ class VarianceScorer(Scorer):
 
     def for_turns(self, belief: KalmanBelief, candidates: Candidates, in_turn: Tensor) -> TurnScores:
         """The same, with the work that the turns of a step share done once."""
-        readings, (nodes, order) = PredictedReadings.of(belief, candidates.nodes), candidates.nodes.sort(-1)
+        readings = PredictedReadings.of(belief, candidates.nodes)
+        if suits_host(readings):
+            return host_turns(readings, candidates, in_turn, belief.priority, belief.estimate)
+        nodes, order = candidates.nodes.sort(-1)
         # Each turn gets as many slots as the busiest; scoring a few others does no harm.
         slots = in_turn.byte().topk(int(in_turn.sum(-1).max())).indices
         width, flat = slots.shape[-1], slots.flatten(-2)

@@ -63,6 +63,11 @@ class Prior:
     def basis_is_identity(self) -> bool:
         return self.rank == self.basis.shape[-2] and bool((self.basis == identity_like(self.basis)).all())
 
+    @property
+    def rows_are_look_ups(self) -> bool:
+        """Whether a product with rows of the basis may be replaced by indexing."""
+        return self.basis.ndim == 2 and not self.basis.requires_grad and self.basis_is_identity
+
     def at(self, time: int) -> tuple[Tensor, Tensor]:
         """cycle(t) and L(t). They are cached, since a step uses them many times."""
         if any(x.requires_grad for x in (self.cycle, self.loadings, self.seasonal_loadings)):

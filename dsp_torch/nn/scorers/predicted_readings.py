@@ -39,7 +39,9 @@ class PredictedReadings(NamedTuple):
             if belief.priority is not None:
                 squares = squares * belief.priority.weights.gather(-1, near.flatten(-2)).view_as(near)
             local = local + squares.sum(-1)
-        return cls(rows, rows @ belief.predicted_covariance, noise, local, weight)
+        covariance = belief.predicted_covariance
+        cross = covariance[nodes] if belief.observed_prior.rows_are_look_ups else rows @ covariance
+        return cls(rows, cross, noise, local, weight)
 
     def at(self, slots: Tensor) -> "PredictedReadings":
         rows, cross, *numbers = self

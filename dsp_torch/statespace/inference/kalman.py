@@ -2,9 +2,10 @@
 
 import math
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,6 +13,10 @@ from dsp_torch._linalg import identity_like, plus_product, precise, times
 from dsp_torch.statespace.prior import Prior
 
 _ROWS_PER_BLOCK = 1024  # Small enough for a block and its product to stay in the cache.
+
+# Until it has once freed a larger block, glibc hands each step's covariance back to the system, and faulting
+# it in again takes a tenth of the next step. This one is never touched, so it costs nothing.
+np.empty(2**24, np.uint8)
 
 
 @dataclass(frozen=True)
@@ -77,12 +82,19 @@ def predict(state: Gaussian, prior: Prior, time: int, inflation: Tensor | None =
 
 
 def condition(
-    state: Gaussian, prior: Prior, rows: Tensor, values: Tensor, noise: Tensor, overwrite: bool = False
+    state: Gaussian,
+    prior: Prior,
+    rows: Tensor,
+    values: Tensor,
+    noise: Tensor,
+    overwrite: bool = False,
+    nodes: Tensor | None = None,
 ) -> tuple[Gaussian, Update]:
     """Condition on `values` = `rows` · z + noise. An infinite `noise` variance marks a missing reading.
 
     With S = CPCᵀ + diag(noise): m ← m + PCᵀS⁻¹(y − Cm) and P ← P − PCᵀS⁻¹CP.
-    With `overwrite` the covariance of `state` may be changed in place.
+    With `overwrite` the covariance of `state` may be changed in place. If `rows` are the basis at some
+    `nodes`, naming them may turn products into look-ups.
     """
     loadings, observed = prior.at(state.time)[1], noise.isfinite()
     noise = noise.where(observed, 1)
@@ -90,8 +102,11 @@ def condition(
     residuals = precise(values) - precise(times(rows, field_mean(state, prior).to(rows.dtype)))
     rows, residuals, unexplained = _compressed(rows * weight[..., None].to(rows.dtype), weight * residuals)
 
-    cross = _observed(rows, loadings, state.covariance)
-    root = torch.linalg.cholesky(_observed(rows, loadings, cross.mT) + identity_like(residuals))
+    observe = partial(_observed, rows, loadings)
+    if nodes is not None and weight.shape == residuals.shape[-1:] and prior.rows_are_look_ups:
+        observe = partial(_looked_up, nodes, weight, loadings)
+    cross = observe(state.covariance)
+    root = torch.linalg.cholesky(observe(cross.mT) + identity_like(residuals))
     solved = torch.linalg.solve_triangular(
         root, torch.cat([rows, cross, residuals[..., None]], -1), upper=False
     )
@@ -168,6 +183,13 @@ def _observed(rows: Tensor, loadings: Tensor, states: Tensor) -> Tensor:
     """C times columns `[..., D, n]`, without forming C."""
     summed, dynamics = _split_state(states, loadings)
     return plus_product(rows @ summed, rows @ loadings, dynamics)
+
+
+def _looked_up(nodes: Tensor, weight: Tensor, loadings: Tensor, states: Tensor) -> Tensor:
+    """`_observed` for a single run, whose rows are `weight` times the identity's at `nodes`."""
+    rank, size = len(loadings), len(states) - loadings.shape[1]
+    entries = torch.arange(0, size, rank, device=nodes.device)[:, None] + nodes
+    return torch.addmm(states[entries].sum(0), loadings[nodes], states[size:]) * weight[:, None]
 
 
 def _split_state(states: Tensor, loadings: Tensor) -> tuple[Tensor, Tensor]:

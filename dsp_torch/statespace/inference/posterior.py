@@ -48,7 +48,7 @@ class Posterior:
         noise = noise.where(~values.isnan(), torch.inf)
         rows, values = rows_at(prior.basis, nodes), values.nan_to_num() - prior.mean.gather(-1, nodes)
         if prior.detail is None or self.detail is None:
-            state, update = kalman.condition(self.state, prior, rows, values, noise, overwrite)
+            state, update = kalman.condition(self.state, prior, rows, values, noise, overwrite, nodes)
             return Posterior(state, self.detail), update
         mean, variance = self.detail.at(nodes)
         state, update = kalman.condition(self.state, prior, rows, values - mean, noise + variance, overwrite)

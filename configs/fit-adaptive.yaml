@@ -1,4 +1,4 @@
-# Trains the adaptive network along its own moves, on simulated plumes, in under ten minutes of one core.
+# Trains the adaptive network along its own moves, on simulated slicks, in under ten minutes of one core.
 # For a field of your own: --data.source FILE --data.history H --data.val_steps V --model.sensors K
 model:
   method: adaptive
@@ -12,7 +12,7 @@ model:
     init_args: {lr: 0.02, momentum: 0.9, weight_decay: 0.01}
   anneal: true
 data:
-  source: plumes
+  source: slicks
   history: 19500
   val_steps: 500
   windows: 100

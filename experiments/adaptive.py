@@ -1,6 +1,6 @@
 """How a trained adaptive model does beside the tracker, as trained and on other graphs and fleets.
 
-python experiments/adaptive.py CHECKPOINT [--field plumes]
+python experiments/adaptive.py CHECKPOINT [--field slicks]
 python experiments/adaptive.py CHECKPOINT --speed
 """
 
@@ -47,7 +47,7 @@ def speed(checkpoint: str, name: str) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checkpoint")
-    parser.add_argument("--field", default="plumes", help="the simulation that it was trained on")
+    parser.add_argument("--field", default="slicks", help="the simulation that it was trained on")
     parser.add_argument("--speed", action="store_true", help="time a step on a large graph instead")
     arguments = parser.parse_args()
     with torch.no_grad():

@@ -61,7 +61,7 @@ def mse(env: gymnasium.Env, policy: Callable[[Any, dict], np.ndarray]) -> float:
 
 
 def main(steps: int, seed: int, split: str) -> None:
-    task = load_task("plumes", sensors=3, hops=1, num_nodes=64)
+    task = load_task("fronts", sensors=3, hops=1, num_nodes=64)
     agent = MaskablePPO(
         SharedPolicy,
         make(task, "train", 100),

@@ -21,8 +21,8 @@ BUNDLED = {
     "pacific-sst": Bundled(_FOLDER / "pacific-sst.npz", history=24, sensors=10),
 }
 
-SIMULATED_STEPS = 500
-SIMULATED_DEFAULTS = {"history": 200, "sensors": 8}
+SIMULATED_STEPS = 2500
+SIMULATED_DEFAULTS = {"history": 2000, "sensors": 8}
 
 
 def is_simulated(source: object) -> bool:

@@ -63,7 +63,7 @@ def read_field(
     Args:
         source: A CSV, TSV, NetCDF, `.npz`, Parquet or Excel file, which may be in gzip or zip, or the name
             of a bundled data set. A list of files, or a pattern such as `"sst-*.nc"`, is joined in time.
-            The name of a simulation gives 500 steps on the graph of `simulate(name, num_nodes, seed=seed)`.
+            The name of a simulation gives 2,500 steps on the graph of `simulate` with that size and seed.
             Their events are independent of that call's, so they can test a model trained on it.
         nodes: A table of id with longitude and latitude, or x and y.
         edges: An edge list, an adjacency matrix or GraphML.

@@ -26,7 +26,7 @@ _NEAREST = 72  # This many nodes cover the largest blob.
 def simulate(name: str, nodes: int = DEFAULT_NODES, steps: int = 1000, seed: int = 0) -> Field:
     """A noise-free float32 field on `sensor_graph(nodes, seed=seed)`: 0 at rest, and about 1 in an event.
 
-    Events are two to five hops wide, move under half a hop a step and last up to 160 steps. Some are
+    Events are two to five hops wide, move under half a hop a step and last tens of steps or more. Some are
     under way at step 0. A longer run begins with the shorter one, and the cost is linear in nodes × steps.
 
     Args:
@@ -103,25 +103,21 @@ def fronts(graph: Graph, random: np.random.Generator) -> Iterator[np.ndarray]:
 
 
 def slicks(graph: Graph, random: np.random.Generator) -> Iterator[np.ndarray]:
-    """Patches that appear, drift with a slowly changing incompressible current, and dissolve."""
+    """Patches that drift with a slowly changing incompressible current, and are reflected at the rim."""
     plane, modes = _Plane(graph), 6
     # u(p, t) = Σⱼ a · perp(kⱼ) / |kⱼ| · cos(kⱼ·p + φⱼ(t)), which has no divergence.
     directions = np.exp(1j * np.pi * (np.arange(modes) + random.random(modes)) / modes)
     wavenumbers = directions * 2 * np.pi / random.uniform(20, 40, modes)
     velocities = 1j * directions * _SPEED * 1.1 * np.sqrt(2 / modes)
     phases = random.uniform(0, 2 * np.pi, modes)
-    centres, ages, traits = np.empty(0, complex), np.empty(0), np.empty((0, 3))
-    for step in count(-_WARM_UP):
+    patches = max(1, round(graph.num_nodes / 80))
+    centres = random.uniform(0, plane.width, 2 * patches).view(complex)
+    radii, heights = random.uniform((2.4, 0.8), (3.2, 1.3), (patches, 2)).T
+    while True:
         phases += 0.08 * random.standard_normal(modes)
-        if len(new := plane.events(random, 8e-5)):
-            kept = ages < traits[:, 0]
-            centres, ages = np.append(centres[kept], new), np.append(ages[kept], np.zeros(len(new)))
-            traits = np.vstack([traits[kept], random.uniform((90, 2, 0.8), (160, 3, 1.5), (len(new), 3))])
         centres = centres + np.cos((centres[:, None] * wavenumbers.conj()).real + phases) @ velocities
-        ages, (life, radius, height) = ages + 1, traits.T
-        if step >= 0:
-            fade = (np.minimum(ages, life - ages) / 8).clip(0, 1)
-            yield plane.blobs(centres, radius, height * fade)
+        reflected = plane.width - np.abs(centres.view(float) % (2 * plane.width) - plane.width)
+        yield plane.blobs((reflected + _MARGIN).view(complex), radii, heights)
 
 
 SIMULATIONS: dict[str, Callable[[Graph, np.random.Generator], Iterator[np.ndarray]]] = {
@@ -141,7 +137,7 @@ class _Plane:
     def __init__(self, graph: Graph) -> None:
         if graph.pos is None:
             raise ValueError("this simulation needs a graph with coordinates in the unit square")
-        width = np.sqrt(graph.num_nodes / _NODES_PER_SQUARE_HOP)
+        self.width = width = np.sqrt(graph.num_nodes / _NODES_PER_SQUARE_HOP)
         points, self.side = graph.pos * width + _MARGIN, int(np.ceil(width + 2 * _MARGIN))
         cells = np.indices((self.side, self.side)).reshape(2, -1).T + 0.5
         nearest = scipy.spatial.KDTree(points).query(cells, min(_NEAREST, len(points)))[1]

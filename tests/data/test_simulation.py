@@ -36,14 +36,14 @@ def test_a_tiny_graph_works(name, nodes):
 
 
 def test_read_field_gives_other_events_on_the_same_graph():
-    read, trained_on = read_field("slicks", num_nodes=100, seed=2), simulate("slicks", 100, 500, seed=2)
+    read, trained_on = read_field("slicks", num_nodes=100, seed=2), simulate("slicks", 100, 2500, seed=2)
     np.testing.assert_array_equal(read.graph.pos, trained_on.graph.pos)
     assert abs(np.corrcoef(read.x.ravel(), trained_on.x.ravel())[0, 1]) < 0.2
 
 
 def test_the_commands_have_defaults_for_a_simulation():
     settings = resolve(Settings("fronts"))
-    assert (settings.data, settings.sensors, settings.history) == ("fronts", 8, 200)
+    assert (settings.data, settings.sensors, settings.history) == ("fronts", 8, 2000)
 
 
 def test_a_file_of_the_same_name_wins(tmp_path, monkeypatch):

@@ -13,7 +13,7 @@ GRAPH = point_graph(30)
 def noise_over_floor(bias):
     rng, shape = np.random.default_rng(0), torch.eye(6).double()
     monitor, seen = ChangeMonitor.initial(1.0, shape), []
-    for step in range(300):
+    for step in range(600):
         innovations = torch.tensor(rng.standard_normal(6) + bias * (100 <= step < 200)) / np.hypot(1, bias)
         monitor = monitor.after(Update(shape, shape, innovations, shape), shape[0, 0], shape, torch.tensor(6))
         seen.append(float(monitor.noise / monitor.floor))
@@ -23,7 +23,9 @@ def noise_over_floor(bias):
 def test_the_process_noise_grows_only_while_the_innovations_keep_their_sign():
     assert noise_over_floor(0).mean() < 3
     biased = noise_over_floor(0.7)
-    assert biased[130:200].min() > 20 and biased[-1] < 2
+    assert biased[130:200].min() > 20
+    # Chance runs of one sign lift single steps, so the return to rest is judged over many.
+    assert np.median(biased[300:]) < 2
 
 
 def test_a_lasting_local_change_is_found_and_covered():

@@ -69,7 +69,7 @@ VALUES: dict[type, tuple[str, dict[str, str]]] = {
     ChangeMonitor: ("ChangeMonitor", _keys("noise floor gradient energy")),
     FaultDetector: (
         "FaultDetector",
-        _keys("low high count max_innovation repeat_rate last repeats suspect excursion"),
+        _keys("low high count max_innovation repeat_rate last repeats suspect excursion spikes"),
     ),
     Retractable: ("Retractable", _keys("time latest doubtful")),
     UsedReadings: ("UsedReadings", _keys("time node sensor value departure noise scale surprising")),

@@ -38,7 +38,7 @@ FORMAT_3 = {
     "Gaussian": "mean covariance time",
     "Detail": "mean variance remaining",
     "ChangeMonitor": "noise floor gradient energy",
-    "FaultDetector": "low high count max_innovation repeat_rate last repeats suspect excursion",
+    "FaultDetector": "low high count max_innovation repeat_rate last repeats suspect excursion spikes",
     "Retractable": "time latest doubtful",
     "UsedReadings": "time node sensor value departure noise scale surprising",
     "Influence": "readings gain residual precision limit",

@@ -29,7 +29,10 @@ _MIN_Z_SCORE, _RECORD_FACTOR = 5.0, 2.0  # In standard deviations; and as a fact
 _MARGIN, _FEW = 0.25, 20  # The range seen is widened by this share of itself, and more while few are seen.
 _UNLIKELY, _LEAST_REPEAT_RATE, _REPEAT_MEMORY = 1e-3, 0.02, 200
 _SURPRISING = 3.5  # A trusted reading with this z-score stays in doubt.
-_RANGE_MEMORY, _RECORD_MEMORY, _EXCURSION_MEMORY = 2000, 300, 10  # In steps.
+_RANGE_MEMORY, _RECORD_MEMORY, _EXCURSION_MEMORY = 5000, 300, 10  # In steps.
+_SPIKE_MEMORY = 500  # In readings.
+_TAIL, _LEAST_TAIL = 0.7, 4.0  # Where the tail of the z-scores begins: as a share of the record; at least.
+_RARE_REPEAT = 0.05  # The chance below which the repeat of a surprising reading is not believed.
 _ASTRAY = 2.0  # A prediction this many times the range's width outside it is not to be believed.
 _SAMPLE = 100_000
 
@@ -41,12 +44,16 @@ class Verdict(NamedTuple):
         surprising: Far from its forecast, so that later readings may yet contradict it.
         repeated: The same as its sensor's last, so that the sensor may yet prove stuck.
         stuck: Repeated too often.
+        rarely_repeated: Repeated, as a sound sensor's readings seldom are.
+        widening: The share of its forecast's variance to add to its noise, if any reading needs that.
         astray: Whether the readings are all within the range and a forecast is far outside it, `[...]`.
     """
 
     surprising: Tensor
     repeated: Tensor
     stuck: Tensor
+    rarely_repeated: Tensor
+    widening: Tensor | None
     astray: Tensor
 
 
@@ -65,6 +72,7 @@ class FaultDetector:
         suspect: Which of the last readings were distrusted, `[..., M]`.
         excursion: How far the last few steps went beyond `low`, `high` and `max_innovation`, `[..., 3]`.
             Those three follow only a little each step, so a short glitch cannot weaken them for long.
+        spikes: How many there were among the last few hundred readings, `[...]`.
     """
 
     low: Tensor
@@ -76,6 +84,7 @@ class FaultDetector:
     repeats: Tensor
     suspect: Tensor
     excursion: Tensor | None = None
+    spikes: Tensor | None = None
 
     @classmethod
     def after(cls, log: Log, max_innovation: float) -> "FaultDetector":
@@ -99,6 +108,7 @@ class FaultDetector:
             log.node.new_zeros(0),
             value[:0].bool(),
             value.new_zeros(3),
+            value.new_zeros(()),
         )
 
     def update(
@@ -118,6 +128,7 @@ class FaultDetector:
         z_score, shared = (values - forecast).abs() / std, _has_peer(values, torch.eq, sensor)
         spike = outlier = outside | (z_score > _MIN_Z_SCORE)
         astray = torch.zeros_like(self.count, dtype=torch.bool)
+        spikes = torch.zeros_like(self.count) if self.spikes is None else self.spikes
         if outlier.any():
             record = (z_score > _RECORD_FACTOR * reach[..., 2:]) & (self.count >= _FEW)[..., None]
             # Where the forecast is the stranger of the two, a surprise is no evidence against the reading.
@@ -127,11 +138,18 @@ class FaultDetector:
             departure = (values - forecast).where(
                 unprecedented & (z_score > _MIN_Z_SCORE) & ~filled, torch.nan
             )
-            confirmed = _similar(departure, before - forecast) | (
-                _has_peer(departure, _similar, sensor) & ~shared
-            )
-            spike = filled | ~(departure.isnan() | confirmed)
+            lone = _unconfirmed(departure, before - forecast, sensor, shared)
+            spike, spikes = filled | lone, spikes + (lone & (repeats == 1)).sum(-1)
             astray = (usual | spike).all(-1) & (outlier & ~spike & self.beyond(forecast)).any(-1)
+
+        # A fleet that has given several spikes also gives some that are too small to be told from an event.
+        # As under Student's t, a reading far in the tail has its variance multiplied by (z / tail)².
+        widening, wariness = None, (spikes - 1).clamp(0, 1)[..., None]
+        if wariness.any():
+            ratio = z_score / (_TAIL * reach[..., 2:]).clamp_min(_LEAST_TAIL)
+            departure = (values - forecast).where((ratio > 1) & ~spike, torch.nan)
+            lone = _unconfirmed(departure, before - forecast, sensor, shared)
+            widening = wariness * (ratio**2 - 1).where(lone & ~self.beyond(forecast, _MARGIN), 0)
 
         # Dry gauges read zero, and a field may be uniform or saturate every instrument.
         ordinary = ((values == 0) & (low.abs() <= 0.1 * width)) | shared
@@ -156,8 +174,10 @@ class FaultDetector:
             repeats=counts,
             suspect=suspect,
             excursion=excursion,
+            spikes=spikes * (-observed.sum(-1).to(spikes) / _SPIKE_MEMORY).exp(),
         )
-        return detector, Verdict(z_score > _SURPRISING, repeated, stuck, astray)
+        rarely_repeated = repeated & (probability < _RARE_REPEAT)
+        return detector, Verdict(z_score > _SURPRISING, repeated, stuck, rarely_repeated, widening, astray)
 
     def beyond(self, values: Tensor, widths: float = _ASTRAY) -> Tensor:
         """Which values `[..., M]` lie that many times its width outside the range, once it is known."""
@@ -263,6 +283,12 @@ def _stuck(snapshots: Tensor, low: float, high: float) -> Tensor:
             if len(part.node.unique()) >= 3 and (part.time.diff() == 1).float().mean() > 0.5:
                 stuck[part.time, part.node] = True
     return stuck
+
+
+def _unconfirmed(departure: Tensor, before: Tensor, sensor: Tensor, shared: Tensor) -> Tensor:
+    """Which departures, other than NaN, are like neither their sensor's one `before` nor another sensor's."""
+    confirmed = _similar(departure, before) | (_has_peer(departure, _similar, sensor) & ~shared)
+    return ~(departure.isnan() | confirmed)
 
 
 def _similar(a: Tensor, b: Tensor) -> Tensor:

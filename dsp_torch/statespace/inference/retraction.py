@@ -36,7 +36,7 @@ class UsedReadings:
         departure: What the hidden state was conditioned on: the warped value less the mean and the detail.
         noise: The noise variance that it was given.
         scale: The filter's variance scale before it.
-        surprising: Whether it was far from its forecast.
+        surprising: Whether it was used, and was far from its forecast.
     """
 
     time: Tensor
@@ -50,6 +50,9 @@ class UsedReadings:
 
     def at(self, index: Tensor) -> "UsedReadings":
         return map_tensors(lambda column: column.gather(-1, index), self)
+
+    def among(self, sensors: Tensor, values: Tensor, chosen: Tensor) -> Tensor:
+        return among(self.sensor, self.value, sensors, values, chosen)
 
     def only(self, kept: Tensor) -> "UsedReadings":
         return replace(self, value=self.value.where(kept, torch.nan))
@@ -172,12 +175,23 @@ class Retractable:
     latest: UsedReadings
     doubtful: Influence | None = None
 
-    def influence(self, repeated: Tensor, state: Gaussian, prior: Prior) -> Influence | None:
+    def influence(self, repeated: Tensor | None, state: Gaussian, prior: Prior) -> Influence | None:
         """That of the doubtful readings, with any of the latest that were surprising or are `repeated`."""
-        doubted = (self.latest.surprising | repeated) & ~self.latest.value.isnan()
+        doubted = self.latest.surprising if repeated is None else self.latest.surprising | repeated
         if not doubted.any():
             return self.doubtful
         return Influence.of(self.latest.only(doubted), state, prior, self.doubtful)
+
+
+def among(sensor: Tensor, value: Tensor, sensors: Tensor, values: Tensor, chosen: Tensor) -> Tensor:
+    """Whether each reading's `sensor` gave the same `value` in one of the `chosen` of other readings."""
+    if not chosen.any():
+        return torch.zeros_like(sensor, dtype=torch.bool)
+    # One value for each sensor is kept, so that the cost is linear in the number of readings.
+    spare = int(torch.cat([sensor, sensors], -1).max()) + 1
+    table = values.new_full((*values.shape[:-1], spare + 1), torch.nan)
+    table.scatter_reduce_(-1, sensors.where(chosen, spare), values.detach(), "amax", include_self=False)
+    return table.gather(-1, sensor) == value
 
 
 def _z_scores(residual: Tensor, precision: Tensor, readings: UsedReadings) -> Tensor:

@@ -1,0 +1,102 @@
+"""How the tracker's belief is mended when readings that it has used turn out to be bad."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from dsp_torch._tree import map_tensors
+from dsp_torch.nn.estimators.kalman_belief import KalmanBelief
+from dsp_torch.statespace import Log
+from dsp_torch.statespace.inference import kalman
+from dsp_torch.statespace.inference.faults import Verdict
+from dsp_torch.statespace.inference.posterior import Posterior
+from dsp_torch.statespace.inference.retraction import Influence, Retractable, UsedReadings, among
+
+_LOST = 0.5  # An estimate this many times the trusted range's width outside it has not been mended.
+
+
+def doubts(
+    belief: KalmanBelief, sensor: Tensor, values: Tensor, verdict: Verdict
+) -> tuple[Tensor, Influence | None]:
+    """Which new readings come from a stuck sensor, and the influence of the earlier ones now in doubt."""
+    recent, state = belief.retractable, belief.posterior.state
+    if recent is not None and recent.time != state.time:
+        recent = None  # The posterior has moved on without it.
+    stuck, repeated = verdict.stuck, None
+    if verdict.repeated.any():
+        if recent is not None:
+            last = recent.latest
+            repeated = last.among(sensor, values, verdict.repeated)
+            # A surprise and then an exact repeat of it are too much for chance.
+            again = among(sensor, values, last.sensor, last.value, last.surprising & repeated)
+            stuck = stuck | (again & verdict.rarely_repeated)
+        stuck = stuck | among(sensor, values, sensor, values, stuck)  # It may stick within one step.
+    return stuck, None if recent is None else recent.influence(repeated, state, belief.observed_prior)
+
+
+def as_used(
+    belief: KalmanBelief,
+    forecast: Posterior,
+    log: Log,
+    sensor: Tensor,
+    warped: Tensor,
+    noise: Tensor,
+    surprising: Tensor,
+) -> UsedReadings:
+    """The step's readings as the hidden state sees them, which is with the detail as noise."""
+    prior = belief.observed_prior
+    departure = warped.nan_to_num() - prior.mean.gather(-1, log.node)
+    if prior.detail is not None and forecast.detail is not None:
+        mean, variance = forecast.detail.at(log.node)
+        departure, noise = departure - mean, noise + variance
+    scale = belief.variance_scale[..., None].expand(log.node.shape)
+    # The caller may reuse the tensors that it passed in.
+    node, sensor = log.node.clone(), sensor.clone()
+    return UsedReadings(log.time, node, sensor, log.value, departure, noise, scale, surprising)
+
+
+def forgetting(belief: KalmanBelief, retracted: UsedReadings, latest: Log) -> KalmanBelief:
+    """Undo what readings did outside the posterior: to the variance scale, the detector and the buffer."""
+    wild, detector = retracted.surprising & ~retracted.value.isnan(), belief.detector
+    over = detector.beyond(retracted.value, 0).any(-1) & ~detector.beyond(latest.value, 0).any(-1)
+    return replace(
+        belief,
+        variance_scale=belief.variance_scale.minimum(retracted.scale.where(wild, torch.inf).amin(-1)),
+        detector=detector.without_excursion(over),
+        buffer=belief.buffer and belief.buffer.without(retracted.time, retracted.node, retracted.value),
+    )
+
+
+def recovered(
+    belief: KalmanBelief, astray: Tensor, nodes: Tensor, values: Tensor, noise: Tensor
+) -> KalmanBelief:
+    """Start the runs that went `astray` afresh from this step's readings, unless retraction mended them.
+
+    It cannot if the glitch lasted, reached the detail, or was so large that the field was lost in rounding.
+    """
+    detector, buffer = belief.detector.without_excursion(astray), belief.buffer
+    if buffer is not None:
+        buffer = buffer.masked(astray[..., None] & detector.beyond(buffer.log.value))
+    belief = replace(belief, detector=detector, buffer=buffer)
+    lost = astray & detector.beyond(belief.estimate, _LOST).any(-1)
+    if not lost.any():
+        return belief
+
+    def chosen(new: Tensor, old: Tensor) -> Tensor:
+        return new.where(lost.view(lost.shape + (1,) * (old.ndim - lost.ndim)), old)
+
+    fresh = Posterior.stationary(belief.prior, belief.time)
+    fresh, _ = fresh.condition(belief.observed_prior, nodes, values, noise)
+    posterior, recent = map_tensors(chosen, fresh, belief.posterior), belief.retractable
+    assert recent is not None
+    if (doubtful := recent.doubtful) is not None:
+        doubtful = replace(doubtful, readings=doubtful.readings.only(~lost[..., None]))
+    belief = replace(
+        belief,
+        variance_scale=chosen(belief.variance_scale.clamp_max(1), belief.variance_scale),
+        retractable=Retractable(recent.time, recent.latest.only(~lost[..., None]), doubtful),
+    )
+    return belief.with_posterior(
+        posterior, kalman.field_covariance(posterior.state, belief.prior, belief.time)
+    )

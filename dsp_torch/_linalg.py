@@ -53,6 +53,11 @@ def plus_product(total: Tensor, left: Tensor, right: Tensor, factor: float = 1) 
     return total.add(left @ right, alpha=factor)
 
 
+def positive(x: Tensor) -> Tensor:
+    """`x`, kept above 0 by so little that the field's units do not matter."""
+    return x.clamp_min(1e-37 if x.dtype != torch.float64 else 1e-200)
+
+
 def vanishing_ridge(energy: Tensor) -> Tensor:
     """A ridge far below `energy` and far above its rounding error."""
     precision = torch.finfo(energy.dtype)

@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from dsp_torch._linalg import positive
+
 HARMONICS = 10
 WAVES = 2 * HARMONICS
 _LEAST_SNAPSHOTS = 36  # Fewer cannot tell a period from the one a step longer.
@@ -32,7 +34,7 @@ def cycle_regression(x: Tensor, time: Tensor, frequency: float) -> tuple[Tensor,
     rest, sides = x - design @ fitted, waves(time, x.new_tensor(frequency / 2))[:, [0, HARMONICS]]
     background = torch.einsum("hw,hk,hs->wks", cycle, sides, rest).square().sum((1, 2)) * (2 / len(x)) ** 2
     background, power = (each.view(2, HARMONICS).sum(0) for each in (background, fitted[1:].square().sum(1)))
-    regression[1:] *= (used * (1 - background / (power + 1e-12)).clamp_min(0).repeat(2))[:, None]
+    regression[1:] *= (used * (1 - background / positive(power)).clamp_min(0).repeat(2))[:, None]
     return design, regression
 
 

@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dsp_torch._linalg import positive
+
 _POWERS, _LEAST_SKEWNESS = (1 / 2, 1 / 4), 1.0
 _SAMPLE = 100_000
 # Five Gauss–Hermite points are exact for the square of a quartic.
@@ -31,7 +33,10 @@ class Warp:
 
     @classmethod
     def identity(cls, like: Tensor) -> "Warp":
-        return cls(like.new_zeros(1), like.new_ones(1), like.new_ones(1), like.new_full((1,), torch.nan))
+        floor = like.new_full(
+            (1,), torch.finfo(like.dtype).max / 2
+        )  # Above it, small values would be rounded.
+        return cls(floor, like.new_ones(1), like.new_ones(1), like.new_full((1,), torch.nan))
 
     @classmethod
     def candidates(cls, values: Tensor, noise_std: float | None) -> list["Warp"]:
@@ -66,7 +71,7 @@ class Warp:
         weights = mean.new_tensor(_WEIGHTS) / sum(_WEIGHTS)
         values = torch.stack([self.inverse(mean + point * std) for point in _POINTS], -1)
         mean = values @ weights
-        return mean, ((values - mean[..., None]).square() @ weights).clamp_min(1e-30).sqrt()
+        return mean, positive((values - mean[..., None]).square() @ weights).sqrt()
 
     def _ratio(self, x: Tensor) -> Tensor:
         return 1 + (x - self.floor).clamp_min(0) / self.bend

@@ -9,7 +9,7 @@ from dsp_torch.statespace.geometry import Geometry
 from dsp_torch.statespace.inputs import Nodes
 
 _MOST_PATTERNS, _MOST_MODES, _SLOW_AVERAGES = 128, 32, 25
-_TINY = 1e-12
+_TINY = 1e-12  # As a share of the noise variance.
 
 
 class Climatology:
@@ -52,8 +52,9 @@ class Climatology:
             0.0,
             *(noise * float(projection.square().sum()) for projection in (slow, self._regression)),
         ]
+        tiny = _TINY * noise
         self._norms = [
-            float((1 - noise_energy / (energy + _TINY)).clamp_min(0) * (energy + _TINY).rsqrt())
+            float((1 - noise_energy / (energy + tiny)).clamp_min(0) * (energy + tiny).rsqrt())
             for energy, noise_energy in zip(energies, noise_energies, strict=True)
         ]
         freedom = max(1, count - int(self._regression.any(1).sum()) // 2 - 1)
@@ -102,5 +103,5 @@ def _principal_series(x: Tensor, noise_variance: float) -> tuple[Tensor, Tensor]
     count, nodes = x.shape
     series, strength, _ = torch.linalg.svd(x, full_matrices=False)
     series, variance = series[:, :_MOST_PATTERNS], strength[:_MOST_PATTERNS] ** 2 / count
-    signal = (1 - noise_variance * (1 + nodes / count) / (variance + _TINY)).clamp_min(1e-3)
+    signal = (1 - noise_variance * (1 + nodes / count) / (variance + _TINY * noise_variance)).clamp_min(1e-3)
     return series, (signal / count).sqrt()

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from dsp_torch._linalg import rows_at
+from dsp_torch._linalg import positive, rows_at
 
 _SWEEPS, _MIN_REMAINING = 6, 1e-3
 
@@ -73,7 +73,7 @@ class Detail:
         near = rows_at(prior.neighbours, nodes).long()
         correlation = rows_at(prior.correlation.flatten(-2), nodes)
         correlation = correlation.unflatten(-1, prior.correlation.shape[-2:]).movedim(-2, -3)
-        std = (self.variances_at(prior, near.flatten(-2), steps) + 1e-30).sqrt().view(correlation.shape)
+        std = positive(self.variances_at(prior, near.flatten(-2), steps)).sqrt().view(correlation.shape)
         return near, correlation * std * std[..., :1]
 
     def condition(self, prior: DetailPrior, nodes: Tensor, values: Tensor, noise: Tensor) -> "Detail":

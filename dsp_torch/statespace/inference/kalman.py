@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dsp_torch._linalg import identity_like, plus_product, precise, times
+from dsp_torch._linalg import identity_like, plus_product, positive, precise, times
 from dsp_torch.statespace.prior import Prior
 
 _ROWS_PER_BLOCK = 1024  # Small enough for a block and its product to stay in the cache.
@@ -173,7 +173,7 @@ def _compressed(rows: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tensor | 
     for part, seen in zip(rows.split(_ROWS_PER_BLOCK, -2), values.split(_ROWS_PER_BLOCK, -1), strict=True):
         part = precise(part)
         information, evidence = information + part.mT @ part, evidence + times(part.mT, seen)
-    ridge = 1e3 * torch.finfo(values.dtype).eps * information.diagonal(0, -2, -1).amax(-1) + 1e-30
+    ridge = positive(1e3 * torch.finfo(values.dtype).eps * information.diagonal(0, -2, -1).amax(-1))
     root = torch.linalg.cholesky(information + ridge[..., None, None].detach() * identity_like(information))
     fewer = torch.linalg.solve_triangular(root, evidence[..., None], upper=False)[..., 0]
     return root.mT, fewer, values.square().sum(-1) - fewer.square().sum(-1)

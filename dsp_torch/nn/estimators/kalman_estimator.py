@@ -28,6 +28,7 @@ from dsp_torch.statespace.inference import kalman
 from dsp_torch.statespace.inference.buffer import ReadingBuffer, capacity
 from dsp_torch.statespace.inference.faults import faulty
 from dsp_torch.statespace.inference.posterior import Posterior
+from dsp_torch.statespace.units import check_units
 from dsp_torch.statespace.warp import Warp
 
 _WARM_UP_READINGS, _WARM_UP_SNAPSHOTS = 20_000, (2, 64)
@@ -191,6 +192,7 @@ class KalmanEstimator(Estimator[KalmanBelief]):
         hyperparameters: dict[str, Tensor] | None = None,
     ) -> tuple[Fit, Prior]:
         like = history.value if isinstance(history, Log) else history
+        check_units(like, running=hyperparameters is not None)
         nodes, steps = graph.num_nodes, self.calibration_steps
         rank = self.rank or int(np.clip((_STD_WORK / nodes) ** 0.5, np.clip(self.sensors, 64, 256), 256))
         key, steps = None, steps if hyperparameters is None else steps // 3

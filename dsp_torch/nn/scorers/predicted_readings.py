@@ -35,7 +35,7 @@ class PredictedReadings(NamedTuple):
         prior, detail = belief.observed_prior.detail, belief.posterior.detail
         if prior is not None and detail is not None:
             near, parts = detail.covariances(prior, nodes, belief.steps_to_next)
-            squares = parts.sum(-3).square()
+            squares = parts.sum(-3).to(noise).square()  # Fourth powers of the unit overflow float32.
             if belief.priority is not None:
                 squares = squares * belief.priority.weights.gather(-1, near.flatten(-2)).view_as(near)
             local = local + squares.sum(-1)

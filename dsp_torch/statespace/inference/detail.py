@@ -104,12 +104,12 @@ class Detail:
         own = torch.arange(near.shape[-1], device=near.device) == 0
         shift = components * (weights[..., None] + own * rest[..., None])[..., None, :, :]
         precision = torch.where(own, own_precision[..., None], inverse[..., None])
-        drop = components.square() * precision[..., None, :, :]
+        drop = components * precision[..., None, :, :] * components  # Their square could overflow.
 
         index = flat[..., None, :].expand(*self.mean.shape[:-1], -1)
         variance = self.variance.scatter_add(-1, index, -drop.flatten(-2))
         variance.scatter_reduce_(-1, index, _MIN_REMAINING * self.variance.gather(-1, index), "amax")
-        share = total.square() * precision / self.at(flat)[1].view(near.shape)
+        share = total * precision * total / self.at(flat)[1].view(near.shape)
         remaining = torch.ones_like(self.mean[..., 0, :]).scatter_reduce_(
             -1, flat, (1 - share).clamp_min(_MIN_REMAINING).flatten(-2), "amin"
         )

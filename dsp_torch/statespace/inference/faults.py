@@ -194,10 +194,15 @@ class FaultDetector:
         self, values: Tensor, sensor: Tensor, observed: Tensor
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The previous value and the count of repeats, for each reading and then for each sensor."""
+        index = torch.arange(values.shape[-1], device=values.device).expand_as(sensor)
+        if self.last.shape == values.shape and torch.equal(sensor, index):  # One reading from each sensor.
+            before = self.last.where(observed & (self.repeats > 0), torch.nan)
+            repeats = observed + self.repeats * (values == before)
+            return before, repeats, values.where(observed, self.last), repeats.where(observed, self.repeats)
         spare = max(self.last.shape[-1], int(sensor.max()) + 1 if sensor.numel() else 0)
         last, counts = padded(self.last, [spare + 1]), padded(self.repeats, [spare + 1])
         before, repeats = torch.full_like(values, torch.nan), torch.zeros_like(sensor)
-        index, pending = torch.arange(values.shape[-1], device=values.device).expand_as(sensor), observed
+        pending = observed
         while pending.any():  # Each sensor's earliest reading is taken; the rest go to a spare slot.
             slot = sensor.where(pending, spare)
             earliest = counts.scatter_reduce(-1, slot, index, "amin", include_self=False)

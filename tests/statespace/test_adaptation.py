@@ -1,8 +1,11 @@
 import numpy as np
 import pytest
+import scipy.signal
 import torch
 
 from dsp_torch import presets
+from dsp_torch.statespace.fitting.histories import DenseHistory
+from dsp_torch.statespace.geometry import Geometry
 from dsp_torch.statespace.inference.adaptation import ChangeMonitor
 from dsp_torch.statespace.inference.kalman import Update
 from tests.samples import point_graph, waves
@@ -61,3 +64,10 @@ def test_a_reading_fixes_its_own_node_to_within_its_noise(kind):
     errors = np.take_along_axis(result.estimate.numpy() - truth[90:], result.positions[:-1].numpy(), 1)
     assert result.state.belief.warp is not None
     assert np.sqrt((errors**2).mean()) < 1.2 * noise
+
+
+@pytest.mark.parametrize("persistence", [0.0, 0.5, 0.9])
+def test_a_short_history_gives_its_autocorrelation(persistence):
+    x = scipy.signal.lfilter([1], [1, -persistence], np.random.default_rng(0).standard_normal((130, 30)), 0)
+    history = DenseHistory(torch.tensor(x[100:]), Geometry(GRAPH, torch.zeros((), dtype=torch.float64)), 0.1)
+    assert history.autocorrelation() == pytest.approx(persistence, abs=0.08)

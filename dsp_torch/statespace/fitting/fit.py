@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
+from typing import cast
 
 import numpy as np
 import torch
@@ -20,6 +21,7 @@ from dsp_torch.statespace.log import Log
 from dsp_torch.statespace.prior import Prior
 from dsp_torch.statespace.process import FieldProcess
 from dsp_torch.statespace.terms import TERMS
+from dsp_torch.statespace.terms.patterns import Patterns
 from dsp_torch.statespace.warp import Warp
 
 _NODES_PER_BLOCK = 2**13
@@ -83,6 +85,8 @@ def fit(
     frequency, diagnostics, warp, selected = 0.0, Diagnostics(), None, frozenset[str]()
     error_variance = _UNCALIBRATED_ERROR if isinstance(source, DenseHistory) else 0.0
     if steps and source.evidence:
+        if isinstance(source, DenseHistory):
+            cast(Patterns, process.kernel).start_from(source.autocorrelation())
         if may_warp:
             warp, source = select_warp(process, source, sensors)
         frequency = select_frequency(process, source, sensors)

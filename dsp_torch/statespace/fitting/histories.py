@@ -144,6 +144,13 @@ class DenseHistory:
             for part in snapshots.split(_LARGEST_AREA, 1)
         )
 
+    def autocorrelation(self) -> float:
+        """The anomalies' correlation r between consecutive snapshots, plus (1 + 3r)/H for its bias."""
+        anomalies = self._sample - self._sample.mean(0)
+        products = (anomalies[1:] * anomalies[:-1])[self._time.diff() == 1]
+        r = float((products.mean() / anomalies.square().mean()).nan_to_num(1))
+        return r + (1 + 3 * r) / len(anomalies)
+
     def likeliest_frequency(self) -> float:
         even = self._sample.mean(0).repeat(int(self._time[-1]) + 1, 1)
         return likeliest_frequency(even.index_copy(0, self._time, self._sample)[self._time[0] :])

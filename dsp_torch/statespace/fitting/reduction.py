@@ -85,7 +85,8 @@ def _inflation_covariance(ar1: AR1Block, nodes: Nodes) -> Tensor:
     distance = 2 * distances(nodes.place, nodes.place)
     if nodes.patterns:
         both = torch.stack([distance / 2, distances(nodes.embedding, nodes.embedding)])
-        return (1 + sum(((1 + both / length) * (-both / length).exp()).mean(0) for length in (0.7, 0.2))) / 3
+        far, near = (((1 + both / length) * (-both / length).exp()).mean(0) for length in (0.7, 0.2))
+        return (1 + far + near) / 3
     size = (ar1.diagonal(nodes)[-2:].sum(0).mean() / 10).clamp_max(_INFLATION)
     return size * (1 + (1 + distance) * (-distance).exp())
 

@@ -18,6 +18,9 @@ from dsp_torch.statespace.warp import Warp
 History = SparseHistory | DenseHistory
 
 TRIALS = 12
+# Held-out episodes are random walks. A fleet that steers finds the large values, which is most of what a
+# warp gains on them, so on snapshots it has to win clearly.
+_WARP_MARGIN = 0.4
 _CYCLE_MARGIN, _TERM_MARGIN, _LIKELIHOOD_WEIGHT = 0.03, 0.02, 0.2
 
 
@@ -30,6 +33,8 @@ def select_warp(process: FieldProcess, plain: History, sensors: int) -> tuple[Wa
         return None, plain
     best: tuple[Warp | None, History] = None, plain
     least = _raw_loss(process, plain, Warp.identity(values), sensors)
+    if isinstance(plain, DenseHistory):
+        least -= _WARP_MARGIN
     for warp in warps:
         source = _warped(raw, warp, plain.geometry, plain.noise_std)
         if (loss := _raw_loss(process, source, warp, sensors)) < least:

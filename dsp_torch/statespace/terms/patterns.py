@@ -14,6 +14,7 @@ from dsp_torch.statespace.terms.term import AR1Term
 _LIFETIMES = 1.5, 8.0, 200.0
 # The initial weight wₚₛᵣ is a product of these, for the component, the shape and the correlation.
 _INITIAL_SHARES = (1.0, 2.0, 2.0), (4.0, 4.0, 4.0, 1.0, 1.0, 2.0), (4.0, 0.25, 8.0, 1.0, 1.0)
+_USUAL_AUTOCORRELATION = 0.8  # About that of the initial weights and lifetimes.
 _FACTORS = (), (0,), (1,), (2,), (0, 1), (0, 2), (1, 2)
 
 
@@ -69,6 +70,14 @@ class Patterns(AR1Term):
         self.along = Matern(0.3)
 
     _initial_weights: Tensor
+
+    def start_from(self, autocorrelation: float) -> None:
+        """For a field with little memory, shorten the fast component and give it most of the variance."""
+        r, usual = max(autocorrelation, 0.05), _USUAL_AUTOCORRELATION
+        if r < usual:
+            self.log_lifetimes.detach()[0] = math.log(min(_LIFETIMES[0], -1 / math.log(r)))
+            shares = self.log_lifetimes.new_tensor([(1 - r) / (1 - usual), r / usual, r / usual])
+            self.log_factors[_FACTORS.index((0,))].detach().copy_(shares.log()[:, None, None])
 
     def forward(self, a: Nodes, b: Nodes) -> Tensor:
         on_map, along = self.map_distance(a, b), distances(a.embedding, b.embedding)

@@ -82,7 +82,7 @@ class Prior:
     def _at(self, time: int) -> tuple[Tensor, Tensor]:
         if not self.seasonal_loadings.shape[-1]:
             return torch.zeros_like(self.cycle[..., 0, :]), self.loadings
-        phases = waves(self.frequency.new_full((), time), self.frequency)
+        phases = waves(self.frequency.new_full((), time), self.frequency).to(self.cycle)
         seasonal = phases[..., None, :] @ self.seasonal_loadings.flatten(-2)
         seasonal = padded(seasonal.view(*self.loadings.shape[:-1], -1), self.loadings.shape[-1:])
         return times(self.cycle.mT, phases), self.loadings + seasonal

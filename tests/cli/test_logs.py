@@ -184,3 +184,10 @@ def test_run_on_a_log(history, monkeypatch):
     assert main(["run", "history.csv", "--sensors=2", f"--history={history}", *GRID]) == 0
     estimate = np.load("runs/run/result.npz")["estimate"]
     assert len(estimate) == 40 - history and np.isfinite(estimate).all()
+
+
+def test_map_warns_of_hours_that_were_never_read(log, capsys):
+    log[log["time"].dt.hour.between(6, 19)].to_csv("days.csv", index=False)
+    assert main(["map", "days.csv", *GRID, "--out=out"]) == 0
+    assert "nothing was ever read from 20:00 to 06:00" in capsys.readouterr().err
+    assert json.loads(Path("out/metrics.json").read_text())["unread_hours"] == [*range(6), *range(20, 24)]

@@ -10,6 +10,7 @@ from dsp_torch.statespace.fitting.calibration import Diagnostics, Episode, evalu
 from dsp_torch.statespace.fitting.histories import DenseHistory, SparseHistory
 from dsp_torch.statespace.geometry import Geometry
 from dsp_torch.statespace.inference import kalman
+from dsp_torch.statespace.inference.local import LocalKriging
 from dsp_torch.statespace.inference.posterior import Posterior, mean_at_nodes, variance_at_nodes
 from dsp_torch.statespace.inference.smoother import smooth
 from dsp_torch.statespace.inputs import Points
@@ -155,3 +156,32 @@ def test_a_small_basis_with_detail_stays_near_the_exact_answer(kind):
     online = np.array([dense.filtered(t)[0] - truth[t] for t in range(STEPS)])
     exact_online = np.array([dense.regression(t)[0][t] - truth[t] for t in range(STEPS)])
     assert (online**2).mean() < 1.15 * (exact_online**2).mean()
+
+
+def test_a_large_state_is_smoothed_in_single_precision(dense, monkeypatch):
+    monkeypatch.setattr("dsp_torch.statespace.inference.smoother._LARGE_STATE", 0)
+    found, expected = np.array(smooth(dense.prior, dense.log(), STEPS)), np.array(dense.regression())
+    assert 1e-8 < np.abs(found - expected).max() < 1e-3
+
+
+def test_a_later_period_is_regression_on_its_own_readings():
+    dense = Dense("sparse")
+    late = dense.time[dense.read] >= 5
+    dense.read, dense.values = dense.read[late], dense.values[late]
+    found = smooth(dense.prior, dense.log(), STEPS - 5, 5)
+    np.testing.assert_allclose(found, np.array(dense.regression())[:, 5:], atol=1e-6)
+
+
+def test_local_kriging_is_near_regression_on_all_of_a_step():
+    dense = Dense("sparse", nodes=200, rank=4)
+    process, nodes, setting = dense.process, dense.nodes, dense.setting
+    covariance = setting.unit**2 * process.kernel(nodes, nodes).sum(0).numpy()
+    truth = np.random.default_rng(0).multivariate_normal(np.zeros(200), covariance)
+    read = np.flatnonzero(nodes.place[:, 0].abs() > 0.3)
+    log = Log(*map(torch.tensor, (0 * read, read, truth[read], np.full(len(read), 0.01))))
+    unread, mean, variance = LocalKriging(nodes, process, setting)(log, torch.ones(3, 200).double())
+    assert set(unread.tolist()) == set(range(200)) - set(read)
+    gain = covariance[:, read] @ np.linalg.inv(covariance[np.ix_(read, read)] + 0.01 * np.eye(len(read)))
+    exact = np.diag(covariance - gain @ covariance[read])[unread]
+    assert ((mean.numpy() - (gain @ truth[read])[unread]) ** 2).mean() < 0.05 * exact.mean()
+    assert (variance.numpy() > exact).all() and variance.mean() < 1.05 * exact.mean()

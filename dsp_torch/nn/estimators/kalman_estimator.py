@@ -15,7 +15,7 @@ from dsp_torch._memo import Memo, fingerprint
 from dsp_torch._tree import map_tensors, split_runs, stack_runs
 from dsp_torch.graph import Graph
 from dsp_torch.nn.estimators.kalman_belief import KalmanBelief, Priority
-from dsp_torch.nn.estimators.kalman_reconstruction import reconstructed
+from dsp_torch.nn.estimators.kalman_reconstruction import Mapper
 from dsp_torch.nn.estimators.kalman_start import initial_belief
 from dsp_torch.nn.estimators.kalman_update import anticipated, updated
 from dsp_torch.nn.interfaces import Estimator, Forecast, Reconstruction
@@ -131,11 +131,11 @@ class KalmanEstimator(Estimator[KalmanBelief]):
     @full_precision
     def reconstruct(self, x: Tensor, graph: Graph) -> Reconstruction:
         shape, x = x.shape[:-2], at_least_single(x)
-        runs = [
-            reconstructed(run, partial(self._fitted, graph=graph)) for run in x.reshape(-1, *x.shape[-2:])
-        ]
-        result = stack_runs(runs, shape)
-        return replace(result, estimate=self.bounded(result.estimate))
+        return stack_runs([self.mapper(run, graph).whole() for run in x.reshape(-1, *x.shape[-2:])], shape)
+
+    def mapper(self, run: Tensor, graph: Graph) -> Mapper:
+        """The model that `reconstruct` fits to a single run `[T, N]`, which can also check its own map."""
+        return Mapper(run, graph, partial(self._fitted, graph=graph, fleet=False), self.bounded)
 
     def bounded(self, estimate: Tensor) -> Tensor:
         """The nearest values within the bounds, which are never further from the truth."""
@@ -190,6 +190,7 @@ class KalmanEstimator(Estimator[KalmanBelief]):
         graph: Graph,
         may_warp: bool = True,
         hyperparameters: dict[str, Tensor] | None = None,
+        fleet: bool = True,
     ) -> tuple[Fit, Prior]:
         like = history.value if isinstance(history, Log) else history
         check_units(like, running=hyperparameters is not None)
@@ -198,7 +199,7 @@ class KalmanEstimator(Estimator[KalmanBelief]):
         key, steps = None, steps if hyperparameters is None else steps // 3
         if self.learnable or graph.learnable:  # Training meets the same histories again.
             columns = vars(history).values() if isinstance(history, Log) else [history]
-            key = graph, may_warp, fingerprint(*columns, *(hyperparameters or {}).values())
+            key = graph, may_warp, fleet, fingerprint(*columns, *(hyperparameters or {}).values())
         if (fitted := self._fits.get(key)) is None:
             with torch.inference_mode(False), torch.no_grad():
                 history = map_tensors(
@@ -206,7 +207,7 @@ class KalmanEstimator(Estimator[KalmanBelief]):
                 )
                 geometry = Geometry(graph, like)
                 fitted = fit(
-                    history, geometry, self.sensors, self.noise_std, steps, hyperparameters, may_warp
+                    history, geometry, self.sensors * fleet, self.noise_std, steps, hyperparameters, may_warp
                 )
                 if key is None:
                     return fitted, fitted.prior(geometry, rank)

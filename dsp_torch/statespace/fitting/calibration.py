@@ -33,6 +33,7 @@ class Episode(NamedTuple):
         points: The same points first, and then the targets.
         values: At `points`, in the setting's units.
         warp: If there is one, the values are on its scale.
+        causal: If not, targets are estimated from later readings too, and no filter adapts the variances.
     """
 
     setting: Setting
@@ -40,6 +41,7 @@ class Episode(NamedTuple):
     points: Points
     values: Tensor
     warp: Warp | None = None
+    causal: bool = True
 
     def original(self, values: Tensor) -> Tensor:
         """Values like this episode's, with the warp undone but still divided by the setting's unit."""
@@ -85,7 +87,7 @@ class Evaluation(NamedTuple):
         squared, variances = self.errors.square(), self.variances + self.noise
         targets = (_robust(squared / variances) + variances.log()).mean()
         # Most of the targets' own noise is subtracted; all of it could make the error negative.
-        noise = (self.noise * self.stretch[1] ** 2).mean()
+        noise = (self.noise.detach() * self.stretch[1] ** 2).mean()
         error = (self.mse - 0.9 * noise).maximum(0.05 * self.mse + 1e-9)
         return error.log() + _READINGS_WEIGHT * readings + _TARGETS_WEIGHT * targets
 
@@ -133,7 +135,7 @@ def evaluate(process: FieldProcess, episode: Episode, adaptation: float = 0.0) -
     a Kalman filter's estimate at the target's step, for far less work than stepping through.
     With an `adaptation` of 1, K is first scaled to the innovations, as a running filter's would be.
     """
-    setting, readings, points, values, warp = episode
+    setting, readings, points, values, warp, causal = episode
     count, noise = len(readings.time), process.noise_variance(setting).expand(len(values))
     if warp is not None:
         x = setting.level + setting.unit * episode.original(values).to(warp.floor)
@@ -149,7 +151,8 @@ def evaluate(process: FieldProcess, episode: Episode, adaptation: float = 0.0) -
             scale = (plain.abs().mean() / MEAN_ABSOLUTE_NORMAL).clamp(0.1, 10) ** (2 * adaptation)
     # Dividing the noise by the scale spares a pass over K.
     innovations, weights, stds = whiten(covariance, noise[:count] / scale + own, departures[:count])
-    weights = weights * (points.time[count:, None] >= readings.time)
+    if causal:
+        weights = weights * (points.time[count:, None] >= readings.time)
     variances = scale * (process.variance(points, setting)[count:] - torch.linalg.vecdot(weights, weights))
     errors = departures[count:] - weights @ innovations
     innovations, stds = innovations / scale.sqrt(), stds * scale.sqrt()
@@ -185,7 +188,7 @@ def calibrate(
     errors: list[float] = []
     for step, episode in zip(if_slow(range(steps), "Calibrating"), episodes, strict=False):
         with torch.enable_grad():
-            evaluation = evaluate(process, episode, _ADAPTATION)
+            evaluation = evaluate(process, episode, _ADAPTATION * episode.causal)
             gradients = torch.autograd.grad(evaluation.loss, parameters, materialize_grads=True)
         gradient = torch.cat([each.flatten() for each in gradients])
         size = float(gradient.norm())

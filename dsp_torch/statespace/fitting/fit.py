@@ -16,7 +16,7 @@ from dsp_torch.statespace.fitting.histories import DenseHistory, NodeLookup, Spa
 from dsp_torch.statespace.fitting.reduction import to_state_space
 from dsp_torch.statespace.fitting.selection import TRIALS, History, select_frequency, select_warp, term_helps
 from dsp_torch.statespace.geometry import Geometry
-from dsp_torch.statespace.inputs import Setting
+from dsp_torch.statespace.inputs import Nodes, Setting
 from dsp_torch.statespace.log import Log
 from dsp_torch.statespace.prior import Prior
 from dsp_torch.statespace.process import FieldProcess
@@ -58,9 +58,11 @@ class Fit:
     def prior(self, geometry: Geometry, rank: int, offsets: FieldProcess | None = None) -> Prior:
         """The model at all nodes, in the dtype of `geometry`, with `offsets` on its hyperparameters."""
         process = self.process.shifted(offsets, geometry.places.dtype)
+        return to_state_space(process, self.setting, self.nodes(geometry), geometry, rank, self.importance)
+
+    def nodes(self, geometry: Geometry) -> Nodes:
         everywhere = torch.arange(len(geometry.places), device=geometry.places.device)
-        nodes = joined(self.nodes_at(geometry, part) for part in everywhere.split(_NODES_PER_BLOCK))
-        return to_state_space(process, self.setting, nodes, geometry, rank, self.importance)
+        return joined(self.nodes_at(geometry, part) for part in everywhere.split(_NODES_PER_BLOCK))
 
 
 @torch.no_grad()
@@ -74,14 +76,17 @@ def fit(
     hyperparameters: dict[str, Tensor] | None = None,
     may_warp: bool = True,
 ) -> Fit:
-    """Calibrate on snapshots `[H, N]` or on a log for that many `steps`, from any `hyperparameters`."""
+    """Calibrate on snapshots `[H, N]` or on a log for that many `steps`, from any `hyperparameters`.
+
+    With no `sensors`, the model is to fill the history's own gaps.
+    """
     source: History = (
         SparseHistory(history, geometry, noise_std)
         if isinstance(history, Log)
         else DenseHistory(history, geometry, noise_std)
     )
     process = FieldProcess(geometry.spacing).to(geometry.places.device, torch.float32)
-    process.log_noise.requires_grad_(source.noise_std is None)
+    process.log_noise.requires_grad_(source.noise_std is None or (noise_std is None and not sensors))
     frequency, diagnostics, warp, selected = 0.0, Diagnostics(), None, frozenset[str]()
     error_variance = _UNCALIBRATED_ERROR if isinstance(source, DenseHistory) else 0.0
     if steps and source.evidence:

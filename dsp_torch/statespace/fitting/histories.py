@@ -27,6 +27,8 @@ _SAMPLE, _LARGEST_AREA = 512, 2**15  # Nodes: for the patterns, and for episodes
 _LOG_READINGS, _LEAST_READINGS = 512, 16
 _WALK_READINGS, _LONGEST_WALK, _MOST_WALKERS = 320, 48, 40
 _TARGETS, _TARGET_NODES = 320, 160
+_GAP_STEPS, _GAP_NODES, _GAP_READINGS, _GAP_REACH = 96, 48, 448, 5
+_HIDDEN, _GAP_THINNING = 0.05, 0.05
 _LONGEST_SERIES, _ORDINARY_READINGS = 20_000, 4
 
 
@@ -172,6 +174,7 @@ class DenseHistory:
         ), nodes_at
 
     def episodes(self, frequency: float, sensors: int) -> Iterator[Episode]:
+        """Those of a fleet of that many `sensors`; or with none, those of filling the history's own gaps."""
         third, rng = self.evidence, np.random.default_rng(0)
         rows, count = torch.arange(len(self._x), device=self._x.device), len(self._x)
         thirds = [slice(first, first + third) for first in (count - third, 0, third)]
@@ -179,7 +182,41 @@ class DenseHistory:
             others = (rows[~torch.isin(rows, rows[held])] for held in thirds)
             self._folds[frequency] = [self.statistics(frequency, each) for each in others]
         for (setting, nodes_at), held in itertools.cycle(zip(self._folds[frequency], thirds, strict=True)):
-            yield self._episode(setting, partial(nodes_at, self.geometry), held, sensors, rng)
+            at = partial(nodes_at, self.geometry)
+            gaps = None if sensors else self._gaps(setting, at, held, rng)
+            yield gaps or self._episode(setting, at, held, max(sensors, 1), rng)
+
+    def _gaps(
+        self, setting: Setting, nodes_at: Callable[[Tensor], Nodes], held: slice, rng: np.random.Generator
+    ) -> Episode | None:
+        """Hide values in the shape of gaps from another time, to be estimated from those around them."""
+        count, length = len(self._x), min(self.evidence, _GAP_STEPS)
+        centre = int(rng.choice(self._area))
+        far = self.geometry.distance_from(centre, self._area)
+        far *= rng.random(len(far)) ** -rng.choice([0, 1])
+        near = on_device(np.sort(self._area[np.argsort(far)[:_GAP_NODES]]), self._x)
+        first, other = held.start + rng.integers(self.evidence - length + 1), rng.integers(count - length + 1)
+        x, time = self._x[first : first + length, near], self._time[first : first + length]
+        step = time.cpu().numpy()[:, None]
+        lag = np.abs(step - rng.choice(step[:, 0])) + np.zeros(x.shape)
+        known = ~x.isnan().cpu().numpy() & (lag < _GAP_STEPS)
+        hidden = self._x[other : other + length, near].isnan().cpu().numpy() | (rng.random(x.shape) < _HIDDEN)
+        # All the readings of the nearest steps, and ever fewer of the others.
+        thinned = lag * rng.random(x.shape).clip(_GAP_THINNING)
+        read, targets = (
+            rows[np.argsort(order.flat[rows], kind="stable")[:most]]
+            for rows, order, most in (
+                (np.flatnonzero(known & ~hidden), thinned, _GAP_READINGS),
+                (np.flatnonzero(known & hidden & (lag <= _GAP_REACH)), lag, _TARGETS),
+            )
+        )
+        if not (len(read) and len(targets)):
+            return None
+        row, column = (on_device(part, x) for part in np.divmod(np.r_[np.sort(read), targets], len(near)))
+        when, node, values = time[row], near[column], (x[row, column] - setting.level) / setting.unit
+        readings = _points(nodes_at, when[: len(read)], node[: len(read)])
+        points = _points(nodes_at, when, node)
+        return Episode(setting, readings, points, values.float(), self.warp, causal=False)
 
     def _episode(
         self,

@@ -101,6 +101,7 @@ def condition(
     weight = noise.rsqrt() * observed
     residuals = precise(values) - precise(times(rows, field_mean(state, prior).to(rows.dtype)))
     rows, residuals, unexplained = _compressed(rows * weight[..., None].to(rows.dtype), weight * residuals)
+    rows, residuals, weight = (each.to(state.mean) for each in (rows, residuals, weight))
 
     observe = partial(_observed, rows, loadings)
     if nodes is not None and weight.shape == residuals.shape[-1:] and prior.rows_are_look_ups:

@@ -1,6 +1,6 @@
 """The field at every step of one run, from past and future readings."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import torch
@@ -8,20 +8,30 @@ from torch import Tensor
 
 from dsp_torch._linalg import identity_like
 from dsp_torch._progress import if_slow
+from dsp_torch._tree import map_tensors
 from dsp_torch.statespace.inference import kalman
 from dsp_torch.statespace.inference.detail import Detail, DetailPrior
 from dsp_torch.statespace.inference.kalman import Gaussian, Update, to_field
+from dsp_torch.statespace.inference.local import LocalKriging
 from dsp_torch.statespace.inference.posterior import noise_of, variance_at_nodes
 from dsp_torch.statespace.log import Log
 from dsp_torch.statespace.prior import Prior
 
 _SEGMENT_NUMBERS = 2**24  # How many entries of filtered covariances are held at once.
+_WELL_READ = (
+    0.1  # Kriging only steps with this share of the nodes read keeps the work linear in the readings.
+)
+_KRIGED_ANYWAY = 2**18  # Nodes × steps.
+_LARGE_STATE, _SINGLE_CONDITION = 256, 1e5
 
 
-def smooth(prior: Prior, log: Log, steps: int) -> tuple[Tensor, Tensor]:
-    """The mean and the variance of the field, `[steps, N]` each. Time and memory are linear in all three.
+def smooth(
+    prior: Prior, log: Log, steps: int, first: int = 0, kriging: Callable[[], LocalKriging] | None = None
+) -> tuple[Tensor, Tensor]:
+    """The field's mean and variance from step `first`, `[steps, N]` each, in linear time and memory.
 
     The hidden state is smoothed with the detail treated as noise, and then the detail on the residuals.
+    At well-read steps, the unread nodes take theirs from the `kriging`, which is only made if needed.
     """
     log = replace(
         log, value=log.value - prior.mean[log.node], noise_variance=noise_of(log.noise_variance, prior)
@@ -29,17 +39,33 @@ def smooth(prior: Prior, log: Log, steps: int) -> tuple[Tensor, Tensor]:
     mean, variance = (prior.mean.new_empty(steps, len(prior.mean)) for _ in range(2))
     white = 0 if prior.detail is None else prior.detail.variance.sum(0)[log.node]
     coarse = replace(log, noise_variance=log.noise_variance + white)
-    for time, z, covariance in _smoothed_coordinates(prior, coarse, steps):
-        mean[time], variance[time] = prior.basis @ z.to(mean), variance_at_nodes(prior, covariance, None)
+    period = range(first, first + steps)
+    for time, z, covariance in _smoothed_coordinates(_in_working_precision(prior, coarse), coarse, period):
+        mean[time - first] = prior.basis @ z.to(mean)
+        variance[time - first] = variance_at_nodes(prior, covariance, None)
     if prior.detail is not None:
-        rest = replace(log, value=log.value - mean[log.time, log.node])
-        for time, detail in _smoothed_detail(prior.detail, rest, steps):
-            mean[time] += detail.mean.sum(0)
-            variance[time] = detail.added_to(variance[time])
+        rest = replace(log, time=log.time - first, value=log.value - mean[log.time - first, log.node])
+        _add_detail(mean, variance, prior.detail, rest, kriging)
     return mean.add_(prior.mean), variance
 
 
-def _smoothed_coordinates(prior: Prior, log: Log, steps: int) -> Iterator[tuple[int, Tensor, Tensor]]:
+def _in_working_precision(prior: Prior, log: Log) -> Prior:
+    """A large hidden state in float32, which halves the time, unless the readings are too exact for that.
+
+    An update's condition number is at most 1 + Σ Var(reading) / noise, summed over the step's readings.
+    """
+    if prior.ar1_size + len(prior.transition) < _LARGE_STATE or not len(log):
+        return prior
+    covariance = kalman.field_covariance(Gaussian.stationary(prior, 0), prior, 0)
+    ratios = (variance_at_nodes(prior, covariance, None)[log.node] / log.noise_variance).detach()
+    condition = ratios.new_zeros(int(log.time[-1]) + 1).index_add_(0, log.time, ratios).max()
+    if not (condition < _SINGLE_CONDITION and 1e-12 < prior.noise_variance < 1e12):
+        return prior
+    single = map_tensors(lambda x: x.float().contiguous(), replace(prior, detail=None))
+    return replace(single, frequency=prior.frequency)
+
+
+def _smoothed_coordinates(prior: Prior, log: Log, steps: range) -> Iterator[tuple[int, Tensor, Tensor]]:
     """z at each step, last first, by the Bryson–Frazier smoother, which inverts no covariance.
 
     Given the filter's m and P, the smoothed moments are m + Pλ and P − PΛP. Going back through an update
@@ -50,10 +76,7 @@ def _smoothed_coordinates(prior: Prior, log: Log, steps: int) -> Iterator[tuple[
     size = prior.ar1_size
     decay = torch.cat([prior.persistence.repeat_interleave(prior.rank), torch.ones_like(adjoint[size:])])
 
-    def back(rows: Tensor) -> Tensor:
-        moved = rows * decay
-        moved[..., size:] = rows[..., size:] @ prior.transition
-        return moved
+    both = decay.outer(decay)
 
     for time, z, cross, update in if_slow(_filtered_backwards(prior, log, steps), "Smoothing"):
         loadings = prior.at(time)[1]
@@ -64,25 +87,30 @@ def _smoothed_coordinates(prior: Prior, log: Log, steps: int) -> Iterator[tuple[
             pulled = update.gain @ information
             half = (identity_like(update.innovations) + pulled @ update.gain.T) @ rows / 2 - pulled
             information = information.addmm(torch.cat([rows, half]).T, torch.cat([half, rows]))
-        adjoint, information = back(adjoint), back(back(information).T).T
+        # λ ← Aᵀλ and Λ ← AᵀΛA.
+        adjoint = torch.cat([(adjoint * decay)[:size], adjoint[size:] @ prior.transition])
+        information = information * both
+        information[:, size:] = information[:, size:].clone() @ prior.transition
+        information[size:] = prior.transition.T @ information[size:].clone()
 
 
 def _filtered_backwards(
-    prior: Prior, log: Log, steps: int
+    prior: Prior, log: Log, steps: range
 ) -> Iterator[tuple[int, Tensor, Tensor, Update | None]]:
     """The filter's mean of z, Cov(z, hidden state) and update at each step, last first.
 
     Only the state at the start of each segment is stored, and the segment is filtered again on demand.
     """
-    readings, state = dict(log.by_step()), Gaussian.stationary(prior, 0)
-    length = max(int(steps**0.5), _SEGMENT_NUMBERS // (prior.ar1_size * len(state.mean)))
-    segments = [range(first, min(first + length, steps)) for first in range(0, steps, length)]
+    readings, state = dict(log.by_step()), Gaussian.stationary(prior, steps.start)
+    length = max(int(len(steps) ** 0.5), _SEGMENT_NUMBERS // (prior.ar1_size * len(state.mean)))
+    segments = [steps[first : first + length] for first in range(0, len(steps), length)]
 
     def filtered(state: Gaussian, time: int) -> tuple[Gaussian, Update | None]:
-        state, part = kalman.predict(state, prior, time), readings.get(time)
+        is_copy, state, part = time > state.time, kalman.predict(state, prior, time), readings.get(time)
         if part is None:
             return state, None
-        return kalman.condition(state, prior, prior.basis[part.node], part.value, part.noise_variance)
+        rows = prior.basis[part.node]
+        return kalman.condition(state, prior, rows, part.value, part.noise_variance, is_copy, part.node)
 
     starts = [state]
     for segment in segments[:-1]:
@@ -98,8 +126,25 @@ def _filtered_backwards(
         yield from reversed(records)
 
 
-def _smoothed_detail(prior: DetailPrior, log: Log, steps: int) -> Iterator[tuple[int, Detail]]:
-    """The detail at each step, last first.
+def _add_detail(
+    mean: Tensor, variance: Tensor, prior: DetailPrior, log: Log, kriging: Callable[[], LocalKriging] | None
+) -> None:
+    """Add the detail to the hidden state's `mean` and `variance`, in place, given the residuals in `log`."""
+    nodes, krige = mean.shape[1], None
+    for time, others, part in _detail_from_other_steps(prior, log, len(mean)):
+        detail = _given(others, prior, part)
+        shift, variance[time] = detail.mean.sum(0), detail.added_to(variance[time])
+        affordable = len(part) >= _WELL_READ * nodes or mean.numel() <= _KRIGED_ANYWAY
+        if kriging is not None and affordable and 0 < len(part) < nodes:
+            krige, expected = krige or kriging(), others.mean.sum(0)
+            residuals = replace(part, value=part.value - expected[part.node])
+            unread, local_mean, local_variance = krige(residuals, others.variance / prior.variance)
+            shift[unread], variance[time, unread] = expected[unread] + local_mean, local_variance
+        mean[time] += shift
+
+
+def _detail_from_other_steps(prior: DetailPrior, log: Log, steps: int) -> Iterator[tuple[int, Detail, Log]]:
+    """The detail at each step given all the other steps, and that step's readings, last first.
 
     An AR(1) process is time-reversible, so this is the two-filter smoother.
     """
@@ -111,7 +156,7 @@ def _smoothed_detail(prior: DetailPrior, log: Log, steps: int) -> Iterator[tuple
         past, part = before.pop(), readings.get(time, log[:0])
         variance = 1 / (1 / past.variance + 1 / future.variance - 1 / prior.variance)
         mean = variance * (past.mean / past.variance + future.mean / future.variance)
-        yield time, _given(Detail(mean, variance), prior, part)
+        yield time, Detail(mean, variance), part
         future = _given(future, prior, part).predict(prior, 1)
 
 

@@ -98,7 +98,7 @@ class DiffusionEstimator(Estimator[DiffusionBelief]):
         observed = ~(readings.values.isnan() | rejected)
         cycle = known.cycle_at(time)
         usual = _usual_field(known, cycle)
-        last = (belief.estimate.detach() - usual) / known.unit
+        last = (belief.estimate - usual) / known.unit
 
         anomalies = (readings.values.where(observed, 0) - usual.gather(-1, nodes)) / known.unit
         values = torch.stack([torch.ones_like(anomalies), anomalies, anomalies - last.gather(-1, nodes)], -1)

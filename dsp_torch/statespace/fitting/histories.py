@@ -122,7 +122,7 @@ class DenseHistory:
         self.warp = warp
         self._folds: dict[float, list[tuple[Setting, NodeLookup]]] = {}
         self._x = snapshots if kept.all() else snapshots[kept]
-        self._filled = fill_history(self._x, geometry.graph)
+        self._x, self._filled = _without_flat_nodes(self._x, geometry)
         self.evidence = len(self._x) // 3 if len(self._x) >= 5 else 0
         self.importance = np.zeros(nodes)
         order = np.random.default_rng(0).permutation(nodes)
@@ -255,6 +255,21 @@ class DenseHistory:
         return Episode(
             setting, readings, points, ((values[known] - setting.level) / setting.unit).float(), self.warp
         )
+
+
+def _without_flat_nodes(x: Tensor, geometry: Geometry) -> tuple[Tensor, Tensor]:
+    """Snapshots in which nodes that never changed count as unread, and the same with all gaps filled.
+
+    A dry gauge or a stuck instrument tells its level, but not how it will vary; its neighbours tell that.
+    """
+    parts = x.split(_LARGEST_AREA, 1)
+    high = torch.cat([part.nan_to_num(-torch.inf).amax(0) for part in parts])
+    flat = high == torch.cat([part.nan_to_num(torch.inf).amin(0) for part in parts])
+    if len(x) < _LEAST_READINGS or not 0 < flat.sum() <= len(flat) / 2:
+        return x, fill_history(x, geometry.graph)
+    x = x.masked_fill(flat, torch.nan)
+    filled = fill_history(x, geometry.graph)
+    return x, filled.add_((high - filled.mean(0)).where(flat, 0))
 
 
 def _points(nodes_at: Callable[[Tensor], Nodes], time: Tensor, node: Tensor) -> Points:

@@ -62,7 +62,8 @@ class Update(NamedTuple):
 def predict(state: Gaussian, prior: Prior, time: int, inflation: Tensor | None = None) -> Gaussian:
     """Advance k steps to `time`: m ← Aᵏm and P ← Aᵏ(P − Σ)Aᵏᵀ + Σ, for the stationary covariance Σ.
 
-    The last AR(1) component also gains `inflation` `[...]` times the prior's `inflation_covariance`.
+    The last AR(1) component also gains `inflation` `[...]` times the prior's `inflation_covariance` at each
+    step, which decays with it: in all Σⱼ a²ʲ times that, over j < k.
     """
     if time == state.time:
         return state
@@ -77,6 +78,9 @@ def predict(state: Gaussian, prior: Prior, time: int, inflation: Tensor | None =
     covariance[..., size:, size:] = _predicted_dense(state.covariance[..., size:, size:], prior, power)
     own = _diagonal_blocks(covariance, prior).addcmul_(prior.covariances, 1 - decay[..., None, None] ** 2)
     if inflation is not None:
+        if time - state.time > 1:
+            rate = (2 * prior.persistence[..., -1].log()).clamp_max(-1e-12)
+            inflation = inflation * ((time - state.time) * rate).expm1() / rate.expm1()
         own[..., -1, :, :].addcmul_(inflation[..., None, None], prior.inflation_covariance)
     return Gaussian(mean, covariance, time)
 

@@ -27,7 +27,8 @@ class BlendedBelief(KalmanBelief):
         score_weight: A factor on the score of a reading at each node, `[..., N]`.
         filtered: The filter's own estimate.
         sums: Exponentially weighted sums of ed, d² and (ed)², `[..., 3]`, where e and d are a reading and the
-            network's estimate, each less the filter's last estimate. Without them, w is `share`.
+            network's estimate, each less the filter's last estimate. A d beyond the filter's usual error
+            counts for less. Without the sums, w is `share`.
     """
 
     network: Belief
@@ -80,12 +81,13 @@ class BlendedEstimator(FilterWrapper):
         kalman = self.estimator.read(belief, readings)
         trusted = readings.values.masked_fill(kalman.suspect, torch.nan)
         network = self.network.read(belief.network, replace(readings, values=trusted, noise_std=None))
-        sums = _updated_sums(belief, readings.nodes, trusted)
+        kalman_std = kalman.std
+        sums = _updated_sums(belief, readings.nodes, trusted, kalman_std.square().mean(-1, keepdim=True))
         share, std = self._weight(sums), network.std
         return replace(
             _with_both(belief, kalman, network),
             estimate=self.estimator.bounded(kalman.estimate + share * (network.estimate - kalman.estimate)),
-            score_weight=None if std is None else (std / kalman.std) ** (2 * share),
+            score_weight=None if std is None else (std / kalman_std) ** (2 * share),
             filtered=kalman.estimate,
             sums=sums,
         )
@@ -130,14 +132,16 @@ class BlendedEstimator(FilterWrapper):
 
 
 @torch.no_grad()
-def _updated_sums(belief: BlendedBelief, nodes: Tensor, readings: Tensor) -> Tensor | None:
+def _updated_sums(belief: BlendedBelief, nodes: Tensor, readings: Tensor, cap: Tensor) -> Tensor | None:
+    """A reading has weight min(1, cap / d²). Otherwise one large d, even if right, would sink the t-test."""
     if belief.sums is None or belief.filtered is None:
         return None
     observed, expected = ~readings.isnan(), belief.filtered.gather(-1, nodes)
     difference = (belief.network.estimate.gather(-1, nodes) - expected).to(belief.sums).where(observed, 0)
-    agreement = (readings - expected).nan_to_num() * difference
+    weighted = difference * cap / difference.square().maximum(cap)
+    agreement = (readings - expected).nan_to_num() * weighted
     decay = (1 - 1 / _MEMORY) ** observed.sum(-1, keepdim=True)
-    return decay * belief.sums + torch.stack([agreement, difference**2, agreement**2], -1).sum(-2)
+    return decay * belief.sums + torch.stack([agreement, weighted * difference, agreement**2], -1).sum(-2)
 
 
 def _with_both(belief: BlendedBelief, kalman: KalmanBelief, network: Belief) -> BlendedBelief:

@@ -7,7 +7,7 @@ the working hours' level through the night, with the working hours' certainty.
 import math
 
 import numpy as np
-from scipy.special import xlogy
+import scipy
 
 _LONGEST_PERIOD = 2016  # A week of five-minute steps.
 
@@ -26,7 +26,7 @@ def unread_phases(read: np.ndarray) -> np.ndarray:
         if period == 1 or unread.any():
             counts = np.array([len(steps), (~unread[span % period]).sum() - len(steps)])
             ends = np.count_nonzero(unread != np.roll(unread, 1))
-            length = (1 + ends) * math.log(period) - xlogy(counts, counts / counts.sum()).sum()
+            length = (1 + ends) * math.log(period) - scipy.special.xlogy(counts, counts / counts.sum()).sum()
             if length < least:
                 best, least = unread, length
     return best

@@ -158,7 +158,7 @@ def test_no_tensor_is_made_on_the_default_device(build):
 def test_no_path_of_the_tracker_uses_the_default_device(options, kind):
     graph = point_graph(16)
     model, x = presets.tracker(graph, 3, calibration_steps=2, **options), torch.tensor(waves(graph, 23))
-    x = (2 * x).exp() if kind == "skewed" else x
+    x = (3 * x).exp() if kind == "skewed" else x
     field = x[20:].requires_grad_()
     with torch.device("meta"), NoMetaTensors():
         result = model(None if kind == "no history" else x[:20], field)

@@ -59,7 +59,10 @@ def test_the_table_has_every_field_that_a_state_can_hold():
     found, waiting = {_AtomTable}, [dsp.nn.State]  # A scorer makes that belief for one call only.
     while waiting:
         waiting += typing.get_args(kind := waiting.pop())
-        if dataclasses.is_dataclass(kind) and kind.__module__.startswith("dsp_torch.") and kind not in found:
+        module = getattr(kind, "__module__", "")
+        # The benchmark's rivals are built as a user's estimators are, and have no stored names.
+        ours = module.startswith("dsp_torch.") and not module.startswith("dsp_torch.benchmark.")
+        if dataclasses.is_dataclass(kind) and ours and kind not in found:
             found.add(kind)
             saved = [field.name for field in dataclasses.fields(kind) if field.metadata.get("saved", True)]
             assert sorted(names.stored_keys(kind).values()) == sorted(saved), kind

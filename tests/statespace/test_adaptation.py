@@ -71,3 +71,10 @@ def test_a_short_history_gives_its_autocorrelation(persistence):
     x = scipy.signal.lfilter([1], [1, -persistence], np.random.default_rng(0).standard_normal((130, 30)), 0)
     history = DenseHistory(torch.tensor(x[100:]), Geometry(GRAPH, torch.zeros((), dtype=torch.float64)), 0.1)
     assert history.autocorrelation() == pytest.approx(persistence, abs=0.08)
+
+
+@pytest.mark.parametrize("persistence", [0.1, 0.3])
+def test_the_fast_component_starts_with_the_memory_of_the_field(persistence):
+    x = scipy.signal.lfilter([1], [1, -persistence], np.random.default_rng(0).standard_normal((60, 30)), 0)
+    prior = presets.tracker(GRAPH, 3, noise_std=0.1, calibration_steps=1).start(x).belief.prior
+    assert float(prior.persistence[0]) == pytest.approx(persistence, abs=0.1)

@@ -262,7 +262,8 @@ class Rollout(Resettable):
         first = torch.cat([ordered[..., :1] >= 0, ordered.diff() > 0], -1)
         observed, sensor = first.scatter(-1, order, first), slots // (len(slots) // self.sensors)
         used = observed.reshape(-1, len(slots)).any(0)
-        return nodes.clamp_min(0)[..., used], observed[..., used], sensor[used].expand(*nodes.shape[:-1], -1)
+        nodes = nodes.where(nodes >= 0, nodes[..., :1])
+        return nodes[..., used], observed[..., used], sensor[used].expand(*nodes.shape[:-1], -1)
 
     @_threads_by_size
     def _start(self, history: Tensor, positions: Any) -> State:

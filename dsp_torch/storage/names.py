@@ -53,7 +53,7 @@ VALUES: dict[type, tuple[str, dict[str, str]]] = {
     KalmanBelief: (
         "KalmanBelief",
         _keys("prior sensed node_moments posterior time covariance predicted_covariance")
-        | _keys("variance_scale std_factor detector buffer warp priority retractable change"),
+        | _keys("variance_scale std_factor detector buffer warp priority retractable change failures"),
     ),
     BlendedBelief: ("BlendedBelief", _keys("network score_weight filtered sums")),
     Prior: (

@@ -28,7 +28,7 @@ FORMAT_3 = {
     "DiffusionBelief": "statistics limit hidden_state variance time unread rejected",
     "NodeStatistics": "mean unit spread cycle frequency anomalies changes features neighbours weights",
     "KalmanBelief": "prior sensed node_moments posterior time covariance predicted_covariance "
-    "variance_scale std_factor detector buffer warp priority retractable change",
+    "variance_scale std_factor detector buffer warp priority retractable change failures",
     "BlendedBelief": "network score_weight filtered sums",
     "Prior": "mean basis detail covariances persistence inflation_covariance transition dynamic_covariance "
     "loadings seasonal_loadings cycle frequency noise_variance",

@@ -12,6 +12,7 @@ from dsp_torch.statespace.inference import kalman
 from dsp_torch.statespace.inference.adaptation import ChangeMonitor, adapted_scale
 from dsp_torch.statespace.inference.buffer import ReadingBuffer
 from dsp_torch.statespace.inference.faults import FaultDetector
+from dsp_torch.statespace.inference.outages import chance_of_reading
 from dsp_torch.statespace.inference.posterior import Posterior, mean_at_nodes, noise_of, variance_at_nodes
 from dsp_torch.statespace.inference.retraction import Retractable
 from dsp_torch.statespace.warp import Warp
@@ -70,6 +71,7 @@ class KalmanBelief(Belief):
         priority: The weights of the nodes' errors, unless they are equal.
         retractable: The recent readings that can still be taken back.
         change: Sets the extra process noise of a model that was fitted to snapshots.
+        failures: How many readings in a row have failed at each node, if any has, `[..., N]`.
     """
 
     prior: Prior
@@ -87,6 +89,7 @@ class KalmanBelief(Belief):
     priority: Priority | None = None
     retractable: Retractable | None = None
     change: ChangeMonitor | None = None
+    failures: Tensor | None = None
 
     @property
     @full_precision
@@ -164,8 +167,10 @@ class KalmanBelief(Belief):
         return noise + detail.variances_at(self.observed_prior.detail, nodes, self.steps_to_next).sum(-2)
 
     def weight_at(self, nodes: Tensor) -> Tensor:
-        """The factor from the model's variance near `nodes` to the field's, `[..., M]`."""
+        """The factor from the model's variance that readings at `nodes` explain to the field's, `[..., M]`."""
         scale = self.variance_scale[..., None].expand(nodes.shape)
+        if self.failures is not None:
+            scale = scale * chance_of_reading(self.failures, nodes)
         # Variance on the warped scale matters more where values are high.
         return scale if self.warp is None else scale / self.warp.slope(self.estimate.gather(-1, nodes))
 

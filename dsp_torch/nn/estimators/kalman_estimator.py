@@ -182,7 +182,7 @@ class KalmanEstimator(Estimator[KalmanBelief]):
         buffer = replace(buffer, hyperparameters=fitted.hyperparameters, received_at_fit=buffer.received)
         fresh = initial_belief(prior, fitted, log, log, belief.time, sensing)
         detector = replace(belief.detector, max_innovation=fresh.detector.max_innovation)
-        return replace(fresh, detector=detector, buffer=buffer)
+        return replace(fresh, detector=detector, buffer=buffer, failures=belief.failures)
 
     def _fitted(
         self,

@@ -11,7 +11,7 @@ from dsp_torch.nn.estimators.kalman_belief import KalmanBelief
 from dsp_torch.nn.estimators.kalman_retraction import as_used, doubts, forgetting, recovered
 from dsp_torch.nn.readings import Readings
 from dsp_torch.statespace import Log
-from dsp_torch.statespace.inference import kalman
+from dsp_torch.statespace.inference import kalman, outages
 from dsp_torch.statespace.inference.posterior import Posterior, noise_of
 from dsp_torch.statespace.inference.retraction import Retractable
 
@@ -44,7 +44,8 @@ def updated(belief: KalmanBelief, readings: Readings) -> KalmanBelief:
     covariance = plus_product(covariance, explained, explained.mT, -1)
     belief = belief.adapted(update, (~trusted.isnan()).sum(-1))
     buffer = belief.buffer and belief.buffer.appended(map_tensors(Tensor.detach, log))
-    belief = replace(belief, detector=detector, buffer=buffer)
+    failures = outages.counted(belief.failures, nodes, trusted.isnan(), belief.estimate)
+    belief = replace(belief, detector=detector, buffer=buffer, failures=failures)
 
     if influence is not None:
         influence = influence.after(update, belief.observed_prior, before, time)

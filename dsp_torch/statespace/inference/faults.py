@@ -47,6 +47,7 @@ class Verdict(NamedTuple):
         rarely_repeated: Repeated, as a sound sensor's readings seldom are.
         widening: The share of its forecast's variance to add to its noise, if any reading needs that.
         astray: Whether the readings are all within the range and a forecast is far outside it, `[...]`.
+        plausible: A z-score that real events reach on this field, or 0 if the fleet gives spikes, `[..., 1]`.
     """
 
     surprising: Tensor
@@ -55,6 +56,7 @@ class Verdict(NamedTuple):
     rarely_repeated: Tensor
     widening: Tensor | None
     astray: Tensor
+    plausible: Tensor
 
 
 @dataclass(frozen=True)
@@ -177,7 +179,8 @@ class FaultDetector:
             spikes=spikes * (-observed.sum(-1).to(spikes) / _SPIKE_MEMORY).exp(),
         )
         rarely_repeated = repeated & (probability < _RARE_REPEAT)
-        return detector, Verdict(z_score > _SURPRISING, repeated, stuck, rarely_repeated, widening, astray)
+        surprising, plausible = z_score > _SURPRISING, _TAIL * self.max_innovation[..., None] * (1 - wariness)
+        return detector, Verdict(surprising, repeated, stuck, rarely_repeated, widening, astray, plausible)
 
     def beyond(self, values: Tensor, widths: float = _ASTRAY) -> Tensor:
         """Which values `[..., M]` lie that many times its width outside the range, once it is known."""

@@ -78,11 +78,17 @@ class Influence:
 
     @classmethod
     def of(
-        cls, readings: UsedReadings, state: Gaussian, prior: Prior, earlier: "Influence | None"
+        cls,
+        readings: UsedReadings,
+        state: Gaussian,
+        prior: Prior,
+        earlier: "Influence | None",
+        plausible: Tensor | None = None,
     ) -> "Influence":
         """That of the last step's `readings` on its posterior `state`, joined to that of `earlier` ones.
 
         For their noise covariance R: G = PCᵀR⁻¹, u = R⁻¹(y − Cm) and Ω = R⁻¹ − R⁻¹CG.
+        No reading counts as contradicted while its z-score is `plausible`.
         """
         readings = readings.at(_most_doubtful(readings.surprising * 1.0, readings))
         rows, weight = precise(rows_at(prior.basis, readings.node)), 1 / precise(readings.noise)
@@ -92,6 +98,7 @@ class Influence:
         residual = weight * (readings.departure - times(rows, kalman.field_mean(state, prior)))
         precision = torch.diag_embed(weight) - gain @ weighted.mT
         limit = _GROWTH * _z_scores(residual, precision, readings).clamp_min(_LEAST_Z_SCORE)
+        limit = limit if plausible is None else limit.maximum(plausible)
         if earlier is None:
             return cls(readings, gain, residual, precision, limit)
         across = -earlier.gain @ weighted.mT
@@ -175,12 +182,14 @@ class Retractable:
     latest: UsedReadings
     doubtful: Influence | None = None
 
-    def influence(self, repeated: Tensor | None, state: Gaussian, prior: Prior) -> Influence | None:
+    def influence(
+        self, repeated: Tensor | None, state: Gaussian, prior: Prior, plausible: Tensor | None = None
+    ) -> Influence | None:
         """That of the doubtful readings, with any of the latest that were surprising or are `repeated`."""
         doubted = self.latest.surprising if repeated is None else self.latest.surprising | repeated
         if not doubted.any():
             return self.doubtful
-        return Influence.of(self.latest.only(doubted), state, prior, self.doubtful)
+        return Influence.of(self.latest.only(doubted), state, prior, self.doubtful, plausible)
 
 
 def among(sensor: Tensor, value: Tensor, sensors: Tensor, values: Tensor, chosen: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from dsp_torch.graph import Graph
     from dsp_torch.nn import (
         ChebFilter,
+        Log,
         OnlineDictionary,
         Result,
         Rollout,
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 __all__ = [
     "ChebFilter",
     "Graph",
+    "Log",
     "OnlineDictionary",
     "Result",
     "Rollout",

@@ -2,6 +2,7 @@
 
 import math
 import tempfile
+from collections.abc import Callable
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -70,6 +71,19 @@ def interval(name: str, ends: Any) -> tuple[float, float]:
     if not low < high:
         raise ValueError(f"{name} must have its low end below its high end, got {ends!r}")
     return low, high
+
+
+def for_each_variable(
+    name: str, values: Any, variables: int | None, check: Callable[[str, Any], Any], depth: int = 0
+) -> Any:
+    """One setting for all variables, or a list with one for each. A setting has `depth` dimensions itself."""
+    values = values.tolist() if hasattr(values, "tolist") else values
+    is_list = isinstance(values, list | tuple) and (not depth or any(np.ndim(each) for each in values))
+    if not is_list or variables is None:
+        return None if values is None else check(name, values)
+    if len(values) != variables:
+        raise ValueError(f"{name} has {len(values)} entries for {variables} variables")
+    return [None if each is None else check(name, each) for each in values]
 
 
 def node_weights(name: str, values: Any) -> Tensor:

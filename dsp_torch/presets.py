@@ -39,7 +39,7 @@ def tracker(
     graph: Graph,
     sensors: int,
     hops: Hops = 1,
-    noise_std: float | None = None,
+    noise_std: float | Sequence[float | None] | None = None,
     *,
     learnable: bool = False,
     estimator: nn.Estimator | None = None,
@@ -49,13 +49,15 @@ def tracker(
     recurrent_network: nn.Estimator | bool = False,
     rank: int | None = None,
     calibration_steps: int = 100,
-    bounds: Sequence[float | None] | None = None,
+    bounds: Sequence[Any] | None = None,
     sensing: Sensing = None,
     budget: Budget = None,
     read_en_route: bool = False,
     bases: Any = None,
     return_every: int | None = None,
     priority: Any = None,
+    variables: int | None = None,
+    reference: Sequence[int | str] | None = None,
     **constraints: Unpack[Constraints],
 ) -> nn.Rollout:
     """The default method: a self-calibrating `KalmanEstimator`, with sensors that read single nodes.
@@ -64,16 +66,23 @@ def tracker(
     `scorer_network` and `correction_network` take a PyG network to train (see `NetworkScorer` and
     `CorrectedEstimator`), or `True` for a small GraphSAGE. `recurrent_network` blends a second estimator in
     (see `BlendedEstimator`), with `True` a `RecurrentEstimator`. `estimator` replaces the filter altogether.
-    `budget`, `read_en_route`, `bases` and `return_every` are those of `RoutePlacement`.
+    `budget`, `read_en_route`, `bases` and `return_every` are those of `RoutePlacement`. With `variables`,
+    values gain a last axis, and each sensor reads them all.
     """
-    _check_names("tracker", constraints)
+    _check_arguments("tracker", graph, constraints)
     if (estimator is not None) + (correction_network is not False) + (recurrent_network is not False) > 1:
         raise ValueError("give only one of estimator, correction_network and recurrent_network")
     settings: dict[str, Any] = {"noise_std": noise_std, "learnable": learnable, "rank": rank}
     settings |= {"calibration_steps": calibration_steps, "bounds": bounds, "priority": priority}
     if estimator is not None:
-        _warn_of_unused("tracker", "estimator", **settings)
-    kalman = nn.KalmanEstimator(sensors, **settings)
+        _warn_of_unused("tracker", "estimator", **settings, reference=reference)
+        if variables not in (None, getattr(estimator, "num_variables", None)):
+            raise ValueError(
+                f"with variables={variables}, {type(estimator).__name__} must have that num_variables"
+            )
+    kalman = nn.KalmanEstimator(
+        sensors, **settings, variables=variables, reference=() if reference is None else reference
+    )
     if correction_network is not False:
         estimator = nn.CorrectedEstimator(kalman, graph, _network("correction_network", correction_network))
     if recurrent_network is not False:
@@ -109,7 +118,7 @@ def adaptive(
     If validation finds that it does not clearly beat the tracker, it runs beside the tracker's filter
     instead; see `AdaptiveEstimator`. The arguments from `budget` on are those of `RoutePlacement`.
     """
-    _check_names("adaptive", constraints)
+    _check_arguments("adaptive", graph, constraints)
     estimator = nn.AdaptiveEstimator(nn.KalmanEstimator(sensors), nn.DiffusionEstimator(graph, width))
     plain = nn.AdaptiveScorer(graph)
     placement = _placement(graph, hops, budget, read_en_route, bases, return_every, constraints)
@@ -129,7 +138,7 @@ def neural(
     **constraints: Unpack[Constraints],
 ) -> nn.Rollout:
     """A `RecurrentEstimator` to train. Sensors go where its variance is largest, given the other sensors."""
-    _check_names("neural", constraints)
+    _check_arguments("neural", graph, constraints)
     scorer = _scorer(graph, scorer, scorer_network, nn.SchurScorer())
     sensing = _filter(graph, sensing or _POINTWISE)
     placement = nn.VoronoiPlacement(graph, hops, **constraints)
@@ -165,7 +174,7 @@ def paper(
     `scorer`, `placement`, `selection` and `turns` those of `Rollout`. A `placement` brings its own `hops`
     and constraints; `GreedyPlacement` is the paper's centralised comparator.
     """
-    _check_names("paper", constraints)
+    _check_arguments("paper", graph, constraints)
     learning = {"gamma": gamma, "eta": eta, "mu": mu, "ista_steps": ista_steps, "ista_tol": ista_tol}
     if estimator is not None:
         subspace = {"window": window, "learnable": learnable, "dictionary": dictionary, "on_nodes": on_nodes}
@@ -200,7 +209,7 @@ def static1(
     **constraints: Unpack[Constraints],
 ) -> nn.Rollout:
     """The paper's first baseline: sensors stay, and the atoms come from one SVD of the history."""
-    _check_names("static1", constraints)
+    _check_arguments("static1", graph, constraints)
     placement = nn.VoronoiPlacement(graph, 0, **constraints)
     estimator = nn.SubspaceEstimator(None, window)
     return nn.Rollout(sensors, _filter(graph, sensing), estimator, nn.SchurScorer(), placement)
@@ -216,7 +225,7 @@ def static2(
     **constraints: Unpack[Constraints],
 ) -> nn.Rollout:
     """The paper's second baseline: `static1` with a new SVD of the sliding window at every step."""
-    _check_names("static2", constraints)
+    _check_arguments("static2", graph, constraints)
     model = static1(graph, sensors, window, sensing=sensing, **constraints)
     model.estimator = nn.SubspaceEstimator(nn.SVDDictionary(), window)
     return model
@@ -257,8 +266,17 @@ def defaults(method: str) -> dict[str, Any]:
     return {option.name: option.default for option in options if option.kind != option.VAR_KEYWORD}
 
 
-def _check_names(method: str, constraints: Mapping[str, Any]) -> None:
+def _check_arguments(method: str, graph: Graph, constraints: Mapping[str, Any]) -> None:
+    if not isinstance(graph, Graph):
+        raise ValueError(
+            f"graph must be a dsp_torch Graph, got {type(graph).__name__}; "
+            "Graph.from_pyg and Graph.from_networkx convert one"
+        )
+    if graph.covariates is not None and method not in ("tracker", "adaptive"):
+        warnings.warn(f"{method} does not use the graph's covariates; tracker and adaptive do", stacklevel=3)
     for name in constraints:
+        if name == "variables":
+            raise ValueError(f"{method} takes one variable; tracker and adaptive take several variables")
         if name not in Constraints.__annotations__:
             known = ", ".join(defaults(method))
             raise TypeError(f"{method}() got an unexpected keyword argument {name!r}; it has {known}")

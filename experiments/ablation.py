@@ -16,7 +16,7 @@ from dsp_torch.benchmark import load_task
 from dsp_torch.data.bundled import BUNDLED
 from dsp_torch.statespace import fit
 from dsp_torch.statespace.fitting.calibration import evaluate
-from dsp_torch.statespace.fitting.histories import DenseHistory
+from dsp_torch.statespace.fitting.dense_history import DenseHistory
 from dsp_torch.statespace.geometry import Geometry
 
 AXES = (

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 def networkx_arguments(
-    graph: nx.Graph, weight: str, directed: bool | None, length: str | None
+    graph: nx.Graph, weight: str, directed: bool | None, length: str | None, covariates: Any = None
 ) -> dict[str, Any]:
     labels = list(graph)
     if set(labels) == set(range(len(labels))):
@@ -43,7 +43,13 @@ def networkx_arguments(
             raise ValueError(problem)
         warnings.warn(f"{problem}, so no edge's length is used", stacklevel=3)
     pos, geographic = _coordinates([graph.nodes[label] for label in labels], graph.graph.get("crs"))
+    if (names := _names(covariates)) is not None:
+        for name in names:
+            if not any(name in attributes for attributes in graph.nodes.values()):
+                raise ValueError(f"no node of the NetworkX graph has the attribute {name!r}")
+        covariates = np.array([[_number(graph.nodes[label].get(name)) for name in names] for label in labels])
     return {
+        "covariates": covariates,
         "edge_index": ends,
         "edge_weight": weights,
         "pos": pos,
@@ -55,7 +61,12 @@ def networkx_arguments(
 
 
 def pyg_arguments(
-    data: Data, weight: str | None, distances: bool | None, directed: bool | None, length: str | None
+    data: Data,
+    weight: str | None,
+    distances: bool | None,
+    directed: bool | None,
+    length: str | None,
+    covariates: Any = None,
 ) -> dict[str, Any]:
     if data.edge_index is None:
         raise ValueError("the PyG data has no edge_index; Graph.from_points builds edges from pos")
@@ -85,7 +96,42 @@ def pyg_arguments(
         "directed": bool(directed),
         "edge_length": None if length is None else data[length].reshape(-1),
         "batch": data.batch,
+        "covariates": _pyg_covariates(data, covariates),
+        "edge_attr": None
+        if key == "edge_attr" or data.edge_attr is None
+        else data.edge_attr.reshape(data.num_edges, -1),
     }
+
+
+def node_attributes(data: Data) -> list[str]:
+    """The names of the floating-point attributes that have a row for each node, but for x, y and pos."""
+    return sorted(
+        name
+        for name, values in data.items()
+        if name not in ("x", "y", "pos", "weight") and not name.startswith("edge")
+        if isinstance(values, torch.Tensor) and values.is_floating_point() and values.ndim in (1, 2)
+        if len(values) == data.num_nodes
+    )
+
+
+def _pyg_covariates(data: Data, covariates: Any) -> Any:
+    if covariates is None and data.x is not None:
+        warnings.warn(
+            "the PyG data's x is left out; if it holds node features, name it in covariates=", stacklevel=4
+        )
+    names = node_attributes(data) if covariates is None else _names(covariates)
+    if names is None:
+        return covariates
+    for name in names:
+        if name not in data or len(data[name]) != data.num_nodes:
+            raise ValueError(f"the PyG data has no {name!r} with a row for each node")
+    return torch.column_stack([data[name].double() for name in names]) if names else None
+
+
+def _names(covariates: Any) -> list[str] | None:
+    """The attributes that are meant, unless the values themselves are given."""
+    names = [covariates] if isinstance(covariates, str) else covariates
+    return list(names) if isinstance(names, list | tuple) and all(isinstance(n, str) for n in names) else None
 
 
 def to_networkx(graph: Graph) -> nx.Graph:
@@ -122,6 +168,12 @@ def to_pyg(graph: Graph) -> Data:
         geographic=graph.geographic,
         directed=graph.directed,
         batch=graph.batch,
+        covariates=None if graph.covariates is None else graph.covariates.clone(),
+        edge_attr=None
+        if graph.edge_attr is None
+        else torch.tensor(edges["edge_attr"])
+        if graph.directed
+        else graph.edge_attr.clone(),
     )
     return data.to(graph.edge_index.device)
 

@@ -16,6 +16,7 @@ from torch import Tensor
 from dsp_torch._checks import as_tensor, node_indices, whole_number
 from dsp_torch._transforms import untraced
 from dsp_torch.graph import conversions
+from dsp_torch.graph.features import edge_features, node_features
 from dsp_torch.graph.points import distances_between, nearest_neighbour_edges
 from dsp_torch.graph.spectrum import largest_eigenvalue
 
@@ -46,6 +47,10 @@ class Graph:
             in metres if `geographic`; or 1 without `pos`. Of repeated edges the shortest counts.
         batch: If this is several graphs side by side, as in a PyG batch, the one that each node belongs to,
             `[N]`. A `ChebFilter` then treats each as it would alone.
+        covariates: What is known of each node, such as its height, `[N, S]`. A NaN takes the mean of the
+            node's neighbours. The tracker regresses on them, and networks get them as inputs.
+        edge_attr: Features of the edges for networks, `[E, F]`. They are kept in the order of `.edge_index`,
+            and an edge that is listed one way has the same both ways.
     """
 
     def __init__(
@@ -60,6 +65,8 @@ class Graph:
         directed: bool = False,
         edge_length: Any = None,
         batch: Any = None,
+        covariates: Any = None,
+        edge_attr: Any = None,
     ) -> None:
         ends = as_tensor(edge_index)
         if ends.ndim != 2 or len(ends) != 2:
@@ -85,6 +92,8 @@ class Graph:
             else (_largest(weight, listings, self.edge_index.shape[1]), None)
         )
         self._dtype = torch.float64
+        self.covariates = node_features(covariates, self.edge_index, self.num_nodes)
+        self.edge_attr = edge_features(edge_attr, ends.shape[1], listings, self.edge_index.shape[1])
         self.directed, self.has_lengths, self._listed = bool(directed), edge_length is not None, None
         if self.directed or self.has_lengths:
             kept = ((ends[0] != ends[1]) & (weight > 0)).cpu().numpy()
@@ -96,7 +105,13 @@ class Graph:
 
     @classmethod
     def from_points(
-        cls, points: Any, neighbours: int = 6, *, geographic: bool = False, node_id: Any = None
+        cls,
+        points: Any,
+        neighbours: int = 6,
+        *,
+        geographic: bool = False,
+        node_id: Any = None,
+        covariates: Any = None,
     ) -> Graph:
         """Join each point to its nearest neighbours, with weights exp(−(distance / mean distance)²).
 
@@ -104,7 +119,7 @@ class Graph:
         """
         points = as_tensor(points).detach().cpu().double().numpy()
         edges = nearest_neighbour_edges(points, whole_number("neighbours", neighbours, 1), geographic)
-        return cls(*edges, pos=points, node_id=node_id, geographic=geographic)
+        return cls(*edges, pos=points, node_id=node_id, geographic=geographic, covariates=covariates)
 
     @classmethod
     def from_networkx(
@@ -114,6 +129,7 @@ class Graph:
         *,
         directed: bool | None = None,
         length: str | None = None,
+        covariates: Any = None,
     ) -> Graph:
         """Convert any NetworkX graph, OSMnx's included, keeping its labels as `node_id`.
 
@@ -125,8 +141,9 @@ class Graph:
             weight: The edge attribute of affinities. An edge without it weighs 1.
             directed: Whether to keep one-way edges. By default they are made two-way, with a warning.
             length: The edge attribute of lengths or travel times. By default `length`, if every edge has it.
+            covariates: The names of node attributes, or an array `[N, S]`.
         """
-        return cls(**conversions.networkx_arguments(graph, weight, directed, length))
+        return cls(**conversions.networkx_arguments(graph, weight, directed, length, covariates))
 
     @classmethod
     def from_pyg(
@@ -137,18 +154,22 @@ class Graph:
         distances: bool | None = None,
         directed: bool | None = None,
         length: str | None = None,
+        covariates: Any = None,
     ) -> Graph:
         """Convert PyG data.
 
         Args:
             data: With `edge_index`, and perhaps `pos` and whatever else `to_pyg` writes.
             weight: The edge attribute to use. By default `edge_weight`, `weight` or a one-column `edge_attr`.
+                Any other `edge_attr` is kept as features.
             distances: Whether it holds distances, as after PyG's `Distance()`, and not affinities.
             directed: Whether to keep one-way edges. By default `data.directed`; without that they are
                 made two-way, with a warning unless every edge is listed just one way.
             length: The edge attribute of lengths or travel times. By default any `edge_length`.
+            covariates: The names of node attributes, or an array `[N, S]`. By default all that hold floats,
+                but for `pos`, and for `x` and `y`, which often hold the field itself.
         """
-        return cls(**conversions.pyg_arguments(data, weight, distances, directed, length))
+        return cls(**conversions.pyg_arguments(data, weight, distances, directed, length, covariates))
 
     def to_networkx(self) -> nx.Graph:
         """A NetworkX graph labelled by `node_id`: a `DiGraph` if this one is directed.
@@ -162,7 +183,7 @@ class Graph:
         """PyG data with an edge for each way that can be travelled.
 
         It has `edge_index`, `edge_weight`, `node_id`, `geographic` and `directed`, and `pos` and
-        `edge_length` if they were given.
+        `edge_length`, `covariates` and `edge_attr` if they were given.
         """
         return conversions.to_pyg(self)
 
@@ -224,9 +245,26 @@ class Graph:
         ends = self.edge_index.cpu().numpy() if self._listed is None else np.stack(self.arcs.tocoo().coords)
         kept = slice(None) if self.directed else ends[0] < ends[1]
         keys, ends = self.edge_index.cpu().numpy().T @ [self.num_nodes, 1], ends[:, kept].astype(np.int64)
-        weight = self.edge_weight.detach().cpu().numpy()[np.searchsorted(keys, ends.T @ [self.num_nodes, 1])]
+        slots = np.searchsorted(keys, ends.T @ [self.num_nodes, 1])
+        weight = self.edge_weight.detach().cpu().numpy()[slots]
         length = self.arcs.data[kept] if self.has_lengths else None
-        return {"edge_index": ends, "edge_weight": weight, "directed": self.directed, "edge_length": length}
+        edges = {"edge_index": ends, "edge_weight": weight, "directed": self.directed, "edge_length": length}
+        if self.edge_attr is None:
+            return edges
+        if not self.directed:  # The features may differ with the direction.
+            ends, slots = (
+                np.concatenate([ends, ends[::-1]], 1),
+                np.searchsorted(keys, np.r_[ends.T, ends.T[:, ::-1]] @ [self.num_nodes, 1]),
+            )
+            edges |= {"edge_index": ends, "edge_weight": np.tile(weight, 2)}
+            edges["edge_length"] = None if length is None else np.tile(length, 2)
+        return edges | {"edge_attr": self.edge_attr.cpu().numpy()[slots]}
+
+    def with_covariates(self, covariates: Any) -> Graph:
+        """A copy with other static covariates, `[N, S]`, or with none."""
+        other = copy.copy(self)
+        other.covariates = node_features(covariates, self.edge_index, self.num_nodes)
+        return other
 
     @property
     def laplacian(self) -> sparse.csr_array:
@@ -259,13 +297,16 @@ class Graph:
         number[kept] = np.arange(len(kept))
         edges["edge_index"] = number[edges["edge_index"]]
         inside = (edges["edge_index"] >= 0).all(0)
-        edges |= {name: value[..., inside] for name, value in edges.items() if isinstance(value, np.ndarray)}
+        edges["edge_index"] = edges["edge_index"].T
+        edges |= {name: value[inside] for name, value in edges.items() if isinstance(value, np.ndarray)}
+        edges["edge_index"] = edges["edge_index"].T
         return Graph(
             **edges,
             pos=None if self.pos is None else self.pos[kept],
             node_id=self.node_id[kept],
             batch=None if self.batch is None else self.batch.cpu()[kept],
             geographic=self.geographic,
+            covariates=None if self.covariates is None else self.covariates[kept],
         )
 
     def to(self, *args: Any, **kwargs: Any) -> Graph:

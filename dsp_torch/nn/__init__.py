@@ -14,7 +14,17 @@ from dsp_torch.nn.estimators.diffusion_estimator import DiffusionEstimator
 from dsp_torch.nn.estimators.kalman_estimator import KalmanEstimator
 from dsp_torch.nn.estimators.recurrent_estimator import RecurrentEstimator
 from dsp_torch.nn.estimators.subspace_estimator import SubspaceEstimator
-from dsp_torch.nn.interfaces import Belief, Candidates, Estimator, Forecast, Move, Reconstruction
+from dsp_torch.nn.interfaces import (
+    Belief,
+    Calibration,
+    Candidates,
+    Effects,
+    Estimator,
+    Forecast,
+    Move,
+    Reconstruction,
+)
+from dsp_torch.nn.log import Log
 from dsp_torch.nn.loss import masked_mse, rollout_loss, std_loss
 from dsp_torch.nn.networks.node_features import NODE_FEATURES, node_features
 from dsp_torch.nn.placement.greedy_placement import GreedyPlacement
@@ -46,6 +56,7 @@ __all__ = [
     "AdaptiveScorer",
     "Belief",
     "BlendedEstimator",
+    "Calibration",
     "Candidates",
     "ChebFilter",
     "ChebFilterConv",
@@ -53,11 +64,13 @@ __all__ = [
     "CorrectedEstimator",
     "DiffusionEstimator",
     "EOptimalScorer",
+    "Effects",
     "Estimator",
     "Forecast",
     "GreedyPlacement",
     "GreedySelection",
     "KalmanEstimator",
+    "Log",
     "Move",
     "NeighbourhoodScorer",
     "NetworkScorer",

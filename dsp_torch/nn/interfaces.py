@@ -11,6 +11,17 @@ from dsp_torch.graph import Graph
 from dsp_torch.nn.readings import as_readings, call_estimator
 from dsp_torch.nn.resettable import Resettable
 from dsp_torch.nn.sensing.cheb_filter import ChebFilter
+from dsp_torch.statespace.inference.sensor_errors import Calibration
+
+
+class Effects(NamedTuple):
+    """By how much the field rises for each unit of a covariate, `[..., S + C]` or `[..., S + C, V]`.
+
+    The graph's S static covariates come first. The effect of one that changes is that of its changes.
+    """
+
+    slope: Tensor
+    std: Tensor
 
 
 @dataclass(frozen=True)
@@ -33,6 +44,16 @@ class Belief:
         """Which of the last readings were rejected as faults, `[..., M]`, if the estimator checks."""
         return None
 
+    @property
+    def calibration(self) -> Calibration | None:
+        """The sensors' gains and offsets, if the estimator learns them."""
+        return None
+
+    @property
+    def effects(self) -> Effects | None:
+        """Those of the covariates at the last step, if the estimator has a slope for each."""
+        return None
+
     def atoms_at(self, nodes: Tensor) -> Tensor:
         """A vector ν for each node, `[..., M, D]`; inner products are the next readings' covariances."""
         raise NotImplementedError(f"{type(self).__name__} has no atoms for a SchurScorer to score")
@@ -44,19 +65,32 @@ class Belief:
 
 @dataclass(frozen=True)
 class Reconstruction:
-    """The field at every step of a log.
+    """The field at every step of a log. With several variables, each tensor gains a last axis.
 
     Attributes:
         estimate: `[..., T, N]`.
         std: Its standard deviation.
         suspect: Which readings were rejected as faults, `[..., T, N]`.
         noise_std: Of a reading, `[...]`. A new reading's error has the variance `std`² + `noise_std`².
+        calibration: The sensors' gains and offsets, if a `Log` names them.
+        effects: Those of any covariates, averaged over the steps.
     """
 
     estimate: Tensor
     std: Tensor
     suspect: Tensor
     noise_std: Tensor
+    calibration: Calibration | None = None
+    effects: Effects | None = None
+
+    @property
+    def gain(self) -> Tensor | None:
+        """Each sensor reads gain · field + offset, `[S]`."""
+        return None if self.calibration is None else self.calibration.gain
+
+    @property
+    def offset(self) -> Tensor | None:
+        return None if self.calibration is None else self.calibration.offset
 
 
 @dataclass(frozen=True)
@@ -82,9 +116,18 @@ class Estimator(Resettable, ABC, Generic[BeliefT]):
 
     Attributes:
         needs_snapshots: If not, a history may be empty, and has a row of NaN for each absent step.
+        num_variables: V, if values have a last axis of variables. The estimator then sees N·V points in place
+            of the nodes: variable v at node n is the point n·V + v.
+        takes_covariates: Whether `start`, and any of `learn`, `forecast`, `anticipate` and `reconstruct` that
+            it has, take the keyword `covariates`. They get it only if there are any. `forward` finds them in its `Readings`.
+        takes_log: Whether `start` and `reconstruct` take a `Log` and the keyword `like`, a tensor with the
+            model's dtype and device. Otherwise a `Log` reaches them as snapshots.
     """
 
     needs_snapshots = True
+    num_variables: int | None = None
+    takes_covariates = False
+    takes_log = False
 
     @abstractmethod
     def start(self, history: Tensor, sensing: ChebFilter) -> BeliefT:
@@ -113,19 +156,19 @@ class Estimator(Resettable, ABC, Generic[BeliefT]):
         """A first belief, moved to just before `step` `[...]` of its own history. For training on windows."""
         return belief
 
-    def learn(self, belief: BeliefT, sensing: ChebFilter) -> BeliefT:
+    def learn(self, belief: BeliefT, sensing: ChebFilter, **known: Any) -> BeliefT:
         """Called after each step, for an estimator that revises its model while it runs."""
         return belief
 
-    def forecast(self, belief: BeliefT, steps: int) -> Forecast:
+    def forecast(self, belief: BeliefT, steps: int, **known: Any) -> Forecast:
         """The field at each of the next steps, with no further readings."""
         raise ValueError(f"{type(self).__name__} cannot forecast; presets.tracker can")
 
-    def anticipate(self, belief: BeliefT, nodes: Tensor, heard: Tensor) -> BeliefT:
+    def anticipate(self, belief: BeliefT, nodes: Tensor, heard: Tensor, **known: Any) -> BeliefT:
         """The belief one step on, if the `nodes` in the mask `heard` read exactly their predicted values."""
         raise ValueError(f"{type(self).__name__} cannot plan ahead; presets.tracker can")
 
-    def reconstruct(self, x: Tensor, graph: Graph) -> Reconstruction:
+    def reconstruct(self, x: Tensor, graph: Graph, **known: Any) -> Reconstruction:
         """The field at every step of a log `[..., T, N]`, from past and future readings."""
         raise ValueError(f"{type(self).__name__} cannot reconstruct a log; presets.tracker can")
 

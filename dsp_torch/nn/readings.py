@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import wraps
 from typing import Any, TypeVar
 
+import torch
 from torch import Tensor, nn
 
 T = TypeVar("T")
@@ -15,17 +16,30 @@ T = TypeVar("T")
 class Readings:
     """One step's readings, `[..., M]` each.
 
+    With V variables, each reading has V entries in a row, and variable v at node n is the point n·V + v.
+
     Attributes:
         nodes: Where they were taken. Nodes may repeat.
         values: What was read. NaN is a missing reading.
         noise_std: The standard deviation of each one's noise, if known. NaN stands for the model's own.
         sensor: The number of the instrument behind each. By default reading m is from instrument m.
+        covariates: Those that change in time, at all nodes and without gaps, `[..., N, C]`.
+        identified: Whether these are known to be real instruments, which may each have a gain and an offset.
     """
 
     nodes: Tensor
     values: Tensor
     noise_std: Tensor | None = None
     sensor: Tensor | None = None
+    covariates: Tensor | None = None
+    identified: bool = False
+
+
+def as_points(nodes: Tensor, variables: int | None) -> Tensor:
+    """The points of all variables at nodes `[..., M]`, `[..., M·V]`."""
+    if variables is None:
+        return nodes
+    return (nodes[..., None] * variables + torch.arange(variables, device=nodes.device)).flatten(-2)
 
 
 def takes_readings(forward: Callable[[Any, Any, Readings], T]) -> Callable[..., T]:
@@ -56,7 +70,7 @@ def call_estimator(estimator: nn.Module, belief: T, readings: Readings) -> T:
     """Pass the record to a marked `forward`. Any other gets the tensors that its signature names."""
     if getattr(estimator.forward, "takes_readings", False):
         return estimator(belief, readings)
-    optional = {"noise_std": readings.noise_std, "sensor": readings.sensor}
+    optional = {"noise_std": readings.noise_std, "sensor": readings.sensor, "covariates": readings.covariates}
     given = {name: value for name, value in optional.items() if value is not None}
     accepted = inspect.signature(estimator.forward).parameters if given else {}
     if "noise_std" not in accepted:

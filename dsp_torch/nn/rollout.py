@@ -11,19 +11,23 @@ from tqdm.auto import tqdm
 
 from dsp_torch._checks import node_indices, whole_number
 from dsp_torch._threads import one_thread
+from dsp_torch._tree import map_tensors
 from dsp_torch.graph import Graph
 from dsp_torch.graph.gaps import fill_from_neighbours
-from dsp_torch.nn._inputs import checked_readings, checked_snapshots, on_even_steps
+from dsp_torch.nn._covariates import checked_covariates
+from dsp_torch.nn._inputs import checked_log, checked_readings, checked_snapshots, on_even_steps
 from dsp_torch.nn.clock import Clock, as_interval, as_time, step_numbers, time_between
 from dsp_torch.nn.estimators.subspace_estimator import with_sensing
 from dsp_torch.nn.interfaces import Belief, Candidates, Estimator, Forecast, Reconstruction
+from dsp_torch.nn.log import Log
 from dsp_torch.nn.placement.given_moves import checked_routes, legal_moves
 from dsp_torch.nn.placement.spread_selection import SpreadSelection
 from dsp_torch.nn.placement.voronoi_placement import VoronoiPlacement
-from dsp_torch.nn.readings import Readings
+from dsp_torch.nn.readings import Readings, as_points
 from dsp_torch.nn.resettable import Resettable
+from dsp_torch.nn.scorers.variable_sum import for_nodes
 from dsp_torch.nn.sensing.cheb_filter import ChebFilter
-from dsp_torch.nn.state import Plan, Result, State
+from dsp_torch.nn.state import Plan, Result, State, by_variable, with_variables
 
 _SNAPSHOTS_PER_BLOCK = 32  # Filtering snapshots together is faster; filtering all of them needs the memory.
 _NODES_FOR_THREADS = 2**15  # Over all runs. Torch itself splits no smaller elementwise operation.
@@ -51,13 +55,19 @@ def _advance(model: "Rollout", state: State, readings: Readings, explore: bool) 
     """One step of the loop. It returns the next state and the log-probability of its moves."""
     belief = with_sensing(state.belief, model.sensing)
     belief = model.estimator.read(belief, readings)
-    belief = model.estimator.learn(belief, model.sensing)
-    return _move(model, state, belief, explore)
+    belief = model.estimator.learn(belief, model.sensing, **_known(readings.covariates))
+    return _move(model, replace(state, covariates=readings.covariates), belief, explore)
+
+
+def _known(covariates: Tensor | None) -> dict[str, Any]:
+    """An estimator gets the keyword only if there is something to pass."""
+    return {} if covariates is None else {"covariates": covariates}
 
 
 def _move(model: "Rollout", state: State, belief: Belief, explore: bool) -> tuple[State, Tensor]:
     """Move each sensor to the legal node that scores best under the new belief."""
-    move = model.placement.plan(belief, state.positions, model.scorer, state.steps, model.turns, explore)
+    scorer = for_nodes(model.scorer, belief, model.graph.num_nodes)
+    move = model.placement.plan(belief, state.positions, scorer, state.steps, model.turns, explore)
     moved = replace(state, positions=move.positions, routes=move.routes, origins=state.positions)
     return replace(moved, belief=belief, steps=state.steps + 1), move.log_probability
 
@@ -68,6 +78,11 @@ class Rollout(Resettable):
     Arrays may be NumPy or torch, or pandas or xarray objects whose nodes are matched by id. They take
     the module's dtype and device. Leading dimensions are independent runs.
     Gradients pass through readings and estimates; positions are discrete.
+
+    If the estimator has V variables, all values gain a last axis of that length, with NaN for an absent one.
+    `covariates` are known at every node, `[..., T, N, C]`, or `[..., N, C]` for one step; static ones belong to
+    the graph. A model that was started with them needs them ever after. A NaN among them takes the node's
+    last known value.
 
     Args:
         sensors: K.
@@ -113,27 +128,49 @@ class Rollout(Resettable):
     def dtype(self) -> torch.dtype:
         return self._like.dtype
 
+    @property
+    def variables(self) -> int | None:
+        """V, if values have a last axis of variables."""
+        return getattr(self.estimator, "num_variables", None)
+
     def extra_repr(self) -> str:
         return f"sensors={self.sensors}, turns={self.turns}"
 
-    def start(self, history: Any, positions: Any = None, time: Any = None, every: Any = None) -> State:
+    def start(
+        self,
+        history: Any,
+        positions: Any = None,
+        time: Any = None,
+        every: Any = None,
+        *,
+        covariates: Any = None,
+    ) -> State:
         """Learn from a history and place the sensors.
 
         Args:
-            history: `[..., H, N]`, with NaN wherever nothing was read; or `None`.
+            history: `[..., H, N]`, with NaN wherever nothing was read; a `Log`; or `None`.
             positions: Where the sensors start, if not where the model would put them.
             time: The history's numbers or dates, `[H]`. They tell how long a step is, and which are absent.
             every: The length of a step, as a number or a timedelta, if `time` cannot tell it.
+            covariates: At each of the history's steps, `[..., H, N, C]`.
         """
         last, clock = None, None if every is None else Clock(as_interval(every))
         if history is None:
+            if covariates is not None:
+                raise ValueError("with no history, give the covariates to the first step")
             history, clock = self._no_history(torch.Size()), clock or Clock(None)
         else:
             history = self._history("history", history)
+        runs, count = _runs_and_steps(history)
+        known = self._covariates(covariates, runs, count)
         if time is not None:
-            steps, last, clock = step_numbers(time, history.shape[-2], every)
-            history = history if self.estimator.needs_snapshots else on_even_steps(history, steps)
-        return replace(self._start(history, positions), time=last, clock=clock)
+            steps, last, clock = step_numbers(time, count, every)
+            if not self.estimator.needs_snapshots:
+                history = on_even_steps(history, steps)
+                if known is not None:
+                    even = on_even_steps(known.flatten(-2), steps).unflatten(-1, known.shape[-2:])
+                    known = self._covariates(even, runs, steps[-1] + 1)
+        return replace(self._start(history, positions, known), time=last, clock=clock)
 
     @_threads_by_size
     def step(
@@ -146,6 +183,7 @@ class Rollout(Resettable):
         nodes: Any = None,
         noise_std: Any = None,
         sensor: Any = None,
+        covariates: Any = None,
     ) -> tuple[Tensor, State]:
         """Take in one step's readings and choose the next positions.
 
@@ -158,7 +196,9 @@ class Rollout(Resettable):
                 count twice. The model advances by the time that has passed, if it knows how long a step is.
             nodes: Where the readings were taken, `[..., M]`, if not at the positions. Nodes may repeat.
             noise_std: Of all these readings or of each, if known; NaN for the model's own.
-            sensor: A number for the instrument behind each reading, so that a stuck one is noticed.
+            sensor: A number for the instrument behind each reading, so that a stuck one is noticed, and
+                the tracker learns each one's gain and offset.
+            covariates: At this step, `[..., N, C]`.
 
         Returns:
             The estimate `[..., N]` and the next state.
@@ -168,9 +208,12 @@ class Rollout(Resettable):
             state = self._wait_until(state, time)
         if positions is not None:
             state = replace(state, positions=self._positions(positions, runs, at_start=False))
-        taken = checked_readings(self.graph, self._like, state.positions, readings, nodes, noise_std, sensor)
-        state, _ = _advance(self, state, taken, explore=False)
-        return state.belief.estimate, state
+        taken = checked_readings(
+            self.graph, self._like, state.positions, readings, nodes, noise_std, sensor, self.variables
+        )
+        known = self._covariates(covariates, runs, None, state)
+        state, _ = _advance(self, state, replace(taken, covariates=known), explore=False)
+        return state.estimate, state
 
     def legal_moves(self, state: State) -> Candidates:
         """Where `move` may send each sensor, sorted by sensor and then node.
@@ -191,47 +234,105 @@ class Rollout(Resettable):
         routes = checked_routes(self.placement, origins, ends, state.steps)
         return replace(state, positions=ends, routes=routes, origins=origins)
 
-    def forward(self, history: Any, field: Any, positions: Any = None, progress: bool = False) -> Result:
-        """`start` on a history `[..., H, N]` or on `None`, then `replay` a field `[..., T, N]`."""
-        history = None if history is None else self._history("history", history)
-        runs = None if history is None else history.shape[:-2]
-        field = checked_snapshots("field", field, self.graph, self._like, runs)
-        if history is None and field.ndim > 2:
-            return self.replay(self._start(self._no_history(field.shape[:-2]), positions), field, progress)
-        return self.replay(self.start(history, positions), field, progress)
+    def forward(
+        self,
+        history: Any,
+        field: Any,
+        positions: Any = None,
+        progress: bool = False,
+        *,
+        covariates: Any = None,
+    ) -> Result:
+        """`start` on a history `[..., H, N]` or on `None`, then `replay` a field `[..., T, N]`.
+
+        Any `covariates` cover both, `[..., H + T, N, C]`.
+        """
+        given = None if history is None else self._history("history", history)
+        runs, first = (None, 0) if given is None else _runs_and_steps(given)
+        runs, steps = _runs_and_steps(
+            checked_snapshots("field", field, self.graph, self._like, runs, self.variables)
+        )
+        known = self._covariates(covariates, runs, first + steps)
+        if given is None and runs:
+            state = self._start(self._no_history(runs), positions, None)
+        else:
+            state = self.start(
+                history,
+                positions,
+                **_known(known[..., :first, :, :] if known is not None and first else None),
+            )
+        return self.replay(
+            state, field, progress, **_known(None if known is None else known[..., first:, :, :])
+        )
 
     @_threads_by_size
-    def forecast(self, state: State, steps: int) -> Forecast:
+    def forecast(self, state: State, steps: int, *, covariates: Any = None) -> Forecast:
         """The field at each of the next `steps` steps, if nothing more were read."""
-        return self.estimator.forecast(state.belief, whole_number("steps", steps, 1))
+        known = self._covariates(
+            covariates, state.positions.shape[:-1], whole_number("steps", steps, 1), state
+        )
+        return by_variable(self.estimator.forecast(state.belief, int(steps), **_known(known)), self.variables)
 
     @_threads_by_size
-    def reconstruct(self, x: Any) -> Reconstruction:
-        """Map a whole log `[..., T, N]`, NaN wherever nothing was read, from past and future readings."""
-        return self.estimator.reconstruct(self._history("x", x), self.graph)
+    def reconstruct(self, x: Any, *, covariates: Any = None) -> Reconstruction:
+        """Map a `Log`, or `[..., T, N]` with NaN wherever nothing was read, from past and future readings."""
+        history, known = self.checked(x, covariates)
+        return self.shaped(self.estimator.reconstruct(history, self.graph, **known), x)
+
+    def checked(self, x: Any, covariates: Any = None) -> tuple[Any, dict[str, Any]]:
+        """The arguments of `reconstruct` as the estimator takes them: the readings, and its keywords."""
+        history = self._history("x", x)
+        return history, self._keywords(history, self._covariates(covariates, *_runs_and_steps(history)))
+
+    def shaped(self, result: Reconstruction, x: Any = None) -> Reconstruction:
+        """An estimator's map with the axis of variables, if there is one, and the sensors' ids in the log `x`."""
+        maps = by_variable(
+            {name: getattr(result, name) for name in ("estimate", "std", "suspect")}, self.variables
+        )
+        calibration, effects = with_variables((result.calibration, result.effects), self.variables)
+        if calibration is not None and isinstance(x, Log):
+            ids = x.sensor_ids
+            calibration = calibration._replace(
+                sensor=ids[x.sensor_numbers(ids).searchsorted(calibration.sensor)]
+            )
+        noise, runs = result.noise_std, result.estimate.shape[:-2]
+        noise = noise.reshape(runs) if self.variables is None else noise
+        return replace(result, **maps, noise_std=noise, calibration=calibration, effects=effects)
 
     @_threads_by_size
-    def replay(self, state: State, field: Any, progress: bool = False, explore: bool = False) -> Result:
+    def replay(
+        self,
+        state: State,
+        field: Any,
+        progress: bool = False,
+        explore: bool = False,
+        *,
+        covariates: Any = None,
+    ) -> Result:
         """Let the sensors read a recorded field `[..., T, N]`, in which NaN marks gaps.
 
         With `explore`, moves are drawn from a softmax of the scores, so that `rollout_loss` can train
         the scorer. They are as legal and as hard as ever.
         """
-        field = checked_snapshots("field", field, self.graph, self._like, state.positions.shape[:-1])
+        runs = state.positions.shape[:-1]
+        field = checked_snapshots("field", field, self.graph, self._like, runs, self.variables)
+        known = self._covariates(covariates, runs, field.shape[-2], state)
         estimates, stds, log_probs, routes, positions = [], [], [], [], [state.positions]
         for sensed in tqdm(self._sensed(field), "Steps", field.shape[-2], leave=False, disable=not progress):
             nodes, observed, sensor = self._reading_nodes(state)
-            taken = Readings(nodes, sensed.gather(-1, nodes).masked_fill(~observed, torch.nan), sensor=sensor)
+            values = sensed.gather(-1, nodes).masked_fill(~observed, torch.nan)
+            now = None if known is None else known[..., len(estimates), :, :]
+            taken = Readings(nodes, values, sensor=sensor, covariates=now)
             state, log_probability = _advance(self, state, taken, explore)
             estimates.append(state.belief.estimate)
             positions.append(state.positions)
             routes.append(state.routes)
             log_probs.append(log_probability)
-            if (std := state.std) is not None:
+            if (std := state.belief.std) is not None:
                 stds.append(std)
         return Result(
-            estimate=torch.stack(estimates, -2),
-            std=torch.stack(stds, -2) if stds else None,
+            estimate=by_variable(torch.stack(estimates, -2), self.variables),
+            std=by_variable(torch.stack(stds, -2), self.variables) if stds else None,
             positions=torch.stack(positions, -2),
             state=state,
             log_probability=torch.stack(log_probs, -1) if explore else None,
@@ -239,20 +340,36 @@ class Rollout(Resettable):
         )
 
     @_threads_by_size
-    def plan(self, state: State, steps: int) -> Plan:
-        """The next `steps` moves after the one in `state`, chosen before any of their readings."""
-        positions, routes = [state.positions], []
-        for _ in range(whole_number("steps", steps, 1)):
+    def plan(self, state: State, steps: int, *, covariates: Any = None) -> Plan:
+        """The next `steps` moves after the one in `state`, chosen before any of their readings.
+
+        Without `covariates` for those steps, the last known ones are held.
+        """
+        positions, routes, steps = [state.positions], [], whole_number("steps", steps, 1)
+        known = (
+            None
+            if covariates is None
+            else self._covariates(covariates, state.positions.shape[:-1], steps, state)
+        )
+        for step in range(steps):
+            now = state.covariates if known is None else known[..., step, :, :]
             nodes, observed, _ = self._reading_nodes(state)
             with torch.no_grad():
-                belief = self.estimator.anticipate(state.belief, nodes, observed)
+                belief = self.estimator.anticipate(state.belief, nodes, observed, **_known(now))
                 state, _ = _move(self, state, belief, explore=False)
             positions.append(state.positions)
             routes.append(state.routes)
         return Plan(torch.stack(positions, -2), _stacked(routes))
 
     def _reading_nodes(self, state: State) -> tuple[Tensor, Tensor, Tensor | None]:
-        """The nodes to read next `[..., M]`, a mask of those observed, and their sensors if en route."""
+        """The points to read next `[..., M·V]`, a mask of those observed, and their sensors if en route."""
+        nodes, observed, sensor = self._visited_nodes(state)
+        if self.variables is None:
+            return nodes, observed, sensor
+        repeated = map_tensors(lambda x: x.repeat_interleave(self.variables, -1), (observed, sensor))
+        return as_points(nodes, self.variables), *repeated
+
+    def _visited_nodes(self, state: State) -> tuple[Tensor, Tensor, Tensor | None]:
         if not self.placement.read_en_route:
             return state.positions, torch.ones_like(state.positions, dtype=torch.bool), None
         nodes = state.waypoints.flatten(-2)
@@ -266,15 +383,37 @@ class Rollout(Resettable):
         return nodes[..., used], observed[..., used], sensor[used].expand(*nodes.shape[:-1], -1)
 
     @_threads_by_size
-    def _start(self, history: Tensor, positions: Any) -> State:
+    def _start(self, history: Any, positions: Any, covariates: Tensor | None) -> State:
         positions = self.placement.bases if positions is None else positions
         if positions is not None:
-            positions = self._positions(positions, history.shape[:-2], at_start=True)
-        belief = self.estimator.start(history, self.sensing)
+            positions = self._positions(positions, _runs_and_steps(history)[0], at_start=True)
+        belief = self.estimator.start(history, self.sensing, **self._keywords(history, covariates))
         if positions is None:
             positions = self.selection(belief, self.placement, self.sensors)
             self.placement.check_positions(positions, at_start=True)
-        return State(positions, belief)
+        last = None if covariates is None else covariates[..., -1, :, :].clone()
+        return State(positions, belief, variables=self.variables, covariates=last)
+
+    def _keywords(self, history: Tensor | Log, covariates: Tensor | None) -> dict[str, Any]:
+        return _known(covariates) | ({"like": self._like} if isinstance(history, Log) else {})
+
+    def _covariates(
+        self, values: Any, runs: torch.Size, steps: int | None, state: State | None = None
+    ) -> Tensor | None:
+        last = None if state is None else state.covariates
+        if values is None:
+            if last is not None:
+                raise ValueError(
+                    f"covariates are missing: the model has had {last.shape[-1]} so far; "
+                    "give them, with NaN for any that should keep their last value"
+                )
+            return None
+        if not getattr(self.estimator, "takes_covariates", False):
+            raise ValueError(
+                f"{type(self.estimator).__name__} takes no covariates; presets.tracker and presets.adaptive do, "
+                "as does an estimator of your own that sets takes_covariates"
+            )
+        return checked_covariates(values, self.graph, self._like, runs, steps, last)
 
     def _wait_until(self, state: State, time: Any) -> State:
         """The state one step before `time`, with the steps in between passed without readings."""
@@ -290,7 +429,7 @@ class Rollout(Resettable):
     def _no_history(self, runs: torch.Size) -> Tensor:
         if self.estimator.needs_snapshots:
             raise ValueError(f"{type(self.estimator).__name__} needs a history; presets.tracker does not")
-        return self._like.new_empty(*runs, 0, self.graph.num_nodes)
+        return self._like.new_empty(*runs, 0, self.graph.num_nodes * (self.variables or 1))
 
     def _sensed(self, field: Tensor) -> Iterator[Tensor]:
         """What a sensor would read at every node, snapshot by snapshot."""
@@ -302,8 +441,13 @@ class Rollout(Resettable):
             sensed = self.sensing(fill_from_neighbours(block, self.graph))
             yield from sensed.masked_fill(block.isnan(), torch.nan).unbind(-2)
 
-    def _history(self, name: str, values: Any) -> Tensor:
-        snapshots = checked_snapshots(name, values, self.graph, self._like, None)
+    def _history(self, name: str, values: Any) -> Tensor | Log:
+        if isinstance(values, Log):
+            log = checked_log(values, self.graph, self.variables)
+            if getattr(self.estimator, "takes_log", False):
+                return log
+            values = log.snapshots(self.graph.num_nodes, self.variables)
+        snapshots = checked_snapshots(name, values, self.graph, self._like, None, self.variables)
         if snapshots.isnan().flatten(-2).all(-1).any():
             raise ValueError(f"{name} holds nothing but NaN")
         return snapshots
@@ -318,6 +462,12 @@ class Rollout(Resettable):
         if positions.shape not in ((self.sensors,), (*runs, self.sensors)):
             raise ValueError(f"positions must have shape {[*runs, self.sensors]}, got {[*positions.shape]}")
         return positions.expand(*runs, -1).clone()
+
+
+def _runs_and_steps(history: Tensor | Log) -> tuple[torch.Size, int]:
+    return (
+        (torch.Size(), history.steps) if isinstance(history, Log) else (history.shape[:-2], history.shape[-2])
+    )
 
 
 def _origins(state: State) -> Tensor:

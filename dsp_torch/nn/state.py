@@ -1,13 +1,26 @@
 """The values that a `Rollout` returns."""
 
 from dataclasses import dataclass
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from dsp_torch._tree import map_tensors
 from dsp_torch.nn.clock import Clock
-from dsp_torch.nn.interfaces import Belief
+from dsp_torch.nn.interfaces import Belief, Calibration, Effects
+
+T = TypeVar("T")
+
+
+def by_variable(points: T, variables: int | None) -> T:
+    """Tensors `[..., N·V]` as `[..., N, V]`, if the model has an axis of variables."""
+    return points if variables is None else map_tensors(lambda x: x.unflatten(-1, (-1, variables)), points)
+
+
+def with_variables(values: T, variables: int | None) -> T:
+    """Tensors `[..., V]`, without that axis if the model has none."""
+    return values if variables else map_tensors(lambda x: x[..., 0], values)
 
 
 @dataclass(frozen=True)
@@ -22,6 +35,8 @@ class State:
         clock: Turns times into steps. Without one, each call is one step.
         routes: The way to `positions`, as in `Result`, `[..., K, L]`; `None` before the first move.
         origins: Where those routes begin, `[..., K]`.
+        variables: V, if values have a last axis of variables. The belief itself has N·V points.
+        covariates: The last known value of those that change in time, `[..., N, C]`.
     """
 
     positions: Tensor
@@ -31,6 +46,23 @@ class State:
     clock: Clock | None = None
     routes: Tensor | None = None
     origins: Tensor | None = None
+    variables: int | None = None
+    covariates: Tensor | None = None
+
+    @property
+    def estimate(self) -> Tensor:
+        """The field at the last step, `[..., N]`."""
+        return by_variable(self.belief.estimate, self.variables)
+
+    @property
+    def calibration(self) -> Calibration | None:
+        """The sensors' gains and offsets, once readings have named their sensors."""
+        return with_variables(self.belief.calibration, self.variables)
+
+    @property
+    def effects(self) -> Effects | None:
+        """Those of any covariates at the last step."""
+        return with_variables(self.belief.effects, self.variables)
 
     @property
     def waypoints(self) -> Tensor:
@@ -48,12 +80,12 @@ class State:
     @property
     def suspect(self) -> Tensor | None:
         """Which of the last readings were rejected as faults, `[..., M]`, if the estimator checks."""
-        return self.belief.suspect
+        return by_variable(self.belief.suspect, self.variables)
 
     @property
     def std(self) -> Tensor | None:
         """The standard deviation of the last estimate, `[..., N]`, if the estimator has one."""
-        return self.belief.std
+        return by_variable(self.belief.std, self.variables)
 
     def detach(self) -> "State":
         """The same state detached from the autograd graph, for truncated backpropagation."""
@@ -66,7 +98,7 @@ class State:
 
 @dataclass(frozen=True)
 class Result:
-    """A whole run.
+    """A whole run. With several variables, `estimate` and `std` gain a last axis.
 
     Attributes:
         estimate: The field, `[..., T, N]`.

@@ -5,8 +5,8 @@ A `FieldProcess` is a sum of `terms`. `fitting` calibrates it on one run's histo
 """
 
 from dsp_torch.statespace.fitting.fit import Fit, fit
-from dsp_torch.statespace.log import Log
+from dsp_torch.statespace.measurements import Measurements
 from dsp_torch.statespace.prior import Prior
 from dsp_torch.statespace.process import FieldProcess
 
-__all__ = ["FieldProcess", "Fit", "Log", "Prior", "fit"]
+__all__ = ["FieldProcess", "Fit", "Measurements", "Prior", "fit"]

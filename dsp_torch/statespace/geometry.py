@@ -10,6 +10,7 @@ from torch import Tensor
 
 from dsp_torch._linalg import on_device
 from dsp_torch.graph import Graph
+from dsp_torch.graph.gaps import fill_history
 from dsp_torch.graph.points import on_unit_sphere
 
 _LANDMARK_WORK = 3_000_000  # Nodes × landmarks.
@@ -22,6 +23,7 @@ class Geometry:
     Args:
         graph: Gives the coordinates, if it has any, and the affinities.
         like: Gives the dtype and the device.
+        variables: V. Each node stands for that many points in one place, and N counts the points.
 
     Attributes:
         places: East, north and up, `[N, 3]`. Without coordinates, the main axes of the embedding.
@@ -29,8 +31,8 @@ class Geometry:
             them closely. It is differentiable in the edge weights.
     """
 
-    def __init__(self, graph: Graph, like: Tensor) -> None:
-        self.graph = graph
+    def __init__(self, graph: Graph, like: Tensor, variables: int = 1) -> None:
+        self.graph, self.variables = graph, variables
         self.embedding = _standardised(_landmark_distances(graph, like))
         points = graph.pos
         if points is None or not np.isfinite(points).all() or not np.ptp(points, axis=0).any():
@@ -39,13 +41,14 @@ class Geometry:
         elif graph.geographic:
             points = _east_north_up(points)
         points = np.pad(points[:, :3], ((0, 0), (0, max(0, 3 - points.shape[1]))))
-        self._points = _standardised(torch.from_numpy(points)).numpy()
+        self._points = _standardised(torch.from_numpy(points)).numpy().repeat(variables, 0)
+        self.embedding = self.embedding.repeat_interleave(variables, 0) if variables > 1 else self.embedding
         self.places = on_device(self._points, like)
 
     @cached_property
     def spacing(self) -> float:
         """The usual length of an edge among the places."""
-        ends = self.graph.edge_index.cpu().numpy()[:, :: 1 + self.graph.num_edges // _SAMPLE]
+        ends = self.graph.edge_index.cpu().numpy()[:, :: 1 + self.graph.num_edges // _SAMPLE] * self.variables
         lengths = np.linalg.norm(self._points[ends[0]] - self._points[ends[1]], axis=1)
         return float(np.median(lengths[lengths > 0])) if lengths.any() else 1.0
 
@@ -65,6 +68,20 @@ class Geometry:
 
     def distance_from(self, node: int, others: np.ndarray) -> np.ndarray:
         return np.linalg.norm(self._points[others] - self._points[node], axis=1)
+
+    def variable_at(self, points: Tensor) -> Tensor | None:
+        return None if self.variables == 1 else points % self.variables
+
+    def points_at(self, nodes: np.ndarray) -> np.ndarray:
+        """The points of the graph's nodes `[..., M]`, `[..., M·V]`."""
+        return (nodes[..., None] * self.variables + np.arange(self.variables)).reshape(*nodes.shape[:-1], -1)
+
+    def filled(self, history: Tensor) -> Tensor:
+        """`fill_history` for each variable of snapshots `[H, N·V]`."""
+        if self.variables == 1 or not history.isnan().any():
+            return fill_history(history, self.graph)
+        apart = history.unflatten(1, (-1, self.variables)).movedim(2, 0)
+        return fill_history(apart, self.graph).movedim(0, 2).flatten(1)
 
     def random_walks(self, starts: np.ndarray, steps: int, rng: np.random.Generator) -> np.ndarray:
         """Nodes `[steps, len(starts)]`; at each step a walker takes any edge, or stays."""

@@ -26,6 +26,7 @@ class Nodes:
         modes: The leading principal components, which follow an `Autoregression`, `[S, r]`.
         patterns: Factors F, `[S, k]` each, of covariances FFᵀ whose diagonal averages about 1: anomalies,
             step-to-step changes, slow averages, and the mean with the cycle. A sparse log has none.
+        variable: The variable of each, if there are several, `[S]`.
     """
 
     index: Tensor
@@ -37,6 +38,7 @@ class Nodes:
     cycle: Tensor
     modes: Tensor
     patterns: tuple[Tensor, ...]
+    variable: Tensor | None = None
 
     @classmethod
     def bare(cls, geometry: Geometry, index: Tensor, variance: Tensor) -> "Nodes":
@@ -44,7 +46,13 @@ class Nodes:
         place = geometry.places[index]
         zero = place.new_zeros(())
         each, cycle, modes = (zero.expand(len(index), *size) for size in ((), (WAVES,), (0,)))
-        return cls(index, place, geometry.embedding[index], each, variance.to(place), each, cycle, modes, ())
+        embedding, variable = geometry.embedding[index], geometry.variable_at(index)
+        return cls(index, place, embedding, each, variance.to(place), each, cycle, modes, (), variable)
+
+    @property
+    def site(self) -> Tensor:
+        """A number that the variables of one node share."""
+        return self.index if self.variable is None else self.index - self.variable
 
     def __len__(self) -> int:
         return len(self.index)
@@ -61,11 +69,13 @@ class Points:
         nodes: The distinct nodes among them.
         node: Each point's row in `nodes`, `[P]`.
         time: Its step, `[P]`.
+        regressors: Its row of D, if there are covariates, `[P, V·F]`.
     """
 
     nodes: Nodes
     node: Tensor
     time: Tensor
+    regressors: Tensor | None = None
 
     def lags(self, other: "Points") -> Tensor:
         return self.time[:, None] - other.time
@@ -104,6 +114,8 @@ class Setting(NamedTuple):
         autoregression: The dynamics of the nodes' modes, if they have any.
         sizes: The variances of the nodes' means and of their cycles.
         selected: The names of the optional terms that are in use.
+        slopes: The first estimate of the covariates' coefficients, in the process's units, `[V·F]`.
+        variables: V.
     """
 
     level: float
@@ -113,3 +125,5 @@ class Setting(NamedTuple):
     autoregression: Autoregression | None = None
     sizes: tuple[float, float] = (0.0, 0.0)
     selected: frozenset[str] = frozenset()
+    slopes: Tensor | None = None
+    variables: int = 1

@@ -16,21 +16,25 @@ _LEAST_NOISE = 1e-6  # Exact readings would make the filter singular.
 
 
 class FieldProcess(Hyperparameters):
-    """x(t, n) = β·mean(n) + γ·cycle(t, n) + the sum of the `TERMS`, which are its submodules.
+    """x(t, n) = β·mean(n) + γ·cycle(t, n) + D(t, n)·slopes + the sum of the `TERMS`, its submodules.
 
     The parameters are all the model's hyperparameters. They do not depend on the field's units.
 
     Args:
         spacing: The usual length of an edge on the map, from which the terms take their initial lengths.
+        variables: V.
+        features: The number F of `Regressors` for each variable.
     """
 
-    def __init__(self, spacing: float = 0.1) -> None:
+    def __init__(self, spacing: float = 0.1, variables: int = 1, features: int = 0) -> None:
         super().__init__()
         for name, term in TERMS.items():
-            self.add_module(name, term(spacing))  # type: ignore[call-arg]
+            made = term(spacing)  # type: ignore[call-arg]
+            made.resize(variables, features)
+            self.add_module(name, made)
         self.log_lifetimes = self.get_parameter("kernel.log_lifetimes")  # Its name in stored files.
         self.log_shrinkage = log_parameter(0.02, 0.02)
-        self.log_noise = log_parameter(1.0)
+        self.log_noise = log_parameter(*[1.0] * variables)
 
     def terms(self, setting: Setting) -> list[Term]:
         """Those that are in use."""
@@ -44,6 +48,7 @@ class FieldProcess(Hyperparameters):
         return reduce(torch.add, (term.variance(points, setting) for term in self.terms(setting)))
 
     def noise_variance(self, setting: Setting) -> Tensor:
+        """One number, or one for each of several variables."""
         stated = 0.05 if setting.noise_std is None else (setting.noise_std / setting.unit) ** 2
         return stated * self.log_noise.exp() + _LEAST_NOISE
 
@@ -56,7 +61,10 @@ class FieldProcess(Hyperparameters):
     def mean(self, points: Points, setting: Setting) -> Tensor:
         mean, cycle = self.mean_and_cycle(points.nodes, setting)
         phases = waves(points.time, setting.frequency).to(cycle)
-        return mean[points.node] + (cycle[points.node] * phases).sum(-1)
+        mean = mean[points.node] + (cycle[points.node] * phases).sum(-1)
+        if setting.slopes is None or points.regressors is None:
+            return mean
+        return mean + points.regressors @ setting.slopes.to(mean)
 
     def shifted(self, offsets: "FieldProcess | None", dtype: torch.dtype) -> "FieldProcess":
         """A copy with `offsets` added to its hyperparameters, so that gradients reach the offsets."""

@@ -77,7 +77,10 @@ def _full_name(value: Any) -> str:
 
 
 def graph_arguments(graph: Graph) -> dict[str, Any]:
-    edges, ids = graph.travel_arguments() | {"batch": graph.batch}, graph.node_id
+    edges, ids = (
+        graph.travel_arguments() | {"batch": graph.batch, "covariates": graph.covariates},
+        graph.node_id,
+    )
     return {name: torch.tensor(x) if isinstance(x, np.ndarray) else x for name, x in edges.items()} | {
         "pos": None if graph.pos is None else torch.tensor(graph.pos),
         "node_id": torch.tensor(ids) if ids.dtype.kind == "i" else [_plain(name) for name in ids.tolist()],

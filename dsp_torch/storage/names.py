@@ -14,7 +14,8 @@ from dsp_torch.nn.estimators.kalman_belief import KalmanBelief, Priority, Sensed
 from dsp_torch.nn.estimators.node_statistics import NodeStatistics
 from dsp_torch.nn.estimators.recurrent_estimator import RecurrentBelief
 from dsp_torch.nn.estimators.subspace_estimator import SubspaceBelief
-from dsp_torch.statespace import Log, Prior
+from dsp_torch.statespace import Measurements, Prior
+from dsp_torch.statespace.covariates import CovariateMoments, Regressors
 from dsp_torch.statespace.inference.adaptation import ChangeMonitor
 from dsp_torch.statespace.inference.buffer import ReadingBuffer
 from dsp_torch.statespace.inference.detail import Detail, DetailPrior
@@ -22,6 +23,8 @@ from dsp_torch.statespace.inference.faults import FaultDetector
 from dsp_torch.statespace.inference.kalman import Gaussian
 from dsp_torch.statespace.inference.posterior import Posterior
 from dsp_torch.statespace.inference.retraction import Influence, Retractable, UsedReadings
+from dsp_torch.statespace.inference.sensor_errors import SensorErrors
+from dsp_torch.statespace.inference.variable_faults import VariableDetectors
 from dsp_torch.statespace.warp import Warp
 
 CLASS, GRAPH, OWN = "class", "the model's graph", "own"
@@ -34,7 +37,7 @@ def _keys(same: str = "", **renamed: str) -> dict[str, str]:
 
 # Each dataclass's stored name and keys. A subclass lists only what it adds.
 VALUES: dict[type, tuple[str, dict[str, str]]] = {
-    nn.State: ("State", _keys("positions belief steps time clock routes origins")),
+    nn.State: ("State", _keys("positions belief steps time clock routes origins variables covariates")),
     Clock: ("Clock", _keys("interval lag timed_step")),
     nn.Belief: ("Belief", _keys("estimate")),
     SubspaceBelief: ("SubspaceBelief", _keys("basis sensed_basis atoms codes window first")),
@@ -53,13 +56,16 @@ VALUES: dict[type, tuple[str, dict[str, str]]] = {
     KalmanBelief: (
         "KalmanBelief",
         _keys("prior sensed node_moments posterior time covariance predicted_covariance")
-        | _keys("variance_scale std_factor detector buffer warp priority retractable change failures"),
+        | _keys(
+            "variance_scale std_factor detector buffer warp priority retractable change failures sensor_errors"
+        ),
     ),
     BlendedBelief: ("BlendedBelief", _keys("network score_weight filtered sums")),
     Prior: (
         "Prior",
         _keys("mean basis detail covariances persistence inflation_covariance transition")
-        | _keys("dynamic_covariance loadings seasonal_loadings cycle frequency noise_variance"),
+        | _keys("dynamic_covariance loadings seasonal_loadings cycle frequency noise_variance")
+        | _keys("noise_ratios regressors slopes"),
     ),
     Sensed: ("Sensed", _keys("prior detail_variance noise_gain")),
     DetailPrior: ("DetailPrior", _keys("variance persistence neighbours correlation")),
@@ -74,9 +80,17 @@ VALUES: dict[type, tuple[str, dict[str, str]]] = {
     Retractable: ("Retractable", _keys("time latest doubtful")),
     UsedReadings: ("UsedReadings", _keys("time node sensor value departure noise scale surprising")),
     Influence: ("Influence", _keys("readings gain residual precision limit")),
-    ReadingBuffer: ("ReadingBuffer", _keys("log capacity hyperparameters received received_at_fit")),
-    Log: ("Log", _keys("time node value noise_variance")),
-    Warp: ("Warp", _keys("power noise_variance", threshold="floor", scale="bend")),
+    ReadingBuffer: ("ReadingBuffer", _keys("log capacity hyperparameters received received_at_fit moments")),
+    Measurements: ("Log", _keys("time node value noise_variance sensor covariates")),
+    Warp: ("Warp", _keys("power noise_variance centre unit", threshold="floor", scale="bend")),
+    Regressors: ("Regressors", _keys("usual static weight variables")),
+    CovariateMoments: ("CovariateMoments", _keys("count mean variance")),
+    VariableDetectors: ("VariableDetectors", _keys("each")),
+    SensorErrors: (
+        "SensorErrors",
+        _keys("sensor reference centre spread count gram moment correction covariance")
+        | _keys("shared_variance sensitivity"),
+    ),
     Priority: ("Priority", _keys("weights metric")),
 }
 
@@ -111,7 +125,10 @@ MODULES: dict[type, Callable[[Any], dict[str, Any]]] = {
     nn.ChebFilter: _filter,
     nn.SubspaceEstimator: _arguments("dictionary window learnable on_nodes"),
     nn.OnlineDictionary: lambda m: _ista(m.ista) | m.closed_form.initial,
-    nn.KalmanEstimator: _arguments("sensors noise_std rank calibration_steps bounds learnable priority"),
+    nn.KalmanEstimator: _arguments(
+        "sensors noise_std rank calibration_steps bounds learnable priority reference",
+        variables="num_variables",
+    ),
     nn.CorrectedEstimator: lambda m: {"estimator": m.estimator} | _network(m.network),
     nn.RecurrentEstimator: _arguments("width"),
     nn.BlendedEstimator: _arguments("estimator network"),

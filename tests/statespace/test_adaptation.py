@@ -4,7 +4,7 @@ import scipy.signal
 import torch
 
 from dsp_torch import presets
-from dsp_torch.statespace.fitting.histories import DenseHistory
+from dsp_torch.statespace.fitting.dense_history import DenseHistory
 from dsp_torch.statespace.geometry import Geometry
 from dsp_torch.statespace.inference.adaptation import ChangeMonitor
 from dsp_torch.statespace.inference.kalman import Update

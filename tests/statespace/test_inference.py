@@ -5,9 +5,10 @@ import pytest
 import torch
 from scipy.stats import multivariate_normal
 
-from dsp_torch.statespace import FieldProcess, Fit, Log
+from dsp_torch.statespace import FieldProcess, Fit, Measurements
 from dsp_torch.statespace.fitting.calibration import Diagnostics, Episode, evaluate
-from dsp_torch.statespace.fitting.histories import DenseHistory, SparseHistory
+from dsp_torch.statespace.fitting.dense_history import DenseHistory
+from dsp_torch.statespace.fitting.sparse_history import SparseHistory
 from dsp_torch.statespace.geometry import Geometry
 from dsp_torch.statespace.inference import kalman
 from dsp_torch.statespace.inference.local import LocalKriging
@@ -27,7 +28,7 @@ class Dense:
         self.geometry = Geometry(graph, torch.zeros((), dtype=torch.float64))
         history = torch.tensor(waves(graph, 40))
         if kind == "sparse":
-            source = SparseHistory(Log.of(history), self.geometry, NOISE)
+            source = SparseHistory(Measurements.of(history), self.geometry, NOISE)
         else:
             source = DenseHistory(history, self.geometry, NOISE)
         self.process = FieldProcess().double().requires_grad_(False)
@@ -57,7 +58,7 @@ class Dense:
 
     def log(self, noise=np.nan):
         columns = self.time[self.read], self.node[self.read], self.values, noise + 0 * self.values
-        return Log(*map(torch.tensor, columns))
+        return Measurements(*map(torch.tensor, columns))
 
     def regression(self, until=STEPS, noise=None):
         kept = self.time[self.read] <= until
@@ -96,7 +97,7 @@ def test_the_filter_is_regression_on_the_past(dense, time):
 @pytest.mark.parametrize("segment_numbers", [1, 2**24])
 def test_the_smoother_is_regression_on_everything(dense, segment_numbers, monkeypatch):
     monkeypatch.setattr("dsp_torch.statespace.inference.smoother._SEGMENT_NUMBERS", segment_numbers)
-    for found, expected in zip(smooth(dense.prior, dense.log(), STEPS), dense.regression(), strict=True):
+    for found, expected in zip(smooth(dense.prior, dense.log(), STEPS)[:2], dense.regression(), strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
@@ -150,7 +151,7 @@ def test_the_parts_are_matern_kernels_that_fade():
 def test_a_small_basis_with_detail_stays_near_the_exact_answer(kind):
     dense = Dense(kind, nodes=70, rank=8)
     truth, (exact, variance) = dense.truth.reshape(STEPS, -1), dense.regression()
-    mean, found = (x.numpy() for x in smooth(dense.prior, dense.log(), STEPS))
+    mean, found = (x.numpy() for x in smooth(dense.prior, dense.log(), STEPS)[:2])
     assert ((mean - truth) ** 2).mean() < 1.15 * ((exact - truth) ** 2).mean()
     assert 0.7 < found.mean() / variance.mean() < 1.3
     online = np.array([dense.filtered(t)[0] - truth[t] for t in range(STEPS)])
@@ -160,7 +161,7 @@ def test_a_small_basis_with_detail_stays_near_the_exact_answer(kind):
 
 def test_a_large_state_is_smoothed_in_single_precision(dense, monkeypatch):
     monkeypatch.setattr("dsp_torch.statespace.inference.smoother._LARGE_STATE", 0)
-    found, expected = np.array(smooth(dense.prior, dense.log(), STEPS)), np.array(dense.regression())
+    found, expected = np.array(smooth(dense.prior, dense.log(), STEPS)[:2]), np.array(dense.regression())
     assert 1e-8 < np.abs(found - expected).max() < 1e-3
 
 
@@ -168,7 +169,7 @@ def test_a_later_period_is_regression_on_its_own_readings():
     dense = Dense("sparse")
     late = dense.time[dense.read] >= 5
     dense.read, dense.values = dense.read[late], dense.values[late]
-    found = smooth(dense.prior, dense.log(), STEPS - 5, 5)
+    found = smooth(dense.prior, dense.log(), STEPS - 5, 5)[:2]
     np.testing.assert_allclose(found, np.array(dense.regression())[:, 5:], atol=1e-6)
 
 
@@ -178,7 +179,7 @@ def test_local_kriging_is_near_regression_on_all_of_a_step():
     covariance = setting.unit**2 * process.kernel(nodes, nodes).sum(0).numpy()
     truth = np.random.default_rng(0).multivariate_normal(np.zeros(200), covariance)
     read = np.flatnonzero(nodes.place[:, 0].abs() > 0.3)
-    log = Log(*map(torch.tensor, (0 * read, read, truth[read], np.full(len(read), 0.01))))
+    log = Measurements(*map(torch.tensor, (0 * read, read, truth[read], np.full(len(read), 0.01))))
     unread, mean, variance = LocalKriging(nodes, process, setting)(log, torch.ones(3, 200).double())
     assert set(unread.tolist()) == set(range(200)) - set(read)
     gain = covariance[:, read] @ np.linalg.inv(covariance[np.ix_(read, read)] + 0.01 * np.eye(len(read)))

@@ -54,7 +54,7 @@ def test_the_filter_and_the_smoother_include_it(term, monkeypatch):
     dense = Dense("dense")
     assert np.abs(dense.covariance - without.covariance).max() > 0.1
     np.testing.assert_allclose(dense.filtered(11), np.array(dense.regression(11))[:, 11], atol=1e-6)
-    np.testing.assert_allclose(smooth(dense.prior, dense.log(), STEPS), dense.regression(), atol=1e-6)
+    np.testing.assert_allclose(smooth(dense.prior, dense.log(), STEPS)[:2], dense.regression(), atol=1e-6)
 
 
 @pytest.mark.parametrize("term", [Gradient, Tide])

@@ -29,6 +29,7 @@ class AdaptiveEstimator(Estimator[Belief]):
     def __init__(self, estimator: KalmanEstimator, network: Estimator) -> None:
         super().__init__()
         self.blend = BlendedEstimator(estimator, network)
+        self.num_variables, self.takes_covariates = estimator.num_variables, network.takes_covariates
         self.register_buffer("use_filter", torch.tensor(False))
 
     def reset_parameters(self) -> None:
@@ -38,9 +39,9 @@ class AdaptiveEstimator(Estimator[Belief]):
     def extra_repr(self) -> str:
         return f"use_filter={bool(self.use_filter)}"
 
-    def start(self, history: Tensor, sensing: ChebFilter) -> Belief:
+    def start(self, history: Tensor, sensing: ChebFilter, **known: Any) -> Belief:
         chosen: Estimator = self.blend if self.use_filter and not self.training else self.blend.network
-        return chosen.start(history, sensing)
+        return chosen.start(history, sensing, **known)
 
     @takes_readings
     def forward(self, belief: Belief, readings: Readings) -> Belief:
@@ -52,18 +53,18 @@ class AdaptiveEstimator(Estimator[Belief]):
     def restart(self, belief: Belief, step: Tensor) -> Belief:
         return self._owner(belief).restart(belief, step)
 
-    def learn(self, belief: Belief, sensing: ChebFilter) -> Belief:
-        return self._owner(belief).learn(belief, sensing)
+    def learn(self, belief: Belief, sensing: ChebFilter, **known: Any) -> Belief:
+        return self._owner(belief).learn(belief, sensing, **known)
 
-    def forecast(self, belief: Belief, steps: int) -> Forecast:
-        return self._owner(belief).forecast(belief, steps)
+    def forecast(self, belief: Belief, steps: int, **known: Any) -> Forecast:
+        return self._owner(belief).forecast(belief, steps, **known)
 
-    def anticipate(self, belief: Belief, nodes: Tensor, heard: Tensor) -> Belief:
-        return self._owner(belief).anticipate(belief, nodes, heard)
+    def anticipate(self, belief: Belief, nodes: Tensor, heard: Tensor, **known: Any) -> Belief:
+        return self._owner(belief).anticipate(belief, nodes, heard, **known)
 
-    def reconstruct(self, x: Tensor, graph: Graph) -> Reconstruction:
+    def reconstruct(self, x: Tensor, graph: Graph, **known: Any) -> Reconstruction:
         """The network cannot use later readings, so this is the filter's smoother."""
-        return self.blend.reconstruct(x, graph)
+        return self.blend.reconstruct(x, graph, **known)
 
     def _owner(self, belief: Belief) -> Estimator[Any]:
         return self.blend if isinstance(belief, BlendedBelief) else self.blend.network

@@ -11,7 +11,7 @@ from dsp_torch.nn.estimators.filter_wrapper import FilterWrapper
 from dsp_torch.nn.estimators.kalman_belief import KalmanBelief
 from dsp_torch.nn.estimators.kalman_estimator import KalmanEstimator
 from dsp_torch.nn.interfaces import Belief, Estimator
-from dsp_torch.nn.readings import Readings, takes_readings
+from dsp_torch.nn.readings import Readings, as_points, takes_readings
 from dsp_torch.nn.sensing.cheb_filter import ChebFilter
 
 _LARGEST_SHARE = 0.6
@@ -61,7 +61,9 @@ class BlendedEstimator(FilterWrapper):
     def __init__(self, estimator: KalmanEstimator, network: Estimator) -> None:
         super().__init__(estimator)
         self.network = network
-        self.needs_snapshots = network.needs_snapshots
+        self.needs_snapshots, self.takes_log = network.needs_snapshots, False
+        if network.num_variables != estimator.num_variables:
+            raise ValueError(f"{type(network).__name__} must have the filter's number of variables")
         self.register_buffer("share", torch.zeros(()))
 
     def reset_parameters(self) -> None:
@@ -71,8 +73,9 @@ class BlendedEstimator(FilterWrapper):
     def extra_repr(self) -> str:
         return f"share={self.share.item():.4g}"
 
-    def start(self, history: Tensor, sensing: ChebFilter) -> BlendedBelief:
-        kalman, network = self.estimator.start(history, sensing), self.network.start(history, sensing)
+    def start(self, history: Tensor, sensing: ChebFilter, **known: Any) -> BlendedBelief:
+        kalman = self.estimator.start(history, sensing, **known)
+        network = self.network.start(history, sensing, **known if self.network.takes_covariates else {})
         sums = kalman.variance_scale.new_zeros(*kalman.variance_scale.shape, 3)
         return BlendedBelief(**vars(kalman), network=network, filtered=kalman.estimate, sums=sums)
 
@@ -96,8 +99,8 @@ class BlendedEstimator(FilterWrapper):
         kalman = self.estimator.wait(belief, steps)
         return _with_both(belief, kalman, self.network.wait(belief.network, steps))
 
-    def learn(self, belief: BlendedBelief, sensing: ChebFilter) -> BlendedBelief:  # type: ignore[override]
-        kalman = self.estimator.learn(belief, sensing)
+    def learn(self, belief: BlendedBelief, sensing: ChebFilter, **known: Any) -> BlendedBelief:  # type: ignore[override]
+        kalman = self.estimator.learn(belief, sensing, **known)
         return _with_both(belief, kalman, self.network.learn(belief.network, sensing))
 
     @property
@@ -105,11 +108,17 @@ class BlendedEstimator(FilterWrapper):
         """The estimator that training on windows runs in place of this one."""
         return self.network
 
-    def network_estimates(self, start: BlendedBelief, positions: Tensor, field: Tensor) -> Tensor:
-        """The network's own estimates `[..., T, N]` of a `field` that is read at the given `positions`."""
+    def network_estimates(
+        self, start: BlendedBelief, positions: Tensor, field: Tensor, covariates: Tensor | None = None
+    ) -> Tensor:
+        """The network's own estimates `[..., T, N·V]` of a `field` that is read at the given `positions`."""
         belief, estimates = start.network, []
-        for nodes, snapshot in zip(positions.unbind(-2), field.unbind(-2), strict=False):
-            belief = self.network(belief, nodes, snapshot.gather(-1, nodes))
+        for step, snapshot in enumerate(field.unbind(-2)):
+            points = as_points(positions[..., step, :], self.num_variables)
+            known = None if covariates is None else covariates[..., step, :, :]
+            belief = self.network.read(
+                belief, Readings(points, snapshot.gather(-1, points), covariates=known)
+            )
             estimates.append(belief.estimate)
         return torch.stack(estimates, -2)
 

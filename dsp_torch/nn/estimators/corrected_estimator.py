@@ -28,6 +28,8 @@ class CorrectedEstimator(FilterWrapper):
 
     def __init__(self, estimator: KalmanEstimator, graph: Graph, network: nn.Module | None = None) -> None:
         super().__init__(estimator)
+        if self.num_variables is not None:
+            raise ValueError("CorrectedEstimator takes one variable; presets.adaptive takes several")
         self.network = GraphNetwork(graph, network)
 
     @takes_readings

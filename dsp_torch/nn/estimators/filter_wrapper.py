@@ -1,5 +1,7 @@
 """The base of estimators that add something to the tracker's filter."""
 
+from typing import Any
+
 from torch import Tensor
 
 from dsp_torch.graph import Graph
@@ -12,14 +14,14 @@ from dsp_torch.nn.sensing.cheb_filter import ChebFilter
 class FilterWrapper(Estimator[KalmanBelief]):
     """Delegates everything but `forward` to the `KalmanEstimator` that it holds."""
 
-    needs_snapshots = False
+    needs_snapshots, takes_covariates, takes_log = False, True, True
 
     def __init__(self, estimator: KalmanEstimator) -> None:
         super().__init__()
-        self.estimator = estimator
+        self.estimator, self.num_variables = estimator, estimator.num_variables
 
-    def start(self, history: Tensor, sensing: ChebFilter) -> KalmanBelief:
-        return self.estimator.start(history, sensing)
+    def start(self, history: Tensor, sensing: ChebFilter, **known: Any) -> KalmanBelief:
+        return self.estimator.start(history, sensing, **known)
 
     def wait(self, belief: KalmanBelief, steps: int) -> KalmanBelief:
         return self.estimator.wait(belief, steps)
@@ -27,14 +29,14 @@ class FilterWrapper(Estimator[KalmanBelief]):
     def restart(self, belief: KalmanBelief, step: Tensor) -> KalmanBelief:
         return self.estimator.restart(belief, step)
 
-    def learn(self, belief: KalmanBelief, sensing: ChebFilter) -> KalmanBelief:
-        return self.estimator.learn(belief, sensing)
+    def learn(self, belief: KalmanBelief, sensing: ChebFilter, **known: Any) -> KalmanBelief:
+        return self.estimator.learn(belief, sensing, **known)
 
-    def forecast(self, belief: KalmanBelief, steps: int) -> Forecast:
-        return self.estimator.forecast(belief, steps)
+    def forecast(self, belief: KalmanBelief, steps: int, **known: Any) -> Forecast:
+        return self.estimator.forecast(belief, steps, **known)
 
-    def anticipate(self, belief: KalmanBelief, nodes: Tensor, observed: Tensor) -> KalmanBelief:
-        return self.estimator.anticipate(belief, nodes, observed)
+    def anticipate(self, belief: KalmanBelief, nodes: Tensor, observed: Tensor, **known: Any) -> KalmanBelief:
+        return self.estimator.anticipate(belief, nodes, observed, **known)
 
-    def reconstruct(self, x: Tensor, graph: Graph) -> Reconstruction:
-        return self.estimator.reconstruct(x, graph)
+    def reconstruct(self, x: Tensor, graph: Graph, **known: Any) -> Reconstruction:
+        return self.estimator.reconstruct(x, graph, **known)

@@ -6,15 +6,16 @@ import torch
 from torch import Tensor
 
 from dsp_torch._linalg import full_precision, identity_like, precise, rows_at, vanishing_ridge
-from dsp_torch.nn.interfaces import Belief
-from dsp_torch.statespace import Prior
+from dsp_torch.nn.interfaces import Belief, Effects
+from dsp_torch.statespace import Measurements, Prior
 from dsp_torch.statespace.inference import kalman
 from dsp_torch.statespace.inference.adaptation import ChangeMonitor, adapted_scale
 from dsp_torch.statespace.inference.buffer import ReadingBuffer
-from dsp_torch.statespace.inference.faults import FaultDetector
 from dsp_torch.statespace.inference.outages import chance_of_reading
 from dsp_torch.statespace.inference.posterior import Posterior, mean_at_nodes, noise_of, variance_at_nodes
 from dsp_torch.statespace.inference.retraction import Retractable
+from dsp_torch.statespace.inference.sensor_errors import Calibration, SensorErrors
+from dsp_torch.statespace.inference.variable_faults import Detector
 from dsp_torch.statespace.warp import Warp
 
 
@@ -47,7 +48,8 @@ class Priority:
 
     @classmethod
     def of(cls, weights: Tensor, basis: Tensor) -> "Priority":
-        weights, basis = (weights / weights.mean()).to(basis), basis.detach()
+        weights = (weights / weights.mean()).to(basis).repeat_interleave(len(basis) // len(weights))
+        basis = basis.detach()
         return cls(weights, precise(basis.T * weights @ basis))
 
 
@@ -68,10 +70,11 @@ class KalmanBelief(Belief):
         detector: Flags faulty readings.
         buffer: Readings to refit the model to, unless the history was rich enough.
         warp: If there is one, all but `estimate`, `std`, `detector` and `buffer` are on its scale.
-        priority: The weights of the nodes' errors, unless they are equal.
+        priority: The weights of the nodes' errors, unless they are equal and the basis is orthonormal.
         retractable: The recent readings that can still be taken back.
         change: Sets the extra process noise of a model that was fitted to snapshots.
         failures: How many readings in a row have failed at each node, if any has, `[..., N]`.
+        sensor_errors: The gains and offsets of a single run's sensors, once they have been named.
     """
 
     prior: Prior
@@ -83,20 +86,52 @@ class KalmanBelief(Belief):
     predicted_covariance: Tensor
     variance_scale: Tensor
     std_factor: Tensor
-    detector: FaultDetector
+    detector: Detector
     buffer: ReadingBuffer | None
     warp: Warp | None = None
     priority: Priority | None = None
     retractable: Retractable | None = None
     change: ChangeMonitor | None = None
     failures: Tensor | None = None
+    sensor_errors: SensorErrors | None = None
 
     @property
     @full_precision
     def std(self) -> Tensor:
-        if self.warp is None:
-            return self.latent_std
-        return self.warp.moments(self.latent_mean, self.latent_std)[1]
+        std, errors = self.latent_std, self.sensor_errors
+        if self.warp is not None:
+            std = self.warp.everywhere(std).moments(self.latent_mean, std)[1]
+        if errors is None or std.ndim > 1 or not errors.shared_variance.any():
+            return std
+        return std.hypot(errors.level_variance(self.estimate).sqrt())
+
+    @property
+    def calibration(self) -> Calibration | None:
+        if self.sensor_errors is None or self.estimate.ndim > 1:
+            return None
+        return self.sensor_errors.calibration(self.estimate)
+
+    @property
+    def effects(self) -> Effects | None:
+        slope = torch.ones_like(self.estimate)
+        if self.warp is not None:
+            slope = self.warp.everywhere(slope).slope(self.estimate)
+        variance = self.covariance.diagonal(0, -2, -1) * self.variance_scale[..., None]
+        slope = slope.unflatten(-1, (-1, self.prior.variables)).mean(-2)
+        return effects_of(self.prior, kalman.field_mean(self.posterior.state, self.prior), variance, slope)
+
+    @property
+    def knows_nothing(self) -> bool:
+        """Whether there was no history, and nothing has been read since."""
+        return self.buffer is not None and not self.buffer.received
+
+    def given(self, covariates: Tensor | None) -> "KalmanBelief":
+        """The belief with the regressors of a step that has these `covariates`, `[..., N, C]`."""
+        if covariates is None:
+            return self
+        if not (self.prior.regressors and self.prior.regressors.changing) and not self.knows_nothing:
+            raise ValueError("the tracker was started without covariates, so it cannot use these")
+        return replace(self, prior=self.prior.given(covariates))
 
     @property
     def suspect(self) -> Tensor:
@@ -123,7 +158,10 @@ class KalmanBelief(Belief):
         belief = replace(belief, covariance=covariance, predicted_covariance=predicted_covariance)
         if self.warp is None:
             return replace(belief, estimate=belief.latent_mean)
-        return replace(belief, estimate=self.warp.moments(belief.latent_mean, belief.latent_std)[0])
+        return replace(
+            belief,
+            estimate=self.warp.everywhere(self.estimate).moments(belief.latent_mean, belief.latent_std)[0],
+        )
 
     @property
     def inflation(self) -> Tensor:
@@ -172,15 +210,19 @@ class KalmanBelief(Belief):
         if self.failures is not None:
             scale = scale * chance_of_reading(self.failures, nodes)
         # Variance on the warped scale matters more where values are high.
-        return scale if self.warp is None else scale / self.warp.slope(self.estimate.gather(-1, nodes))
+        return (
+            scale
+            if self.warp is None
+            else scale / self.warp.at(nodes).flattening(self.estimate.gather(-1, nodes))
+        )
 
     def expected_noise(self, nodes: Tensor) -> Tensor:
         """`reading_noise` for readings that are yet to be taken."""
-        variance = self.prior.noise_variance[..., None]
-        if self.warp is not None:
-            warped = self.warp.noise_at(self.estimate.detach().gather(-1, nodes))
-            variance = noise_of(warped, self.prior)
-        return self.reading_noise(nodes, variance)
+        if self.warp is None:
+            return self.reading_noise(nodes, self.prior.noise_at(nodes))
+        expected = self.estimate.detach().gather(-1, nodes)
+        log = Measurements(nodes, nodes, expected, self.warp.at(nodes).noise_at(expected))
+        return self.reading_noise(nodes, noise_of(log, self.prior))
 
     def reading_noise(self, nodes: Tensor, variance: Tensor) -> Tensor:
         """A sensor's noise variance on the filter's scale, `[..., M]`."""
@@ -194,3 +236,15 @@ class KalmanBelief(Belief):
     def steps_to_next(self) -> int:
         """The number of steps from the posterior to the next readings."""
         return self.time + 1 - self.posterior.state.time
+
+
+def effects_of(prior: Prior, mean: Tensor, variance: Tensor, slope: Tensor) -> Effects | None:
+    """From the moments of z `[..., R]`, and the usual `slope` of each variable's warp, `[..., V]`."""
+    if (regressors := prior.regressors) is None:
+        return None
+    changing, fixed = regressors.changing, regressors.static.shape[-1] - regressors.changing
+    both = torch.stack([mean, variance.clamp_min(0).sqrt()])[..., -regressors.count :].to(slope)
+    both = (
+        both.unflatten(-1, (regressors.variables, -1)).mT * regressors.weight[..., None] / slope[..., None, :]
+    )
+    return Effects(*torch.cat([both[..., changing : changing + fixed, :], both[..., :changing, :]], -2))

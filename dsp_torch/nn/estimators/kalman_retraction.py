@@ -7,7 +7,7 @@ from torch import Tensor
 
 from dsp_torch._tree import map_tensors
 from dsp_torch.nn.estimators.kalman_belief import KalmanBelief
-from dsp_torch.statespace import Log
+from dsp_torch.statespace import Measurements
 from dsp_torch.statespace.inference import kalman
 from dsp_torch.statespace.inference.faults import Verdict
 from dsp_torch.statespace.inference.posterior import Posterior
@@ -38,7 +38,7 @@ def doubts(
 def as_used(
     belief: KalmanBelief,
     forecast: Posterior,
-    log: Log,
+    log: Measurements,
     sensor: Tensor,
     warped: Tensor,
     noise: Tensor,
@@ -56,10 +56,11 @@ def as_used(
     return UsedReadings(log.time, node, sensor, log.value, departure, noise, scale, surprising)
 
 
-def forgetting(belief: KalmanBelief, retracted: UsedReadings, latest: Log) -> KalmanBelief:
+def forgetting(belief: KalmanBelief, retracted: UsedReadings, latest: Measurements) -> KalmanBelief:
     """Undo what readings did outside the posterior: to the variance scale, the detector and the buffer."""
     wild, detector = retracted.surprising & ~retracted.value.isnan(), belief.detector
-    over = detector.beyond(retracted.value, 0).any(-1) & ~detector.beyond(latest.value, 0).any(-1)
+    over = detector.beyond(retracted.value, 0, points=retracted.node).any(-1)
+    over = over & ~detector.beyond(latest.value, 0, points=latest.node).any(-1)
     return replace(
         belief,
         variance_scale=belief.variance_scale.minimum(retracted.scale.where(wild, torch.inf).amin(-1)),
@@ -77,9 +78,10 @@ def recovered(
     """
     detector, buffer = belief.detector.without_excursion(astray), belief.buffer
     if buffer is not None:
-        buffer = buffer.masked(astray[..., None] & detector.beyond(buffer.log.value))
+        buffer = buffer.masked(astray[..., None] & detector.beyond(buffer.log.value, points=buffer.log.node))
     belief = replace(belief, detector=detector, buffer=buffer)
-    lost = astray & detector.beyond(belief.estimate, _LOST).any(-1)
+    everywhere = torch.arange(belief.estimate.shape[-1], device=nodes.device).expand_as(belief.estimate)
+    lost = astray & detector.beyond(belief.estimate, _LOST, points=everywhere).any(-1)
     if not lost.any():
         return belief
 

@@ -9,20 +9,25 @@ from torch import Tensor
 from dsp_torch._linalg import on_device
 from dsp_torch.nn.estimators.kalman_belief import KalmanBelief, Sensed
 from dsp_torch.nn.sensing.cheb_filter import ChebFilter
-from dsp_torch.statespace import Fit, Log, Prior
+from dsp_torch.statespace import Fit, Measurements, Prior
 from dsp_torch.statespace.inference import kalman
 from dsp_torch.statespace.inference.adaptation import ChangeMonitor
-from dsp_torch.statespace.inference.faults import FaultDetector
 from dsp_torch.statespace.inference.posterior import Posterior
+from dsp_torch.statespace.inference.variable_faults import detector_after
 
 _PROBES = 64
 
 
 def initial_belief(
-    prior: Prior, fitted: Fit, trusted: Log, recent: Log, time: int, sensing: ChebFilter
+    prior: Prior,
+    fitted: Fit,
+    trusted: Measurements,
+    recent: Measurements,
+    time: int,
+    sensing: ChebFilter,
 ) -> KalmanBelief:
     """A single run's belief at step `time`, after filtering the `recent` part of the `trusted` readings."""
-    posterior = Posterior.filtered(prior, recent.warped(fitted.warp), time)
+    posterior = Posterior.filtered(prior, fitted.corrected(recent).warped(fitted.warp), time)
     return KalmanBelief(
         estimate=prior.mean,
         prior=prior,
@@ -34,14 +39,15 @@ def initial_belief(
         predicted_covariance=prior.inflation_covariance,
         variance_scale=torch.full_like(prior.frequency, fitted.diagnostics.scale),
         std_factor=torch.full_like(prior.frequency, fitted.diagnostics.std_factor),
-        detector=FaultDetector.after(trusted, fitted.diagnostics.max_innovation),
+        detector=detector_after(trusted, prior.variables, fitted.diagnostics.max_innovation),
         buffer=None,
         warp=fitted.warp,
         change=ChangeMonitor.initial(fitted.error_variance, prior.inflation_covariance.detach()),
+        sensor_errors=fitted.sensor_errors,
     ).with_posterior(posterior, kalman.field_covariance(posterior.state, prior, time))
 
 
-def _node_moments(log: Log, prior: Prior) -> Tensor:
+def _node_moments(log: Measurements, prior: Prior) -> Tensor:
     """Each node's std, mean sign and skewness. One that was read once or never gets the prior's std."""
     blank = torch.zeros_like(prior.mean)
     count = blank.index_add(0, log.node, blank.new_ones(()).expand(len(log)))

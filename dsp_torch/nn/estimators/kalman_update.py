@@ -5,34 +5,35 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from dsp_torch._linalg import at_least_single, plus_product, times
+from dsp_torch._linalg import at_least_single, plus_product, rows_at, times
 from dsp_torch._tree import map_tensors
 from dsp_torch.nn.estimators.kalman_belief import KalmanBelief
 from dsp_torch.nn.estimators.kalman_retraction import as_used, doubts, forgetting, recovered
+from dsp_torch.nn.estimators.kalman_sensors import learned
 from dsp_torch.nn.readings import Readings
-from dsp_torch.statespace import Log
+from dsp_torch.statespace import Measurements
 from dsp_torch.statespace.inference import kalman, outages
 from dsp_torch.statespace.inference.posterior import Posterior, noise_of
 from dsp_torch.statespace.inference.retraction import Retractable
+from dsp_torch.statespace.inference.sensor_errors import SensorErrors
 
 
 def updated(belief: KalmanBelief, readings: Readings) -> KalmanBelief:
     """Predict one step, condition on the sound readings, and retract any earlier ones that prove bad."""
-    time, nodes, values = belief.time + 1, readings.nodes, at_least_single(readings.values)
+    earlier, belief = belief, belief.given(readings.covariates)
+    log, sensor, errors = _as_log(belief, readings)
+    time, nodes, values = belief.time + 1, log.node, log.value
     posterior, covariance = belief.predicted()
-    std, sensor = readings.noise_std, readings.sensor
-    own_noise = torch.full_like(values, torch.nan) if std is None else std.to(values) ** 2
-    log = Log(torch.full_like(nodes, time), nodes, values, own_noise)
-    warped = log.warped(belief.warp)
-    noise = belief.reading_noise(nodes, noise_of(warped.noise_variance, belief.prior))
+    corrected = log if errors is None else errors.corrected(log)
+    warped = corrected.warped(belief.warp)
+    noise = belief.reading_noise(nodes, noise_of(warped, belief.prior))
 
-    if sensor is None:
-        sensor = torch.arange(len(log), device=nodes.device).expand_as(nodes)
-    *prediction, variance = _predicted_readings(belief, posterior, covariance, warped, noise)
-    detector, verdict = belief.detector.update(values.detach(), sensor, *prediction)
+    forecast, std, variance = _predicted_readings(belief, posterior, covariance, warped, noise)
+    expected = forecast if corrected is log else forecast + (values - corrected.value).detach().nan_to_num()
+    detector, verdict = belief.detector.update(values.detach(), sensor, expected, std)
     if verdict.widening is not None:
         noise = noise + verdict.widening * variance
-    stuck, influence = doubts(belief, sensor, log.value.detach(), verdict)
+    stuck, influence = doubts(earlier, sensor, values.detach(), verdict)
     left_out = detector.suspect | stuck
     trusted = warped.value.masked_fill(left_out, torch.nan)
     log = replace(log, value=values.detach().masked_fill(left_out, torch.nan))
@@ -42,10 +43,14 @@ def updated(belief: KalmanBelief, readings: Readings) -> KalmanBelief:
     posterior, update = posterior.condition(belief.observed_prior, nodes, trusted, noise, is_copy)
     explained = kalman.to_field(update.gain.mT, belief.prior.at(time)[1])
     covariance = plus_product(covariance, explained, explained.mT, -1)
+    if errors is not None and len(errors.sensor):
+        columns = errors.columns(log.with_sensors(), forecast, belief.warp)
+        errors, state = learned(belief, errors, columns, used, posterior.state, time - before)
+        posterior = replace(posterior, state=state)
     belief = belief.adapted(update, (~trusted.isnan()).sum(-1))
-    buffer = belief.buffer and belief.buffer.appended(map_tensors(Tensor.detach, log))
+    buffer = belief.buffer and belief.buffer.appended(map_tensors(Tensor.detach, log), readings.covariates)
     failures = outages.counted(belief.failures, nodes, trusted.isnan(), belief.estimate)
-    belief = replace(belief, detector=detector, buffer=buffer, failures=failures)
+    belief = replace(belief, detector=detector, buffer=buffer, failures=failures, sensor_errors=errors)
 
     if influence is not None:
         influence = influence.after(update, belief.observed_prior, before, time)
@@ -68,16 +73,36 @@ def anticipated(belief: KalmanBelief, nodes: Tensor, observed: Tensor) -> Kalman
     posterior, covariance = belief.predicted()
     blank = torch.full_like(nodes, torch.nan, dtype=belief.estimate.dtype)
     noise = belief.expected_noise(nodes)
-    unwarped, log = replace(belief, warp=None), Log(nodes, nodes, blank, blank)
+    unwarped, log = replace(belief, warp=None), Measurements(nodes, nodes, blank, blank)
     expected = _predicted_readings(unwarped, posterior, covariance, log, noise)[0].where(observed, blank)
     posterior, _ = posterior.condition(belief.observed_prior, nodes, expected, noise)
     covariance = kalman.field_covariance(posterior.state, belief.prior, belief.time + 1)
     return belief.with_posterior(posterior, covariance)
 
 
+def _as_log(belief: KalmanBelief, readings: Readings) -> tuple[Measurements, Tensor, SensorErrors | None]:
+    """The readings, a number for the sensor and variable of each, and the errors of a single run's sensors."""
+    nodes, values, variables = readings.nodes, at_least_single(readings.values), belief.prior.variables
+    noise = (
+        torch.full_like(values, torch.nan)
+        if readings.noise_std is None
+        else readings.noise_std.to(values) ** 2
+    )
+    sensor, errors = readings.sensor, belief.sensor_errors if nodes.ndim == 1 else None
+    if sensor is None:
+        sensor = torch.arange(nodes.shape[-1], device=nodes.device).expand_as(nodes) // variables
+    is_named = readings.identified and nodes.ndim == 1 and (readings.sensor is not None or errors is not None)
+    if is_named and errors is not None:
+        errors = errors.meeting(sensor)
+    covariates = None if readings.covariates is None else rows_at(readings.covariates, nodes // variables).mT
+    time = torch.full_like(nodes, belief.time + 1)
+    log = Measurements(time, nodes, values, noise, sensor if is_named else None, covariates)
+    return log, sensor if variables == 1 else sensor * variables + nodes % variables, errors
+
+
 @torch.no_grad()
 def _predicted_readings(
-    belief: KalmanBelief, forecast: Posterior, covariance: Tensor, log: Log, noise: Tensor
+    belief: KalmanBelief, forecast: Posterior, covariance: Tensor, log: Measurements, noise: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The predicted mean of each reading, its standard deviation, and its variance on the filter's scale."""
     prior, rows, state = belief.observed_prior, belief.rows_at(log.node), forecast.state
@@ -90,6 +115,7 @@ def _predicted_readings(
     if belief.warp is None:
         return mean, std, variance
     # The std is scaled by the secant of the warp, so that a reading has the same z-score on both scales.
-    expected = belief.warp.inverse(mean)
-    stretch = (belief.warp.inverse(log.value) - expected) / (log.value - mean)
-    return expected, std * stretch.nan_to_num(1).clamp_min(1), variance
+    warp = belief.warp.at(log.node)
+    expected, least = warp.inverse(mean), 1 / warp.slope(warp.floor)
+    stretch = (warp.inverse(log.value) - expected) / (log.value - mean)
+    return expected, std * stretch.nan_to_num(0, 0, 0).maximum(least), variance

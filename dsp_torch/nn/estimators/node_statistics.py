@@ -11,7 +11,7 @@ from dsp_torch._linalg import full_precision, on_device, times
 from dsp_torch._tree import stack_runs
 from dsp_torch.graph import Graph
 from dsp_torch.statespace.cycle import waves
-from dsp_torch.statespace.fitting.histories import DenseHistory
+from dsp_torch.statespace.fitting.dense_history import DenseHistory
 from dsp_torch.statespace.geometry import Geometry
 
 STATIC_FEATURES = 5

@@ -10,6 +10,7 @@ from dsp_torch.nn.interfaces import Belief
 from dsp_torch.nn.placement.voronoi_placement import VoronoiPlacement
 from dsp_torch.nn.resettable import Resettable
 from dsp_torch.nn.scorers.scorer import check_scores, interface_of
+from dsp_torch.nn.scorers.variable_sum import for_nodes
 
 
 class GreedySelection(Resettable):
@@ -37,7 +38,8 @@ class GreedySelection(Resettable):
         nodes = torch.cat([fixed, nodes[~torch.isin(nodes, fixed)]]).expand(*runs, -1)
         free = torch.ones_like(nodes, dtype=torch.bool)
         chosen: list[Tensor] = []
-        rescored = interface_of(self.scorer).for_selection(self.scorer, belief, nodes)
+        scorer = for_nodes(self.scorer, belief, placement.graph.num_nodes)
+        rescored = interface_of(scorer).for_selection(scorer, belief, nodes)
         for sensor in if_slow(range(sensors), "Placing sensors"):
             scores = rescored.send(chosen[-1]) if chosen else next(rescored)
             check_scores(self.scorer, scores, free)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from statistics import fmean
 from typing import Any, NamedTuple
 
@@ -32,8 +33,9 @@ class Episode(NamedTuple):
         readings: Where and when the field was read.
         points: The same points first, and then the targets.
         values: At `points`, in the setting's units.
-        warp: If there is one, the values are on its scale.
+        warp: If there is one, the values are on its scale. It is that of these points.
         causal: If not, targets are estimated from later readings too, and no filter adapts the variances.
+        own_noise: The noise variance of each point that has its own, on the original scale; otherwise NaN.
     """
 
     setting: Setting
@@ -42,13 +44,22 @@ class Episode(NamedTuple):
     values: Tensor
     warp: Warp | None = None
     causal: bool = True
+    own_noise: Tensor | None = None
 
     def original(self, values: Tensor) -> Tensor:
         """Values like this episode's, with the warp undone but still divided by the setting's unit."""
         if self.warp is None:
             return values
-        level, unit, *_ = self.setting
-        return ((self.warp.inverse(level + unit * values.to(self.warp.floor)) - level) / unit).to(values)
+        (level, unit, *_), shape = self.setting, replace(self.warp, centre=None, unit=None)
+        x = self.warp.inverse(level + unit * values.to(self.warp.floor))
+        if self.warp.centre is not None and self.warp.unit is not None:
+            x = (x - shape.inverse(self.warp.centre)) / self.warp.unit
+        return ((x - level) / unit).to(values)
+
+    def raw_values(self) -> Tensor:
+        """The values in the field's own units."""
+        assert self.warp is not None
+        return self.warp.inverse(self.setting.level + self.setting.unit * self.values.to(self.warp.floor))
 
 
 class Evaluation(NamedTuple):
@@ -128,6 +139,19 @@ class Diagnostics(NamedTuple):
         return cls(float(std_factor), max_innovation, float(scales.nanmedian().clamp(0.1, 1)))
 
 
+def noise_variances(process: FieldProcess, episode: Episode) -> Tensor:
+    """That of each point in the process's units: its own, or the stated one under the warp, or the fitted."""
+    points, own = episode.points, episode.own_noise
+    noise, variable = process.noise_variance(episode.setting), points.nodes.variable
+    noise = noise.expand(len(points.node)) if variable is None else noise[variable[points.node]]
+    if episode.warp is not None:
+        own = episode.warp.noise_at(episode.raw_values(), own)
+    if own is None:
+        return noise
+    own = (own / episode.setting.unit**2).to(noise)
+    return noise.where(own.isnan(), own.nan_to_num().maximum(1e-4 * noise))
+
+
 def evaluate(process: FieldProcess, episode: Episode, adaptation: float = 0.0) -> Evaluation:
     """Gaussian process regression. With K + σ²I = LLᵀ, the innovations are e = L⁻¹(y − μ).
 
@@ -135,12 +159,8 @@ def evaluate(process: FieldProcess, episode: Episode, adaptation: float = 0.0) -
     a Kalman filter's estimate at the target's step, for far less work than stepping through.
     With an `adaptation` of 1, K is first scaled to the innovations, as a running filter's would be.
     """
-    setting, readings, points, values, warp, causal = episode
-    count, noise = len(readings.time), process.noise_variance(setting).expand(len(values))
-    if warp is not None:
-        x = setting.level + setting.unit * episode.original(values).to(warp.floor)
-        own = (warp.noise_at(x) / setting.unit**2).to(noise)
-        noise = noise.where(own.isnan(), own.maximum(1e-4 * noise))
+    setting, readings, points, values, warp, causal, _ = episode
+    count, noise = len(readings.time), noise_variances(process, episode)
     covariance = process.covariance(points, readings, setting)
     departures = values - process.mean(points, setting)
     own = _JITTER * covariance.diagonal().detach()
@@ -158,9 +178,10 @@ def evaluate(process: FieldProcess, episode: Episode, adaptation: float = 0.0) -
     innovations, stds = innovations / scale.sqrt(), stds * scale.sqrt()
     stretch: Any = 1.0, 1.0
     if warp is not None:
-        targets, missed = values[count:], errors.detach()
-        secant = (episode.original(targets) - episode.original(targets - missed)) / missed
-        stretch = secant.nan_to_num(1, 1, 1).clamp_min(1), 1 / warp.slope(x[count:]).to(noise)
+        missed = torch.nn.functional.pad(errors.detach(), (count, 0))
+        secant = ((episode.original(values) - episode.original(values - missed)) / missed)[count:]
+        flattening = warp.flattening(episode.raw_values())[count:]
+        stretch = secant.nan_to_num(1, 1, 1).clamp_min(1), 1 / flattening.to(noise)
     return Evaluation(
         innovations=innovations,
         innovation_stds=stds,

@@ -88,6 +88,7 @@ class Climatology:
             cycle=fitted[1:].T.contiguous() / self.unit,
             modes=modes,
             patterns=patterns,
+            variable=geometry.variable_at(index),
         )
 
     def _factors(self, anomaly: Tensor, fitted: Tensor, centred: bool = False) -> list[Tensor]:

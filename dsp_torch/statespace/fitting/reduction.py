@@ -9,13 +9,15 @@ from torch import Tensor
 
 from dsp_torch._linalg import distances, identity_like, leading_directions, on_device, precise
 from dsp_torch._progress import if_slow
+from dsp_torch._tree import padded
+from dsp_torch.statespace.covariates import Regressors
 from dsp_torch.statespace.cycle import WAVES
 from dsp_torch.statespace.geometry import Geometry
 from dsp_torch.statespace.inference.detail import DetailPrior
 from dsp_torch.statespace.inputs import Nodes, Setting
 from dsp_torch.statespace.prior import Prior
 from dsp_torch.statespace.process import FieldProcess
-from dsp_torch.statespace.terms.term import AR1Block, DenseBlock
+from dsp_torch.statespace.terms.term import AR1Block, CoefficientBlock, DenseBlock
 
 _PAIRS_PER_BLOCK = 2**17  # Small enough for a kernel's terms to stay in the cache.
 _INDUCING_WORK, _DETAIL_WORK = 50_000_000, 1_000_000  # Pairs of nodes.
@@ -29,6 +31,7 @@ def to_state_space(
     geometry: Geometry,
     rank: int,
     importance: np.ndarray,
+    regressors: Regressors | None = None,
 ) -> Prior:
     """The process on all `nodes`, in a basis of at most `rank` columns. With N columns it is exact.
 
@@ -56,7 +59,8 @@ def to_state_space(
     loadings = torch.cat([periodic[:, 0] * 0, *constant], 1)
     if detail is not None:
         detail = replace(detail, variance=unit**2 * detail.variance)
-    return Prior(
+    noise = unit**2 * precise(process.noise_variance(setting))
+    prior = Prior(
         mean=setting.level + unit * process.mean_and_cycle(nodes, setting)[0],
         basis=basis,
         detail=detail,
@@ -72,7 +76,33 @@ def to_state_space(
         seasonal_loadings=unit * coordinates @ precise(periodic).movedim(1, 0),
         cycle=unit * precise(process.mean_and_cycle(inducing, setting)[1]).T @ coordinates.T,
         frequency=setting.frequency,
-        noise_variance=unit**2 * precise(process.noise_variance(setting)),
+        noise_variance=noise.mean(),
+        noise_ratios=noise / noise.mean() if noise.ndim else None,
+    )
+    for block in blocks:
+        if isinstance(block, CoefficientBlock) and regressors is not None:
+            prior = _with_coefficients(prior, block, regressors, setting)
+    return prior
+
+
+def _with_coefficients(
+    prior: Prior, block: CoefficientBlock, regressors: Regressors, setting: Setting
+) -> Prior:
+    """The prior with a further coordinate for each coefficient, at the covariates' usual values."""
+    assert setting.slopes is not None
+    rank = prior.rank + regressors.count
+    return replace(
+        prior,
+        basis=torch.cat([prior.basis.T, regressors.everywhere(None).T]).T,
+        covariances=padded(prior.covariances, [rank, rank]),
+        inflation_covariance=padded(prior.inflation_covariance, [rank, rank]),
+        transition=torch.block_diag(prior.transition, block.transition),
+        dynamic_covariance=torch.block_diag(prior.dynamic_covariance, block.covariance),
+        loadings=torch.block_diag(prior.loadings, setting.unit * block.loadings),
+        seasonal_loadings=padded(prior.seasonal_loadings, [rank, prior.seasonal_loadings.shape[-1]]),
+        cycle=padded(prior.cycle, [rank]),
+        regressors=regressors,
+        slopes=torch.nn.functional.pad(setting.unit * precise(setting.slopes), (prior.rank, 0)),
     )
 
 
@@ -83,12 +113,13 @@ def _inflation_covariance(ar1: AR1Block, nodes: Nodes) -> Tensor:
     and along the graph. After a log it is smoother, and small beside the two slowest components.
     """
     distance = 2 * distances(nodes.place, nodes.place)
+    alike = 1 if nodes.variable is None else nodes.variable[:, None] == nodes.variable
     if nodes.patterns:
         both = torch.stack([distance / 2, distances(nodes.embedding, nodes.embedding)])
         far, near = (((1 + both / length) * (-both / length).exp()).mean(0) for length in (0.7, 0.2))
-        return (1 + far + near) / 3
+        return alike * (1 + far + near) / 3
     size = (ar1.diagonal(nodes)[-2:].sum(0).mean() / 10).clamp_max(_INFLATION)
-    return size * (1 + (1 + distance) * (-distance).exp())
+    return alike * size * (1 + (1 + distance) * (-distance).exp())
 
 
 def _inducing_points(importance: np.ndarray, rank: int, like: Tensor) -> Tensor:

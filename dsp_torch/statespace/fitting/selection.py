@@ -2,16 +2,13 @@
 
 import copy
 import itertools
-from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from dsp_torch.statespace.fitting.calibration import Episode, evaluate
-from dsp_torch.statespace.fitting.histories import DenseHistory, SparseHistory
-from dsp_torch.statespace.geometry import Geometry
-from dsp_torch.statespace.log import Log
+from dsp_torch.statespace.fitting.dense_history import DenseHistory
+from dsp_torch.statespace.fitting.sparse_history import SparseHistory
 from dsp_torch.statespace.process import FieldProcess
 from dsp_torch.statespace.warp import Warp
 
@@ -24,21 +21,20 @@ _WARP_MARGIN = 0.4
 _CYCLE_MARGIN, _TERM_MARGIN, _LIKELIHOOD_WEIGHT = 0.03, 0.02, 0.2
 
 
-def select_warp(process: FieldProcess, plain: History, sensors: int) -> tuple[Warp | None, History]:
-    """The warp that does best in the field's own units, if any, and the history under it."""
-    raw = plain.log if isinstance(plain, SparseHistory) else plain.snapshots
-    values = raw.value if isinstance(raw, Log) else raw
+def select_warp(process: FieldProcess, plain: History, sensors: int) -> History:
+    """The history under the warp that does best in the field's own units, if any does."""
+    values = plain.values
     warps = Warp.candidates(values, plain.noise_std)
     if not warps:
-        return None, plain
-    best: tuple[Warp | None, History] = None, plain
-    least = _raw_loss(process, plain, Warp.identity(values), sensors)
+        return plain
+    best, least = plain, _raw_loss(process, plain, Warp.identity(values), sensors)
     if isinstance(plain, DenseHistory):
         least -= _WARP_MARGIN
     for warp in warps:
-        source = _warped(raw, warp, plain.geometry, plain.noise_std)
+        slope = float(warp.slope(values).square().nanmean().sqrt())
+        source = plain.warped(warp, plain.noise_std and plain.noise_std * slope)
         if (loss := _raw_loss(process, source, warp, sensors)) < least:
-            best, least = (warp, source), loss
+            best, least = source, loss
     return best
 
 
@@ -62,15 +58,6 @@ def term_helps(process: FieldProcess, name: str, trials: list[Episode]) -> bool:
     null.get_submodule(name).switch_off()
     gains = torch.stack([evaluate(null, each).loss - evaluate(process, each).loss for each in trials])
     return bool(gains.mean() > (gains.std(correction=0) / len(gains) ** 0.5 / 2).clamp_min(_TERM_MARGIN))
-
-
-def _warped(raw: Tensor | Log, warp: Warp, geometry: Geometry, noise_std: float | None) -> History:
-    values = raw.value if isinstance(raw, Log) else raw
-    if noise_std is not None:
-        noise_std *= float(warp.slope(values).square().nanmean().sqrt())
-    if isinstance(raw, Log):
-        return SparseHistory(replace(raw, value=warp(values)), geometry, noise_std, warp)
-    return DenseHistory(warp(values), geometry, noise_std, warp)
 
 
 def _raw_loss(process: FieldProcess, source: History, warp: Warp, sensors: int) -> float:

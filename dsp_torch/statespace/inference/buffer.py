@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from dsp_torch.statespace.log import Log
+from dsp_torch._tree import map_tensors
+from dsp_torch.statespace.covariates import CovariateMoments
+from dsp_torch.statespace.measurements import Measurements
 
 _LEAST_CAPACITY, _STEPS_HELD, _GROWTH = 2**14, 512, 1.5
 
@@ -27,13 +29,15 @@ class ReadingBuffer:
         hyperparameters: The last fit's, by name. The next fit starts from them.
         received: How many readings have ever come in.
         received_at_fit: That number at the last fit.
+        moments: Those of the changing covariates so far, if there are any.
     """
 
-    log: Log
+    log: Measurements
     capacity: int
     hyperparameters: dict[str, Tensor]
     received: int
     received_at_fit: int
+    moments: CovariateMoments | None = None
 
     @property
     def needs_refit(self) -> bool:
@@ -43,17 +47,27 @@ class ReadingBuffer:
 
     def padded_to(self, length: int) -> "ReadingBuffer":
         """Pad with missing readings in front, so that the runs of a batch have logs of one length."""
-        missing, log = length - len(self.log), self.log
-        blank = log.value.new_full((missing,), torch.nan)
-        return replace(
-            self, log=Log(log.time.new_zeros(missing), log.node.new_zeros(missing), blank, blank) + log
-        )
 
-    def appended(self, readings: Log) -> "ReadingBuffer":
+        def pad(column: Tensor) -> Tensor:
+            blank = torch.nan if column.is_floating_point() else 0
+            return torch.nn.functional.pad(column, (length - len(self.log), 0), value=blank)
+
+        return replace(self, log=map_tensors(pad, self.log))
+
+    def appended(self, readings: Measurements, covariates: Tensor | None = None) -> "ReadingBuffer":
+        """With one more step, whose `covariates` at all nodes are `[..., N, C]`."""
+        moments = self.moments
+        if covariates is not None:
+            moments = (
+                moments.after(covariates) if moments else CovariateMoments.of(covariates[..., None, :, :])
+            )
         observed = ~readings.value.isnan().reshape(-1, len(readings)).all(0) if len(readings) else slice(0)
         readings = readings[observed]
         return replace(
-            self, log=(self.log + readings)[-self.capacity :], received=self.received + len(readings)
+            self,
+            log=(self.log + readings)[-self.capacity :],
+            received=self.received + len(readings),
+            moments=moments,
         )
 
     def without(self, time: Tensor, node: Tensor, value: Tensor) -> "ReadingBuffer":

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from dsp_torch._tree import padded
-from dsp_torch.statespace.log import Log
+from dsp_torch.statespace.measurements import Measurements
 
 _FILL_VALUES = (
     -999,
@@ -89,7 +89,7 @@ class FaultDetector:
     spikes: Tensor | None = None
 
     @classmethod
-    def after(cls, log: Log, max_innovation: float) -> "FaultDetector":
+    def after(cls, log: Measurements, max_innovation: float) -> "FaultDetector":
         """A single run's detector, after the trusted readings in `log`."""
         value = log.value
         low, high = (
@@ -182,11 +182,15 @@ class FaultDetector:
         surprising, plausible = z_score > _SURPRISING, _TAIL * self.max_innovation[..., None] * (1 - wariness)
         return detector, Verdict(surprising, repeated, stuck, rarely_repeated, widening, astray, plausible)
 
-    def beyond(self, values: Tensor, widths: float = _ASTRAY) -> Tensor:
+    def beyond(self, values: Tensor, widths: float = _ASTRAY, *, points: Tensor | None = None) -> Tensor:
         """Which values `[..., M]` lie that many times its width outside the range, once it is known."""
         low, high = self.low[..., None], self.high[..., None]
         margin = widths * (high - low)
         return ((values < low - margin) | (values > high + margin)) & (self.count >= _FEW)[..., None]
+
+    def with_record_of(self, other: "FaultDetector") -> "FaultDetector":
+        """The detector for a model that has been refitted, whose z-scores are like those of the `other`."""
+        return replace(self, max_innovation=other.max_innovation)
 
     def without_excursion(self, runs: Tensor) -> "FaultDetector":
         """The detector once the last steps' extremes have proved false in these `runs`, `[...]`."""
@@ -282,7 +286,7 @@ def _inlier_range(values: Tensor, size: Tensor) -> tuple[float, float]:
 
 def _stuck(snapshots: Tensor, low: float, high: float) -> Tensor:
     """In a sparse log, a value that a vehicle carried from node to node, where others hardly recur."""
-    stuck, log = torch.zeros_like(snapshots, dtype=torch.bool), Log.of(snapshots)
+    stuck, log = torch.zeros_like(snapshots, dtype=torch.bool), Measurements.of(snapshots)
     distinct, slot, counts = log.value.unique(return_inverse=True, return_counts=True)
     for candidate in counts.topk(min(len(counts), 8)).indices.tolist():
         around = counts[max(0, candidate - 10) : candidate + 11]

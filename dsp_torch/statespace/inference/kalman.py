@@ -158,6 +158,13 @@ def transition(prior: Prior, steps: int) -> tuple[Tensor, Tensor]:
     return prior.persistence**steps, torch.linalg.matrix_power(prior.transition, steps)
 
 
+def advanced(rows: Tensor, prior: Prior, steps: int) -> Tensor:
+    """Aᵏ applied to each of the hidden states `[..., n, D]`."""
+    (decay, power), size = transition(prior, steps), prior.ar1_size
+    each = decay.repeat_interleave(prior.rank, -1)[..., None, :]
+    return torch.cat([rows[..., :size] * each, rows[..., size:] @ power.mT], -1)
+
+
 def to_field(states: Tensor, loadings: Tensor) -> Tensor:
     """Columns `[..., D, n]` as their share of z, `[..., R, n]`."""
     summed, dynamics = _split_state(states, loadings)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from dsp_torch._linalg import on_device, precise
 from dsp_torch.statespace.inputs import Nodes, Setting
-from dsp_torch.statespace.log import Log
+from dsp_torch.statespace.measurements import Measurements
 from dsp_torch.statespace.process import FieldProcess
 from dsp_torch.statespace.terms.term import AR1Block, AR1Term
 
@@ -34,7 +34,7 @@ class LocalKriging:
         self._places = nodes.place.detach().cpu().numpy()
         self._tiles = _tiles(self._places)
 
-    def __call__(self, residuals: Log, share: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def __call__(self, residuals: Measurements, share: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The nodes that one step's `residuals` leave unread, and the mean and the variance there.
 
         Other steps have left a `share` sₚ `[P, N]` of each component's variance, so the covariance is

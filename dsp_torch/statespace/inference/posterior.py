@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from dsp_torch._linalg import rows_at, times
+from dsp_torch._linalg import times
 from dsp_torch.statespace.inference import kalman
 from dsp_torch.statespace.inference.detail import Detail
 from dsp_torch.statespace.inference.kalman import Gaussian, Update
-from dsp_torch.statespace.log import Log
+from dsp_torch.statespace.measurements import Measurements
 from dsp_torch.statespace.prior import Prior
 
 
@@ -29,12 +29,12 @@ class Posterior:
         )
 
     @classmethod
-    def filtered(cls, prior: Prior, log: Log, time: int) -> "Posterior":
+    def filtered(cls, prior: Prior, log: Measurements, time: int) -> "Posterior":
         """A single run at step `time`, having seen `log`."""
         posterior = cls.stationary(prior, int(log.time[0]) if len(log) else time)
         for step, part in log.by_step():
             posterior, _ = posterior.predict(prior, step).condition(
-                prior, part.node, part.value, noise_of(part.noise_variance, prior), overwrite=True
+                prior, part.node, part.value, noise_of(part, prior), True, part.covariates
             )
         return posterior.predict(prior, time)
 
@@ -42,11 +42,17 @@ class Posterior:
         return Posterior(kalman.predict(self.state, prior, time, inflation), self.detail_at(prior, time))
 
     def condition(
-        self, prior: Prior, nodes: Tensor, values: Tensor, noise: Tensor, overwrite: bool = False
+        self,
+        prior: Prior,
+        nodes: Tensor,
+        values: Tensor,
+        noise: Tensor,
+        overwrite: bool = False,
+        covariates: Tensor | None = None,
     ) -> tuple["Posterior", Update]:
         """Condition on readings `[..., M]`, NaN if missing. The hidden state treats the detail as noise."""
         noise = noise.where(~values.isnan(), torch.inf)
-        rows, values = rows_at(prior.basis, nodes), values.nan_to_num() - prior.mean.gather(-1, nodes)
+        rows, values = prior.rows_at(nodes, covariates), values.nan_to_num() - prior.mean.gather(-1, nodes)
         if prior.detail is None or self.detail is None:
             state, update = kalman.condition(self.state, prior, rows, values, noise, overwrite, nodes)
             return Posterior(state, self.detail), update
@@ -61,9 +67,9 @@ class Posterior:
         return self.detail.predict(prior.detail, time - self.state.time)
 
 
-def noise_of(own: Tensor, prior: Prior) -> Tensor:
-    """Each reading's noise variance: its `own`, or the model's where that is NaN."""
-    usual = prior.noise_variance[..., None]
+def noise_of(log: Measurements, prior: Prior) -> Tensor:
+    """Each reading's noise variance: its own, or the model's where that is NaN."""
+    own, usual = log.noise_variance, prior.noise_at(log.node)
     return torch.where(own.isnan(), usual, own.nan_to_num().maximum(1e-4 * usual))
 
 

@@ -117,9 +117,7 @@ class Influence:
 
         With G ← AᵏG and V = L⁻¹CG: G ← G − PCᵀL⁻ᵀV, u ← u − Vᵀ·innovations and Ω ← Ω + VᵀV.
         """
-        (decay, power), size = kalman.transition(prior, time - before), prior.ar1_size
-        each = decay.repeat_interleave(prior.rank, -1)[..., None, :]
-        gain = torch.cat([self.gain[..., :size] * each, self.gain[..., size:] @ power.mT], -1)
+        gain = kalman.advanced(self.gain, prior, time - before)
         seen = (update.rows @ kalman.to_field(gain.mT, prior.at(time)[1])).mT
         return replace(
             self,

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,7 +15,7 @@ from dsp_torch.statespace.inference.detail import Detail, DetailPrior
 from dsp_torch.statespace.inference.kalman import Gaussian, Update, to_field
 from dsp_torch.statespace.inference.local import LocalKriging
 from dsp_torch.statespace.inference.posterior import noise_of, variance_at_nodes
-from dsp_torch.statespace.log import Log
+from dsp_torch.statespace.measurements import Measurements
 from dsp_torch.statespace.prior import Prior
 
 _SEGMENT_NUMBERS = 2**24  # How many entries of filtered covariances are held at once.
@@ -25,31 +26,45 @@ _KRIGED_ANYWAY = 2**18  # Nodes × steps.
 _LARGE_STATE, _SINGLE_CONDITION = 256, 1e5
 
 
+class Smoothed(NamedTuple):
+    """The field's moments, `[steps, N]`, and those of the coordinates z averaged over the steps, `[R]`."""
+
+    mean: Tensor
+    variance: Tensor
+    coordinates: Tensor
+    coordinate_variance: Tensor
+
+
 def smooth(
-    prior: Prior, log: Log, steps: int, first: int = 0, kriging: Callable[[], LocalKriging] | None = None
-) -> tuple[Tensor, Tensor]:
-    """The field's mean and variance from step `first`, `[steps, N]` each, in linear time and memory.
+    prior: Prior,
+    log: Measurements,
+    steps: int,
+    first: int = 0,
+    kriging: Callable[[], LocalKriging] | None = None,
+    covariates: Tensor | None = None,
+) -> Smoothed:
+    """The field from step `first`, in linear time and memory. Any `covariates` `[T, N, C]` begin at step 0.
 
     The hidden state is smoothed with the detail treated as noise, and then the detail on the residuals.
     At well-read steps, the unread nodes take theirs from the `kriging`, which is only made if needed.
     """
-    log = replace(
-        log, value=log.value - prior.mean[log.node], noise_variance=noise_of(log.noise_variance, prior)
-    )
+    log = replace(log, value=log.value - prior.mean[log.node], noise_variance=noise_of(log, prior))
     mean, variance = (prior.mean.new_empty(steps, len(prior.mean)) for _ in range(2))
     white = 0 if prior.detail is None else prior.detail.variance.sum(0)[log.node]
     coarse = replace(log, noise_variance=log.noise_variance + white)
-    period = range(first, first + steps)
+    period, moments = range(first, first + steps), prior.cycle.new_zeros(2, prior.rank)
     for time, z, covariance in _smoothed_coordinates(_in_working_precision(prior, coarse), coarse, period):
-        mean[time - first] = prior.basis @ z.to(mean)
-        variance[time - first] = variance_at_nodes(prior, covariance, None)
+        now = prior if covariates is None else prior.given(covariates[time])
+        mean[time - first] = now.basis @ z.to(mean)
+        variance[time - first] = variance_at_nodes(now, covariance, None)
+        moments = moments + torch.stack([z, covariance.diagonal()]) / steps
     if prior.detail is not None:
         rest = replace(log, time=log.time - first, value=log.value - mean[log.time - first, log.node])
         _add_detail(mean, variance, prior.detail, rest, kriging)
-    return mean.add_(prior.mean), variance
+    return Smoothed(mean.add_(prior.mean), variance, *moments)
 
 
-def _in_working_precision(prior: Prior, log: Log) -> Prior:
+def _in_working_precision(prior: Prior, log: Measurements) -> Prior:
     """A large hidden state in float32, which halves the time, unless the readings are too exact for that.
 
     An update's condition number is at most 1 + Σ Var(reading) / noise, summed over the step's readings.
@@ -65,7 +80,9 @@ def _in_working_precision(prior: Prior, log: Log) -> Prior:
     return replace(single, frequency=prior.frequency)
 
 
-def _smoothed_coordinates(prior: Prior, log: Log, steps: range) -> Iterator[tuple[int, Tensor, Tensor]]:
+def _smoothed_coordinates(
+    prior: Prior, log: Measurements, steps: range
+) -> Iterator[tuple[int, Tensor, Tensor]]:
     """z at each step, last first, by the Bryson–Frazier smoother, which inverts no covariance.
 
     Given the filter's m and P, the smoothed moments are m + Pλ and P − PΛP. Going back through an update
@@ -95,7 +112,7 @@ def _smoothed_coordinates(prior: Prior, log: Log, steps: range) -> Iterator[tupl
 
 
 def _filtered_backwards(
-    prior: Prior, log: Log, steps: range
+    prior: Prior, log: Measurements, steps: range
 ) -> Iterator[tuple[int, Tensor, Tensor, Update | None]]:
     """The filter's mean of z, Cov(z, hidden state) and update at each step, last first.
 
@@ -109,7 +126,7 @@ def _filtered_backwards(
         is_copy, state, part = time > state.time, kalman.predict(state, prior, time), readings.get(time)
         if part is None:
             return state, None
-        rows = prior.basis[part.node]
+        rows = prior.rows_at(part.node, part.covariates)
         return kalman.condition(state, prior, rows, part.value, part.noise_variance, is_copy, part.node)
 
     starts = [state]
@@ -127,7 +144,11 @@ def _filtered_backwards(
 
 
 def _add_detail(
-    mean: Tensor, variance: Tensor, prior: DetailPrior, log: Log, kriging: Callable[[], LocalKriging] | None
+    mean: Tensor,
+    variance: Tensor,
+    prior: DetailPrior,
+    log: Measurements,
+    kriging: Callable[[], LocalKriging] | None,
 ) -> None:
     """Add the detail to the hidden state's `mean` and `variance`, in place, given the residuals in `log`."""
     nodes, krige = mean.shape[1], None
@@ -143,7 +164,9 @@ def _add_detail(
         mean[time] += shift
 
 
-def _detail_from_other_steps(prior: DetailPrior, log: Log, steps: int) -> Iterator[tuple[int, Detail, Log]]:
+def _detail_from_other_steps(
+    prior: DetailPrior, log: Measurements, steps: int
+) -> Iterator[tuple[int, Detail, Measurements]]:
     """The detail at each step given all the other steps, and that step's readings, last first.
 
     An AR(1) process is time-reversible, so this is the two-filter smoother.
@@ -160,7 +183,7 @@ def _detail_from_other_steps(prior: DetailPrior, log: Log, steps: int) -> Iterat
         future = _given(future, prior, part).predict(prior, 1)
 
 
-def _given(detail: Detail, prior: DetailPrior, log: Log) -> Detail:
+def _given(detail: Detail, prior: DetailPrior, log: Measurements) -> Detail:
     return (
         detail.condition(prior, log.node, log.value, log.noise_variance.to(log.value)) if len(log) else detail
     )

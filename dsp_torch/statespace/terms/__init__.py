@@ -3,6 +3,7 @@
 from dsp_torch.statespace.terms.drift import Drift
 from dsp_torch.statespace.terms.flow import Flow
 from dsp_torch.statespace.terms.patterns import Patterns
+from dsp_torch.statespace.terms.regression import Regression
 from dsp_torch.statespace.terms.seasons import Seasons
 from dsp_torch.statespace.terms.term import Term
 
@@ -12,4 +13,5 @@ TERMS: dict[str, type[Term]] = {
     "flow": Flow,
     "drift": Drift,
     "seasons": Seasons,
+    "regression": Regression,
 }

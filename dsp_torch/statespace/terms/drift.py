@@ -28,6 +28,9 @@ class Drift(Term):
     def velocity(self) -> Tensor:
         return self.pace * (self.kernel.log_length - self.log_lifetime).exp()
 
+    def applies(self, setting: Setting) -> bool:
+        return setting.variables == 1  # One field would be carried into all of them.
+
     def switch_off(self) -> None:
         self.pace.zero_()
 

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from dsp_torch._linalg import distances
 from dsp_torch.statespace.inputs import Nodes
+from dsp_torch.statespace.terms.coregionalisation import Coregionalisation
 from dsp_torch.statespace.terms.hyperparameters import Hyperparameters, log_parameter
 from dsp_torch.statespace.terms.matern import Matern
 from dsp_torch.statespace.terms.term import AR1Term
@@ -46,7 +47,8 @@ class Patterns(AR1Term):
 
     Each summand is a low-rank shape Fₛ, tapered by a correlation kᵣ. The shapes are a constant, each
     node's spread, and the history's patterns if it has any. The correlations are, in order: everywhere;
-    the node alone; far and near on the map; and along the graph.
+    the node alone; far and near on the map; and along the graph. Between variables, each summand
+    also has a factor from a `Coregionalisation`.
     """
 
     def __init__(self, spacing: float) -> None:
@@ -71,6 +73,10 @@ class Patterns(AR1Term):
 
     _initial_weights: Tensor
 
+    def resize(self, variables: int, features: int) -> None:
+        if variables > 1:
+            self.coregionalisation = Coregionalisation(len(_LIFETIMES), variables)
+
     def start_from(self, autocorrelation: float) -> None:
         """For a field with little memory, shorten the fast component and give it most of the variance."""
         r, usual = max(autocorrelation, 0.05), _USUAL_AUTOCORRELATION
@@ -81,17 +87,27 @@ class Patterns(AR1Term):
 
     def forward(self, a: Nodes, b: Nodes) -> Tensor:
         on_map, along = self.map_distance(a, b), distances(a.embedding, b.embedding)
-        correlations = torch.stack([self.far(on_map), self.near(on_map), self.along(along)]).flatten(1)
-        weights, shapes = self._weights(a), self._shapes(a)
-        own = (a.index[..., :, None] == b.index[..., None, :]).to(on_map)
-        covariances = own * _variances(weights[..., 1], shapes, a)[..., None]
-        for weight, left, right in zip(weights.unbind(1), shapes, self._shapes(b), strict=True):
-            taper = torch.addmm(weight[:, :1], weight[:, 2:], correlations)
-            covariances.addcmul_(taper.view_as(covariances), left @ right.mT)
-        return covariances
+        own = (a.site[..., :, None] == b.site[..., None, :]).to(on_map)
+        correlations = torch.stack([own, self.far(on_map), self.near(on_map), self.along(along)]).flatten(1)
+        pairs = zip(self._weights(a).unbind(1), self._shapes(a), self._shapes(b), strict=True)
+        summands = [
+            (torch.addmm(weight[:, :1], weight[:, 1:], correlations).view(-1, *own.shape), left @ right.mT)
+            for weight, left, right in pairs
+        ]
+        if a.variable is None or b.variable is None:
+            return _sum_of_products(summands).addcmul_(own, _nugget(a)[..., None])
+        of_kernels, of_patterns = self.coregionalisation(a.variable, b.variable)
+        covariances = of_kernels * _sum_of_products(summands[:2])
+        if a.patterns:
+            covariances.addcmul_(of_patterns, _sum_of_products(summands[2:]))
+        return covariances + (a.index[..., :, None] == b.index[..., None, :]) * _nugget(a)[..., None]
 
     def diagonal(self, nodes: Nodes) -> Tensor:
-        return _variances(self._weights(nodes).sum(-1), self._shapes(nodes), nodes)
+        energies = torch.stack([torch.linalg.vecdot(shape, shape) for shape in self._shapes(nodes)])
+        variances = torch.tensordot(self._weights(nodes).sum(-1), energies, 1)
+        if nodes.variable is not None:
+            variances = variances * self.coregionalisation.variances(nodes.variable)
+        return variances + _nugget(nodes)
 
     def _shapes(self, nodes: Nodes) -> list[Tensor]:
         # A power below 1/2 shrinks the differences in variance that a short history shows.
@@ -105,8 +121,13 @@ class Patterns(AR1Term):
         return (self._initial_weights * factors)[terms] / self._initial_weights[terms].sum()
 
 
-def _variances(weights: Tensor, shapes: list[Tensor], nodes: Nodes) -> Tensor:
-    """Σₛ wₚₛ ‖Fₛ‖² at each node, plus a nugget for the unexplained variance and for rounding."""
-    energies = torch.stack([torch.linalg.vecdot(shape, shape) for shape in shapes])
-    nugget = nodes.unexplained / len(_LIFETIMES) + 50 * torch.finfo(nodes.unexplained.dtype).eps
-    return torch.tensordot(weights, energies, 1) + nugget
+def _sum_of_products(pairs: list[tuple[Tensor, Tensor]]) -> Tensor:
+    total = torch.mul(*pairs[0])
+    for pair in pairs[1:]:
+        total.addcmul_(*pair)
+    return total
+
+
+def _nugget(nodes: Nodes) -> Tensor:
+    """Each component's share of the unexplained variance, and a little for rounding."""
+    return nodes.unexplained / len(_LIFETIMES) + 50 * torch.finfo(nodes.unexplained.dtype).eps

@@ -12,7 +12,6 @@ from dsp_torch.statespace.terms.hyperparameters import log_parameter
 from dsp_torch.statespace.terms.term import DenseBlock, Term
 
 _FREE_HARMONICS = 4
-_WAVE_NUMBERS = [(east, north) for east in range(5) for north in range(5 - east)]
 
 
 class Seasons(Term):
@@ -28,6 +27,10 @@ class Seasons(Term):
         self.log_wander = log_parameter(0.1, 0.01)  # The variances of the amplitude and the phase.
         self.log_harmonics = log_parameter(*(0.1 / order**2 for order in range(1, _FREE_HARMONICS + 1)))
         self.log_slope = log_parameter(0.4)
+        self.variables = 1
+
+    def resize(self, variables: int, features: int) -> None:
+        self.variables = variables
 
     def applies(self, setting: Setting) -> bool:
         return bool(setting.frequency)
@@ -51,7 +54,14 @@ class Seasons(Term):
         return self._combined(waves(points.time, frequency).to(points.nodes.place), points.nodes[points.node])
 
     def _combined(self, phases: Tensor, nodes: Nodes) -> Tensor:
-        """ψ `[..., E]`, where `waves` has the values `phases` `[..., WAVES]`."""
+        """ψ `[..., E]`, where `waves` has the values `phases` `[..., WAVES]`. Variables share no states."""
+        shapes = self._shapes(phases, nodes)
+        if nodes.variable is None:
+            return shapes
+        own = nodes.variable[..., None] == torch.arange(self.variables, device=shapes.device)
+        return (own[..., None] * shapes[..., None, :]).flatten(-2)
+
+    def _shapes(self, phases: Tensor, nodes: Nodes) -> Tensor:
         if nodes.patterns:
             orders = torch.arange(1, HARMONICS + 1, device=nodes.cycle.device)
             cosines, sines = nodes.cycle.split(HARMONICS, -1)
@@ -64,7 +74,8 @@ class Seasons(Term):
 
     def _surfaces(self, place: Tensor) -> Tensor:
         """Standing waves over the map, `[..., k]`, with smaller amplitudes at shorter wavelengths."""
-        numbers = place.new_tensor(_WAVE_NUMBERS)
+        most = 5 if self.variables == 1 else 3  # Several variables get coarser maps, to bound the state.
+        numbers = place.new_tensor([(east, north) for east in range(most) for north in range(most - east)])
         angles = math.pi / 4 * (place[..., None, :2] + 2) * numbers
         return angles.cos().prod(-1) * (self.log_slope / 2 * numbers.norm(dim=1)).exp()
 

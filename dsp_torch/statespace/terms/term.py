@@ -51,6 +51,14 @@ class DenseBlock(NamedTuple):
     periodic: Tensor | None = None
 
 
+class CoefficientBlock(NamedTuple):
+    """As a `DenseBlock`, but its `loadings` `[V·F, E]` give the coefficients of the covariates."""
+
+    transition: Tensor
+    covariance: Tensor
+    loadings: Tensor
+
+
 class Term(Hyperparameters, ABC):
     """A zero-mean Gaussian process. Its constructor takes the usual length of an edge on the map.
 
@@ -59,6 +67,9 @@ class Term(Hyperparameters, ABC):
     """
 
     optional = False
+
+    def resize(self, variables: int, features: int) -> None:
+        """Add any hyperparameters for that many variables, and features of the covariates."""
 
     def applies(self, setting: Setting) -> bool:
         return True
@@ -78,7 +89,7 @@ class Term(Hyperparameters, ABC):
     @abstractmethod
     def state_block(
         self, nodes: Nodes, inducing: Nodes, setting: Setting, rank: int
-    ) -> AR1Block | DenseBlock:
+    ) -> AR1Block | DenseBlock | CoefficientBlock:
         """The state-space form on all `nodes`. An approximation may use `inducing` and `rank` states."""
 
 

@@ -1,7 +1,8 @@
-"""The two forms that a history takes. Each describes the nodes, and cuts episodes for calibration."""
+"""Snapshots as a history: they describe the nodes, and give episodes for calibration."""
 
 import itertools
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,125 +10,70 @@ import torch
 from torch import Tensor
 
 from dsp_torch._linalg import on_device, precise
-from dsp_torch._tree import map_tensors
-from dsp_torch.graph.gaps import fill_history
+from dsp_torch.statespace.covariates import Regressors
 from dsp_torch.statespace.cycle import likeliest_frequency
-from dsp_torch.statespace.fitting.calibration import Episode, evaluate
+from dsp_torch.statespace.fitting.calibration import Episode
 from dsp_torch.statespace.fitting.climatology import Climatology
+from dsp_torch.statespace.fitting.episodes import (
+    FOR_SLOPES,
+    LEAST_READINGS,
+    NodeLookup,
+    points_of,
+    variable_correlation,
+)
 from dsp_torch.statespace.fitting.noise import estimate_noise_std
+from dsp_torch.statespace.fitting.slopes import initial_slopes, trend
 from dsp_torch.statespace.geometry import Geometry
 from dsp_torch.statespace.inputs import Nodes, Points, Setting
-from dsp_torch.statespace.log import Log
-from dsp_torch.statespace.process import FieldProcess
+from dsp_torch.statespace.measurements import Measurements
 from dsp_torch.statespace.warp import Warp
 
-NodeLookup = Callable[[Geometry, Tensor], Nodes]
-
 _SAMPLE, _LARGEST_AREA = 512, 2**15  # Nodes: for the patterns, and for episodes to be drawn from.
-_LOG_READINGS, _LEAST_READINGS = 512, 16
 _WALK_READINGS, _LONGEST_WALK, _MOST_WALKERS = 320, 48, 40
 _TARGETS, _TARGET_NODES = 320, 160
 _GAP_STEPS, _GAP_NODES, _GAP_READINGS, _GAP_REACH = 96, 48, 448, 5
 _HIDDEN, _GAP_THINNING = 0.05, 0.05
-_LONGEST_SERIES, _ORDINARY_READINGS = 20_000, 4
-
-
-class SparseHistory:
-    """A log, too sparse to show patterns. Episodes are groups of its readings, fitted by likelihood."""
-
-    def __init__(
-        self, log: Log, geometry: Geometry, noise_std: float | None, warp: Warp | None = None
-    ) -> None:
-        self.log, self.geometry, self.noise_std, self.warp = log, geometry, noise_std, warp
-        self.evidence = len(log) / 10 if len(log) >= _LEAST_READINGS else 0
-        self.importance = torch.bincount(log.node, minlength=geometry.graph.num_nodes).cpu().numpy() ** 0.5
-        self._squares = torch.full_like(log.value, torch.nan)
-        values = precise(log.value)
-        self._level = float(values.mean()) if len(log) else 0.0
-        spread = float(values.std(correction=0)) if len(log) else 0.0
-        sizes = max(spread, 2 * (noise_std or 0)), abs(self._level), 1.0
-        self._unit = next(size for size in sizes if size > 1e-6 * abs(self._level))
-
-    def likeliest_frequency(self) -> float:
-        """That of the fleet's mean reading, interpolated linearly across steps without one."""
-        if not self.evidence:
-            return 0.0
-        time, node, value = (x.cpu().numpy() for x in (self.log.time, self.log.node, self.log.value))
-        value = value.astype(float) - self._level
-        value -= (np.bincount(node, value) / (np.bincount(node) + 3))[node]
-        steps, slot = np.unique(time, return_inverse=True)
-        span = np.arange(max(steps[0], steps[-1] - _LONGEST_SERIES), steps[-1] + 1)
-        series = np.interp(span, steps, np.bincount(slot, value) / np.bincount(slot))
-        return likeliest_frequency(torch.from_numpy(series[:, None]))
-
-    def statistics(self, frequency: float, without: Tensor | None = None) -> tuple[Setting, NodeLookup]:
-        """A node's variance is that of its innovations, shrunk towards 1.
-
-        The readings `without` are left out, so that an episode is not scored on its own statistics.
-        """
-        squares = self._squares if without is None else self._squares.index_fill(0, without, torch.nan)
-        total, count = (
-            weights.new_zeros(len(self.importance)).index_add(0, self.log.node, weights) + _ORDINARY_READINGS
-            for weights in (squares.nan_to_num(), (~squares.isnan()).to(squares))
-        )
-        setting = Setting(self._level, self._unit, self.noise_std, precise(squares[:0]).new_tensor(frequency))
-        return setting, lambda geometry, index: Nodes.bare(geometry, index, (total / count)[index])
-
-    def estimate_node_variances(self, process: FieldProcess, frequency: float, count: int) -> None:
-        """Record the squared innovations of up to `count` episodes, to give each node's variance."""
-        for rows in itertools.islice(self._groups(), min(count, 1 + 3 * (len(self.log) // _LOG_READINGS))):
-            innovations = evaluate(process, self._episode(frequency, rows)).innovations
-            self._squares[rows] = innovations.square().clamp_max(25).to(self._squares)
-        self._squares /= self._squares.nanmean()
-
-    def episodes(self, frequency: float, sensors: int) -> Iterator[Episode]:
-        return (self._episode(frequency, rows) for rows in self._groups())
-
-    def _episode(self, frequency: float, rows: Tensor) -> Episode:
-        (setting, nodes_at), part = self.statistics(frequency, rows), self.log[rows]
-        readings = _points(partial(nodes_at, self.geometry), part.time, part.node)
-        return Episode(
-            setting, readings, readings, ((part.value - setting.level) / setting.unit).float(), self.warp
-        )
-
-    def _groups(self) -> Iterator[Tensor]:
-        """The readings nearest to a random one: by a random mix of time and space, to cover all scales."""
-        time, node, rng = self.log.time.cpu().numpy(), self.log.node.cpu().numpy(), np.random.default_rng(0)
-        visited, slot = np.unique(node, return_inverse=True)
-        while True:
-            centre, time_scale = rng.integers(len(time)), 10 ** rng.uniform(-1, 2) / (1 + time[-1] - time[0])
-            rows = np.arange(len(time))
-            if len(time) > _LOG_READINGS:
-                far = np.hypot(
-                    self.geometry.distance_from(node[centre], visited)[slot],
-                    time_scale * (time - time[centre]),
-                )
-                far *= rng.random(len(far)) ** -rng.choice([0, 0.5])
-                rows = np.sort(np.argpartition(far, _LOG_READINGS)[:_LOG_READINGS])
-            yield on_device(rows, self.log.value)
+_UNREAD_VARIABLES = 0.25  # The share that walkers lack, so that one variable must inform another.
 
 
 class DenseHistory:
     """Snapshots in which most nodes were often read.
 
     Episodes replay held-out snapshots: patterns come from two thirds, and random walks read the other.
-    Gaps are filled to compute the patterns, but are never a reading or a target.
+    Gaps are filled to compute the patterns, but are never a reading or a target. The patterns are those of
+    what the covariates leave unexplained.
+
+    Attributes:
+        values: The snapshots as they were given.
     """
 
     def __init__(
-        self, snapshots: Tensor, geometry: Geometry, noise_std: float | None, warp: Warp | None = None
+        self,
+        snapshots: Tensor,
+        geometry: Geometry,
+        noise_std: float | None,
+        warp: Warp | None = None,
+        regressors: Regressors | None = None,
+        covariates: Tensor | None = None,
     ) -> None:
-        nodes, kept = snapshots.shape[1], ~snapshots.isnan().all(1)
-        self.snapshots, self.geometry, self._time = snapshots, geometry, kept.nonzero()[:, 0]
-        self.warp = warp
+        nodes, kept = geometry.graph.num_nodes, ~snapshots.isnan().all(1)
+        self.values, self.geometry, self._time = snapshots, geometry, kept.nonzero()[:, 0]
+        self.warp, self.regressors, self._covariates, self.slopes = warp, regressors, covariates, None
+        if warp is not None:
+            snapshots = warp.everywhere(snapshots)(snapshots)
+        if regressors is not None:
+            self.slopes = initial_slopes(_sampled(snapshots, geometry, covariates), regressors)
+            snapshots = snapshots - trend(regressors, self.slopes, covariates)
         self._folds: dict[float, list[tuple[Setting, NodeLookup]]] = {}
         self._x = snapshots if kept.all() else snapshots[kept]
         self._x, self._filled = _without_flat_nodes(self._x, geometry)
         self.evidence = len(self._x) // 3 if len(self._x) >= 5 else 0
-        self.importance = np.zeros(nodes)
+        self.importance = np.zeros(snapshots.shape[1])
         order = np.random.default_rng(0).permutation(nodes)
-        self._area, sample = np.sort(order[:_LARGEST_AREA]), on_device(np.sort(order[:_SAMPLE]), snapshots)
-        variance = precise(self._filled[:, on_device(self._area, snapshots)].var(0)).cpu().numpy()
+        self._area = np.sort(order[:_LARGEST_AREA])
+        sample = on_device(geometry.points_at(np.sort(order[: _SAMPLE // geometry.variables])), snapshots)
+        variance = precise(self._filled[:, on_device(geometry.points_at(self._area), snapshots)].var(0))
+        variance = variance.view(-1, geometry.variables).mean(1).cpu().numpy()
         self._start_weights = np.zeros(nodes)  # Walks start where the field varies, as a fleet would.
         self._start_weights[self._area] = variance + 1e-3 * variance.mean() + 1e-300
         self._sample = precise(self._filled[:, sample])
@@ -135,8 +81,17 @@ class DenseHistory:
             noise_std = estimate_noise_std(self._sample, geometry.places[sample].detach())
         self.noise_std = max(noise_std, 1e-3 * float(self._sample.var(0).mean().sqrt()))
 
+    def warped(self, warp: Warp, noise_std: float | None) -> "DenseHistory":
+        return DenseHistory(self.values, self.geometry, noise_std, warp, self.regressors, self._covariates)
+
+    def correlation(self) -> Tensor:
+        """Between the variables' anomalies at one node, `[V, V]`."""
+        return variable_correlation((self._sample - self._sample.mean(0)).view(-1, self.geometry.variables))
+
     @staticmethod
-    def suits(snapshots: Tensor) -> bool:
+    def suits(snapshots: Tensor, variables: int = 1) -> bool:
+        if variables > 1:
+            return all(DenseHistory.suits(snapshots[:, first::variables]) for first in range(variables))
         read = ~snapshots[:, :: 1 + snapshots.shape[1] // _LARGEST_AREA].isnan()
         steps = int(read.any(1).sum())
         if steps < 2 or (read.sum(0) >= 0.3 * steps).float().mean() < 0.8:
@@ -169,9 +124,10 @@ class DenseHistory:
             return climatology.at(geometry, index, x.to(geometry.places), never_read=read.isnan().all(0))
 
         cycles = self._sample.new_tensor(frequency)
-        return Setting(
-            climatology.level, climatology.unit, self.noise_std, cycles, autoregression, climatology.sizes
-        ), nodes_at
+        level, unit, sizes = climatology.level, climatology.unit, climatology.sizes
+        setting = Setting(level, unit, self.noise_std, cycles, autoregression, sizes)
+        slopes = None if self.slopes is None else self.slopes / unit
+        return setting._replace(slopes=slopes, variables=self.geometry.variables), nodes_at
 
     def episodes(self, frequency: float, sensors: int) -> Iterator[Episode]:
         """Those of a fleet of that many `sensors`; or with none, those of filling the history's own gaps."""
@@ -191,10 +147,11 @@ class DenseHistory:
     ) -> Episode | None:
         """Hide values in the shape of gaps from another time, to be estimated from those around them."""
         count, length = len(self._x), min(self.evidence, _GAP_STEPS)
-        centre = int(rng.choice(self._area))
-        far = self.geometry.distance_from(centre, self._area)
+        variables = self.geometry.variables
+        far = self.geometry.distance_from(int(rng.choice(self._area)) * variables, self._area * variables)
         far *= rng.random(len(far)) ** -rng.choice([0, 1])
-        near = on_device(np.sort(self._area[np.argsort(far)[:_GAP_NODES]]), self._x)
+        near = self._area[np.argsort(far)[: max(_GAP_NODES // variables, 8)]]
+        near = on_device(self.geometry.points_at(np.sort(near)), self._x)
         first, other = held.start + rng.integers(self.evidence - length + 1), rng.integers(count - length + 1)
         x, time = self._x[first : first + length, near], self._time[first : first + length]
         step = time.cpu().numpy()[:, None]
@@ -213,10 +170,30 @@ class DenseHistory:
         if not (len(read) and len(targets)):
             return None
         row, column = (on_device(part, x) for part in np.divmod(np.r_[np.sort(read), targets], len(near)))
-        when, node, values = time[row], near[column], (x[row, column] - setting.level) / setting.unit
-        readings = _points(nodes_at, when[: len(read)], node[: len(read)])
-        points = _points(nodes_at, when, node)
-        return Episode(setting, readings, points, values.float(), self.warp, causal=False)
+        episode = self._cut(setting, nodes_at, time[row], near[column], x[row, column], len(read))
+        return episode._replace(causal=False)
+
+    def _cut(
+        self,
+        setting: Setting,
+        nodes_at: Callable[[Tensor], Nodes],
+        time: Tensor,
+        node: Tensor,
+        residuals: Tensor,
+        count: int,
+    ) -> Episode:
+        """The episode of these points, whose first `count` are the readings."""
+        values, rows = residuals, None
+        if self.regressors is not None:
+            sites, series = node // self.geometry.variables, self._covariates
+            rows = self.regressors.rows(node, None if series is None else series[time, sites])
+            values = residuals + rows @ self.slopes
+        points = points_of(nodes_at, time, node, rows)
+        distinct, slot = points.node[:count].unique(return_inverse=True)
+        first = None if points.regressors is None else points.regressors[:count]
+        readings = Points(points.nodes[distinct], slot, time[:count], first)
+        values = ((values - setting.level) / setting.unit).float()
+        return Episode(setting, readings, points, values, self.warp and self.warp.at(node))
 
     def _episode(
         self,
@@ -226,19 +203,24 @@ class DenseHistory:
         sensors: int,
         rng: np.random.Generator,
     ) -> Episode:
-        nodes, x, time = self._x.shape[1], self._x[held], self._time[held]
-        walkers, area = min(sensors, _MOST_WALKERS, (nodes + 1) // 2), self._area
-        if sensors > _MOST_WALKERS:  # A part of the fleet, as closely packed as the whole.
-            size = max(walkers, len(area) * walkers // sensors)
-            distance = self.geometry.distance_from(int(rng.integers(nodes)), area)
+        nodes, x, time, variables = self._x.shape[1], self._x[held], self._time[held], self.geometry.variables
+        most = max(1, _MOST_WALKERS // variables)
+        walkers, area = min(sensors, most, (nodes // variables + 1) // 2), self._area
+        if sensors > most:  # A part of the fleet, as closely packed as the whole.
+            size = min(max(walkers, len(area) * walkers // sensors), len(area) - 1)
+            distance = self.geometry.distance_from(int(rng.integers(nodes)), area * variables)
             area = area[np.argpartition(distance, size)[:size]]
-        length = min(len(x), _LONGEST_WALK, _WALK_READINGS // walkers)
+        length = min(len(x), _LONGEST_WALK, _WALK_READINGS // (walkers * variables))
         first = int(rng.integers(len(x) - length + 1))
         chances = self._start_weights[area] / self._start_weights[area].sum()
         walks = self.geometry.random_walks(rng.choice(area, walkers, False, chances), length, rng)
+        walks = self.geometry.points_at(walks)
+        if variables > 1:
+            lacked = rng.random((rng.choice([1, walkers]), variables)) < _UNREAD_VARIABLES
+            walks = walks[:, ~np.broadcast_to(lacked, (walkers, variables)).ravel()]
         read = np.unique(np.arange(length)[:, None] * nodes + walks)
-        target_nodes = rng.choice(area, min(len(area), _TARGET_NODES), replace=False)
-        grid = np.arange(length)[:, None] * nodes + target_nodes
+        target_nodes = rng.choice(area, min(len(area), _TARGET_NODES // variables), replace=False)
+        grid = np.arange(length)[:, None] * nodes + self.geometry.points_at(target_nodes)
         # At a node just read, following the noise would count as accuracy.
         targets = rng.permutation(np.setdiff1d(np.sort(grid[length // 8 :], None), read, True))[:_TARGETS]
 
@@ -249,12 +231,7 @@ class DenseHistory:
         when, node, count = time[first + row][known], node[known], int(known[: len(read)].sum())
         if not count:
             return self._episode(setting, nodes_at, held, sensors, rng)
-        points = _points(nodes_at, when, node)
-        distinct, slot = points.node[:count].unique(return_inverse=True)
-        readings = Points(points.nodes[distinct], slot, when[:count])
-        return Episode(
-            setting, readings, points, ((values[known] - setting.level) / setting.unit).float(), self.warp
-        )
+        return self._cut(setting, nodes_at, when, node, values[known], count)
 
 
 def _without_flat_nodes(x: Tensor, geometry: Geometry) -> tuple[Tensor, Tensor]:
@@ -265,14 +242,17 @@ def _without_flat_nodes(x: Tensor, geometry: Geometry) -> tuple[Tensor, Tensor]:
     parts = x.split(_LARGEST_AREA, 1)
     high = torch.cat([part.nan_to_num(-torch.inf).amax(0) for part in parts])
     flat = high == torch.cat([part.nan_to_num(torch.inf).amin(0) for part in parts])
-    if len(x) < _LEAST_READINGS or not 0 < flat.sum() <= len(flat) / 2:
-        return x, fill_history(x, geometry.graph)
+    if len(x) < LEAST_READINGS or not 0 < flat.sum() <= len(flat) / 2:
+        return x, geometry.filled(x)
     x = x.masked_fill(flat, torch.nan)
-    filled = fill_history(x, geometry.graph)
+    filled = geometry.filled(x)
     return x, filled.add_((high - filled.mean(0)).where(flat, 0))
 
 
-def _points(nodes_at: Callable[[Tensor], Nodes], time: Tensor, node: Tensor) -> Points:
-    distinct, slot = node.unique(return_inverse=True)
-    nodes = map_tensors(lambda x: x.detach().float() if x.is_floating_point() else x, nodes_at(distinct))
-    return Points(nodes, slot, time)
+def _sampled(snapshots: Tensor, geometry: Geometry, covariates: Tensor | None) -> Measurements:
+    """The readings at enough of the nodes to give the covariates' slopes."""
+    nodes = np.random.default_rng(0).permutation(geometry.graph.num_nodes)
+    count = max(FOR_SLOPES // (len(snapshots) * geometry.variables), 256)
+    points = on_device(geometry.points_at(np.sort(nodes[:count])), snapshots)
+    log = Measurements.of(snapshots[:, points])
+    return replace(log, node=points[log.node]).with_covariates(covariates, geometry.variables)

@@ -1,21 +1,23 @@
 """A recorded field and the graph it lives on."""
 
 from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
 from dsp_torch.data.wording import counted
 from dsp_torch.graph import Graph
+from dsp_torch.nn.log import Log
 
 NO_EDGES = np.zeros((2, 0), dtype=np.int64)
 
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """Snapshots of one quantity at every node of a graph.
+    """Snapshots of one or several quantities at every node of a graph.
 
     Attributes:
-        x: The values, `[T, N]`, with NaN for a gap.
+        x: The values, `[T, N]`, or `[T, N, V]` for several variables, with NaN for a gap.
         graph: The N nodes, in the order of the columns.
         time: A label for each snapshot, `[T]`, if there are any.
         name: What to call the field, such as its file's name.
@@ -25,6 +27,12 @@ class Field:
         evident: More such notes, on what took no guess. Only `full_summary` has them.
         every: The length of a step, if the times were cut into equal steps.
         variable: The column or the variable that held the values, if the source names one.
+        variables: The names of the V variables. A plain field has none.
+        variable_units: The units of each.
+        covariates: Those that change in time, `[T, N, C]`, with NaN for a gap. Static ones are the graph's.
+        covariate_names: The graph's S static covariates, and then the C changing ones.
+        log: The readings one by one, if the source says who took them or how noisy they are. There is one
+            for each step, node, vehicle and variable.
     """
 
     x: np.ndarray
@@ -38,12 +46,60 @@ class Field:
     evident: tuple[str, ...] = ()
     every: np.timedelta64 | float | None = None
     variable: str = ""
+    variables: tuple[str, ...] = ()
+    variable_units: tuple[str, ...] = ()
+    covariates: np.ndarray | None = None
+    covariate_names: tuple[str, ...] = ()
+    log: Log | None = None
 
     def __post_init__(self) -> None:
-        if self.x.ndim != 2 or self.x.shape[1] != self.graph.num_nodes:
-            raise ValueError(f"x must have shape [time, {self.graph.num_nodes}], got {list(self.x.shape)}")
+        if self.x.ndim == 3 and not self.variables:
+            object.__setattr__(self, "variables", tuple(map(str, range(self.x.shape[2]))))
+        if self.variables and not self.variable_units:
+            object.__setattr__(self, "variable_units", (self.units,) * len(self.variables))
+        shape = (self.graph.num_nodes, len(self.variables))[: 2 if self.variables else 1]
+        if self.x.shape[1:] != shape:
+            raise ValueError(f"x must have shape [time, {str(list(shape))[1:]}, got {list(self.x.shape)}")
+        if self.covariates is not None and self.covariates.shape[:-1] != self.x.shape[:2]:
+            raise ValueError(
+                f"covariates must have shape [{len(self.x)}, {shape[0]}, C], got {list(self.covariates.shape)}"
+            )
         if self.time is not None and self.time.shape != self.x.shape[:1]:
             raise ValueError(f"time has shape {list(self.time.shape)}, but x has {len(self.x)} snapshots")
+
+    def of_variable(self, index: int) -> Self:
+        """The plain field of one variable, on the same graph and steps. A plain field is its own first."""
+        count = len(self.variables) or 1
+        if not -count <= index < count:
+            raise ValueError(f"there is no variable {index} in a field of {counted(count, 'variable')}")
+        if not self.variables:
+            return self
+        log = self.log
+        if log is not None and log.variable is not None:
+            log = replace(log[log.variable == index % count], variable=None)
+        one: dict[str, Any] = {"variable": self.variables[index], "units": self.variable_units[index]}
+        return replace(self, x=self.x[..., index], variables=(), variable_units=(), log=log, **one)
+
+    def steps(self, kept: slice | np.ndarray) -> Self:
+        """A part in time, by a slice, a mask or distinct indices. Its log counts the steps from 0."""
+        x = self.x[kept]
+        return replace(
+            self,
+            x=x,
+            time=None if self.time is None else self.time[kept],
+            covariates=None if self.covariates is None else self.covariates[kept],
+            log=_renumbered(self.log, "step", kept, len(self.x), steps=len(x)),
+        )
+
+    def nodes(self, kept: np.ndarray) -> Self:
+        """The field on the subgraph of these distinct node indices, in their order."""
+        return replace(
+            self,
+            x=self.x[:, kept],
+            graph=self.graph.subgraph(kept),
+            covariates=None if self.covariates is None else self.covariates[:, kept],
+            log=_renumbered(self.log, "node", kept, self.graph.num_nodes),
+        )
 
     @property
     def title(self) -> str:
@@ -64,6 +120,8 @@ class Field:
             counted(graph.num_edges, "edge") + (f" ({one_way:,} one-way)" if graph.directed else ""),
             counted(int(np.isnan(self.x).sum()), "gap"),
         ]
+        for noun, names in (("variable", self.variables), ("covariate", self.covariate_names)):
+            parts += [f"{counted(len(names), noun)} ({', '.join(names)})"] if names else []
         dropped = f"; dropped {', '.join(self.dropped)}" if self.dropped else ""
         notes = "".join(f"; {note}" for note in self.notes)
         return f"{self.name or 'field'}: {', '.join(parts)}{notes}{dropped}"
@@ -72,6 +130,18 @@ class Field:
     def full_summary(self) -> str:
         """The summary with the evident notes as well, as the commands print it."""
         return replace(self, notes=(*self.evident, *self.notes)).summary
+
+
+def _renumbered(
+    log: Log | None, axis: str, kept: slice | np.ndarray, count: int, **changes: int
+) -> Log | None:
+    """The readings at the `kept` of `count` steps or nodes, numbered in that order."""
+    if log is None:
+        return None
+    number, old = np.full(count, -1), np.arange(count)[kept]
+    number[old] = np.arange(len(old))
+    log = log[number[getattr(log, axis)] >= 0]
+    return replace(log, **{axis: number[getattr(log, axis)]}, **changes)
 
 
 def checked_values(x: np.ndarray) -> np.ndarray:

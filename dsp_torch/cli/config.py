@@ -6,6 +6,8 @@ from typing import Any
 
 import yaml
 
+_ONE_OR_SEVERAL = ("hops", "budget", "noise-std", "variable")
+
 
 def read_config(path: Path, parser: argparse.ArgumentParser) -> dict[str, Any]:
     """The file's settings, parsed exactly as `parser` parses the flags of the same names."""
@@ -34,13 +36,15 @@ def _as_words(config: Any, parser: argparse.ArgumentParser) -> list[str]:
             value = [f"{k}={one}" for k, v in value.items() for one in (v if isinstance(v, list) else [v])]
         parts, count = value if isinstance(value, list) else [value], actions[name].nargs
         if not all(isinstance(part, str) for part in parts) or (
-            parts[1:] and count in (None, 0, "?") and name not in ("hops", "budget")
+            parts[1:] and count in (None, 0, "?") and name not in _ONE_OR_SEVERAL
         ):
             raise ValueError(f"{key} cannot be {value!r}")
         if value in ("", "~", "null", []):
             continue
         if name == "data":
             data = ["--", *parts]
+        elif name == "variable":
+            words += [f"--variable={part}" for part in parts]
         elif count == 0 and parts[0].lower() in ("false", "no"):
             words += [flag for flag in actions[name].option_strings if flag == f"--no-{name}"]
         elif count == 0 and parts[0].lower() in ("true", "yes"):

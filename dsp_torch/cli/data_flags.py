@@ -19,6 +19,15 @@ class _Pairs(argparse.Action):
         setattr(namespace, self.dest, pairs)
 
 
+class _Repeated(argparse.Action):
+    """Keeps one word as it is, and makes a list if the flag is given again."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
+        earlier = getattr(namespace, self.dest)
+        words = [earlier] if isinstance(earlier, str) else earlier
+        setattr(namespace, self.dest, [*words, values] if words else values)
+
+
 def add_data_flags(parser: argparse.ArgumentParser) -> None:
     """Add every flag for a field and its graph, the text flags included."""
     add = parser.add_argument_group("data").add_argument
@@ -34,6 +43,9 @@ def add_data_flags(parser: argparse.ArgumentParser) -> None:
     add("--num-nodes", type=int, metavar="N", help="keep this many nodes, drawn at random; or simulate them")
     add("--layout", choices=("wide", "long"), help="a column for each node, or rows of time, node, value")
     add("--header", choices=("yes", "no"), help="whether a first row of numbers holds the node ids")
+    known = "columns or NetCDF variables that are known at every node, such as elevation"
+    add("--covariates", nargs="+", metavar="NAME", help=known)
+    add("--covariate-file", type=Path, metavar="FILE", help="a table or NetCDF file that holds covariates")
     add_column_flags(parser)
     add_text_flags(parser)
 
@@ -41,7 +53,8 @@ def add_data_flags(parser: argparse.ArgumentParser) -> None:
 def add_column_flags(parser: argparse.ArgumentParser) -> None:
     """Add the flags that pick a table's columns and rows."""
     add = parser.add_argument_group("columns and rows").add_argument
-    add("--variable", metavar="NAME", help="the column of values, or the NetCDF variable")
+    values = "the column of values, or the NetCDF variable; for several, repeat it or write no2,pm25"
+    add("--variable", action=_Repeated, metavar="NAME", help=values)
     roles = "time, node, value, vehicle, longitude, latitude, x, y or noise_std"
     add("--columns", nargs="+", action=_Pairs, metavar="ROLE=NAME", help=f"which column is the {roles}")
     add("--select", nargs="+", action=_Pairs, metavar="NAME=ENTRY", help="keep these rows, level or sheet")

@@ -32,19 +32,19 @@ def demo(out: Path = DEMO_FOLDER) -> None:
         window = _WINDOW if "window" in presets.defaults(method) else None
         settings = Settings(_DATA, method=method, window=window, add_noise=_SENSOR_NOISE, out=out / method)
         simulation = simulate(resolve(settings), field)
-        metrics[method] = save_files(simulation)
-        save_pictures(simulation, metrics[method], canvas, logdir, "demo")
+        (metrics[method],) = save_files(simulation)
+        save_pictures(simulation, [metrics[method]], canvas, logdir, "demo")
 
     # The same steps as the others, without the snapshots before them.
     assert simulation.truth.time is not None
     period = {"period": [str(day) for day in simulation.truth.time[[0, -1]].astype("datetime64[D]")]}
     settings = Settings(_DATA, history=0, add_noise=_SENSOR_NOISE, out=out / _NO_HISTORY, reading=period)
     cold = simulate(resolve(settings), simulation.truth)
-    metrics[_NO_HISTORY] = save_files(cold) | {"method": _NO_HISTORY}
-    save_pictures(cold, metrics[_NO_HISTORY], canvas, logdir, "demo")
+    metrics[_NO_HISTORY] = save_files(cold)[0] | {"method": _NO_HISTORY}
+    save_pictures(cold, [metrics[_NO_HISTORY]], canvas, logdir, "demo")
 
     write_metrics(out / "metrics.json", metrics)
     curves = {method: row["mse_by_step"] for method, row in metrics.items()}
     mse_figure(curves, field.units, field.name).savefig(out / "mse.png")
     print(f"{_NO_HISTORY} is the tracker on the same steps, started from the graph alone.")
-    print_summary(simulation, list(metrics.values()), out)
+    print_summary(simulation, [[row] for row in metrics.values()], out)

@@ -105,7 +105,10 @@ def _add_source_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     named = "us-weather, pacific-sst, or the simulated plumes, fronts or slicks"
     add("data", nargs="*", metavar="DATA", help=f"logs, a table, NetCDF, .npz, {named}")
-    add("--noise-std", type=float, metavar="S", help="how noisy the readings are (default: estimated)")
+    noise = "how noisy the readings are; 2,0.5 gives each variable its own (default: estimated)"
+    add("--noise-std", type=_noise, metavar="S", help=noise)
+    true = "the vehicles that read true (default: the fleet as a whole)"
+    add("--reference", nargs="+", metavar="VEHICLE", help=true)
     add("--bounds", nargs=2, type=_bound, metavar=("LOW", "HIGH"), help="the field's limits, as in 0 none")
     add("--config", type=_path, metavar="FILE", help="YAML with the flags' names; flags override it")
     add("--seed", type=int, help=f"seeds every random choice (default: {Settings.seed})")
@@ -163,6 +166,11 @@ def _budget(text: str) -> float | list[float]:
             f"must be a length of at least 0 without a unit, or inf, got {text!r}"
         )
     return lengths if lengths[1:] else lengths[0]
+
+
+def _noise(text: str) -> float | list[float | None] | None:
+    levels = [_bound(word.strip()) for word in text.split(",")]
+    return levels if levels[1:] else levels[0]
 
 
 def _bound(text: str) -> float | None:

@@ -1,6 +1,7 @@
 """`dsp-torch map`: a whole log as maps with error bars, and a check on readings held out."""
 
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +10,9 @@ import pandas as pd
 import torch
 
 from dsp_torch import presets
-from dsp_torch._checks import check_writable, real_number
-from dsp_torch.cli.prepare import check_device, dtype_of, read
+from dsp_torch._checks import check_writable
+from dsp_torch.cli import findings
+from dsp_torch.cli.prepare import check_device, dtype_of, field_options, note, read
 from dsp_torch.cli.settings import Settings
 from dsp_torch.data import Field
 from dsp_torch.data.time_order import as_moments
@@ -22,70 +24,122 @@ from dsp_torch.report.exports import write_netcdf
 from dsp_torch.report.held_out import HeldOut, checked_steps, hold_out, plain_estimate
 from dsp_torch.report.layout import layout
 from dsp_torch.report.page import write_page
+from dsp_torch.report.variables import joined_metrics, page_names, variables_of
 
 
 def map(given: Settings) -> None:
     field, out = read(given), given.out
-    real_number("--noise-std", given.noise_std or 0)
+    options, vehicles = field_options(given, field), _vehicles(field)
+    if given.reference is not None and not vehicles:
+        raise ValueError("--reference needs a log's vehicles; name their column with --columns vehicle=NAME")
     check_device(given.device)
     check_writable(out)
-    model = presets.tracker(field.graph, 1, noise_std=given.noise_std, bounds=given.bounds)
+    model = presets.tracker(field.graph, 1, bounds=given.bounds, **options)
     model.to(given.device, dtype_of(field))
 
     print(f"Mapping {counted(int(np.isfinite(field.x).sum()), 'reading')}...", flush=True)
     assert isinstance(model.estimator, KalmanEstimator)
-    mapper = model.estimator.mapper(
-        torch.tensor(field.x, dtype=dtype_of(field), device=given.device), field.graph
+    readings = field.x if field.log is None else field.log
+    run, known = model.checked(readings, field.covariates)
+    mapper = model.estimator.mapper(run, field.graph, **known)
+    result = model.shaped(mapper.whole(), readings)
+    estimate, std, suspect, noise = (
+        part.cpu().numpy() for part in (result.estimate, result.std, result.suspect, result.noise_std)
     )
-    result = mapper.whole()
-    estimate, std, suspect = (part.cpu().numpy() for part in (result.estimate, result.std, result.suspect))
-    check, scores = _check(mapper, field, suspect, given)
+    checks = _checks(mapper, field, given)
 
     out.mkdir(parents=True, exist_ok=True)
-    time = np.arange(len(field.x)) if field.time is None else field.time
-    arrays = {"estimate": estimate, "std": std, "suspect": suspect, "time": time, "pos": field.graph.pos}
-    files.write_result(out / "result.npz", field, **arrays)
-    step, node = suspect.nonzero()
-    distrusted = {"time": time[step], "node_id": field.graph.node_id[node], "reading": field.x[step, node]}
-    files.write_table(out / "distrusted.csv", pd.DataFrame(distrusted | {"estimate": estimate[step, node]}))
-    metrics = {
-        "readings": int(np.isfinite(field.x).sum()),
-        "distrusted": len(step),
-        "noise_std": float(result.noise_std),
-        "units": field.units,
-        "held_out": scores,
-        "unread_hours": _unread_hours(field),
+    arrays = {
+        "estimate": estimate,
+        "std": std,
+        "suspect": suspect,
+        "time": _time(field),
+        "pos": field.graph.pos,
     }
-    files.write_metrics(out / "metrics.json", metrics)
-    write_netcdf(out / "estimate.nc", field, estimate, std)
-    mapped = log_maps.Mapped(field, estimate, std, suspect)
-    _save_page(out / "map.html", mapped)
-    _save_pictures(out, mapped, check)
-    _print_summary(metrics, out)
+    files.write_result(out / "result.npz", field, **arrays)
+    sensors = findings.sensor_table(result.calibration, field)
+    effects = findings.effect_table(result.effects, field)
+    for path, table in ((out / "sensors.csv", sensors), (out / "effects.csv", effects)):
+        if table is None:
+            path.unlink(missing_ok=True)
+        else:
+            files.write_table(path, table)
+    variables, metrics, canvas = variables_of(field), [], Canvas(field.graph, cells_only=True)
+    for variable, (check, scores) in zip(variables, checks, strict=True):
+        mapped = log_maps.Mapped(variable.field, *(variable.of(each) for each in (estimate, std, suspect)))
+        metrics.append(_metrics(mapped, float(variable.of(noise)), scores))
+        _save_files(out / variable.folder, mapped)
+        _save_pictures(out / variable.folder, canvas, mapped, check)
+    files.write_metrics(out / "metrics.json", joined_metrics(variables, metrics))
+
+    if sensors is not None:
+        findings.print_sensors(sensors, options.get("reference", ()))
+    elif vehicles > 1:
+        note("no node was read by two vehicles, so their gains and offsets are unknown.")
+    if effects is not None:
+        findings.print_effects(effects)
+    for variable, own in zip(variables, metrics, strict=True):
+        _print_summary(own, f" of {variable.name}" if field.variables else "")
+    print(f"Results and pictures are in {out}; open {page_names(field, out)} in a browser.")
 
 
-def _check(
-    mapper: Mapper, field: Field, suspect: np.ndarray, given: Settings
-) -> tuple[HeldOut | None, dict[str, Any] | None]:
-    """Map again without some readings. Faults are not scored, since one fill value would swamp the error."""
-    trusted = np.where(suspect, np.nan, field.x)
-    steps, everywhere = checked_steps(trusted), np.zeros_like(suspect)
+def _checks(
+    mapper: Mapper, field: Field, given: Settings
+) -> list[tuple[HeldOut | None, dict[str, Any] | None]]:
+    """Map again without some readings, and score each variable on them, as true sensors would have read.
+
+    Faults are not scored, since one fill value would swamp the error. Variables are hidden together, as
+    one would give another away.
+    """
+    shape = (-1, field.graph.num_nodes, len(field.variables) or 1)
+    trusted = mapper.corrected().cpu().numpy().reshape(shape)
+    any_read = np.fmax.reduce(trusted, -1)
+    steps, everywhere = checked_steps(any_read), np.zeros(trusted.shape, bool)
     period = slice(steps.start, steps.stop)
-    x = trusted[period]
-    everywhere[period] = hidden = hold_out(x, given.seed, layout(field.graph))
-    if not hidden.any():
-        return None, None
+    everywhere[period] = hold_out(any_read[period], given.seed, layout(field.graph))[..., None]
+    if not everywhere.any():
+        return [(None, None)] * shape[-1]
     print("Mapping again without some trips and places, as a check...", flush=True)
-    trial, rest = (
-        mapper.without(torch.from_numpy(everywhere).to(given.device), steps),
-        np.where(hidden, np.nan, x),
-    )
-    spread = np.hypot(trial.std.cpu().numpy()[hidden], float(trial.noise_std))
-    check = HeldOut(x[hidden], trial.estimate.cpu().numpy()[hidden], spread, plain_estimate(rest, hidden))
+    trial = mapper.without(torch.from_numpy(everywhere).flatten(1).to(given.device), steps)
+    estimate, std = (part.cpu().numpy().reshape(shape) for part in (trial.estimate, trial.std))
+    noise = trial.noise_std.cpu().numpy()
+    if (log := field.log) is not None and log.noise_std is not None:
+        stated = replace(log, value=log.noise_std).snapshots(*shape[1:])[period]
+        noise = np.where(np.isnan(stated), noise, stated)
+    columns = trusted[period], everywhere[period], estimate, np.hypot(std, noise)
+    return [_scored(*(each[..., variable] for each in columns)) for variable in range(shape[-1])]
+
+
+def _scored(
+    x: np.ndarray, hidden: np.ndarray, estimate: np.ndarray, spread: np.ndarray
+) -> tuple[HeldOut | None, dict[str, Any] | None]:
+    hidden, rest = hidden & ~np.isnan(x), np.where(hidden, np.nan, x)
+    if not hidden.any() or np.isnan(rest).all():
+        return None, None
+    check = HeldOut(x[hidden], estimate[hidden], spread[hidden], plain_estimate(rest, hidden))
     unseen = ~np.isin(hidden.nonzero()[1], np.isfinite(rest).nonzero()[1])
     kinds = {"trips": ~unseen, "places": unseen}
     parts = {name: check.among(kind).metrics() if kind.any() else None for name, kind in kinds.items()}
-    return check, check.metrics() | parts | {"steps": len(steps)}
+    return check, check.metrics() | parts | {"steps": len(x)}
+
+
+def _vehicles(field: Field) -> int:
+    return 0 if field.log is None else len(field.log.sensor_ids)
+
+
+def _time(field: Field) -> np.ndarray:
+    return np.arange(len(field.x)) if field.time is None else field.time
+
+
+def _metrics(mapped: log_maps.Mapped, noise_std: float, scores: dict[str, Any] | None) -> dict[str, Any]:
+    return {
+        "readings": int(np.isfinite(mapped.field.x).sum()),
+        "distrusted": int(mapped.suspect.sum()),
+        "noise_std": noise_std,
+        "units": mapped.field.units,
+        "held_out": scores,
+        "unread_hours": _unread_hours(mapped.field),
+    }
 
 
 def _unread_hours(field: Field) -> list[int]:
@@ -104,6 +158,16 @@ def _spans(hours: list[int]) -> str:
     return " and from ".join(f"{start:02}:00 to {end:02}:00" for start, end in zip(starts, ends, strict=True))
 
 
+def _save_files(out: Path, mapped: log_maps.Mapped) -> None:
+    out.mkdir(exist_ok=True)
+    field, (step, node) = mapped.field, mapped.suspect.nonzero()
+    distrusted = {"time": _time(field)[step], "node_id": field.graph.node_id[node]}
+    distrusted |= {"reading": field.x[step, node], "estimate": mapped.estimate[step, node]}
+    files.write_table(out / "distrusted.csv", pd.DataFrame(distrusted))
+    write_netcdf(out / "estimate.nc", field, mapped.estimate, mapped.std)
+    _save_page(out / "map.html", mapped)
+
+
 def _save_page(path: Path, mapped: log_maps.Mapped) -> None:
     field = mapped.field
     step, node = read_at = np.isfinite(field.x).nonzero()
@@ -120,8 +184,7 @@ def _save_page(path: Path, mapped: log_maps.Mapped) -> None:
     )
 
 
-def _save_pictures(out: Path, mapped: log_maps.Mapped, check: HeldOut | None) -> None:
-    canvas = Canvas(mapped.field.graph, cells_only=True)
+def _save_pictures(out: Path, canvas: Canvas, mapped: log_maps.Mapped, check: HeldOut | None) -> None:
     log_maps.overview_figure(canvas, mapped).savefig(out / "maps.png", dpi=110)
     log_maps.series_figure(mapped).savefig(out / "series.png", dpi=110)
     (out / "animation.gif").write_bytes(log_maps.log_animation(canvas, mapped))
@@ -131,11 +194,13 @@ def _save_pictures(out: Path, mapped: log_maps.Mapped, check: HeldOut | None) ->
         log_maps.held_out_figure(check, mapped.field.units).savefig(out / "held-out.png", dpi=110)
 
 
-def _print_summary(metrics: dict[str, Any], out: Path) -> None:
+def _print_summary(metrics: dict[str, Any], of: str) -> None:
     if (check := metrics["held_out"]) is None:
-        print("\nThere are too few readings to hold some out, so the map is unchecked.")
+        print(f"\nThere are too few readings{of} to hold some out, so the map is unchecked.")
     else:
-        print(f"\nOn {counted(check['readings'], 'reading')} held out of {counted(check['steps'], 'step')}:")
+        print(
+            f"\nOn {counted(check['readings'], 'reading')}{of} held out of {counted(check['steps'], 'step')}:"
+        )
         print(f"{'':<22}{'RMSE':>10}{'MAE':>10}{'inside 90% interval':>22}")
         for name, row in (
             ("map", check),
@@ -147,11 +212,11 @@ def _print_summary(metrics: dict[str, Any], out: Path) -> None:
         print("{:<22}{baseline_rmse:>10.4g}{baseline_mae:>10.4g}".format("place and time means", **check))
     if hours := metrics["unread_hours"]:
         warnings.warn(
-            f"nothing was ever read from {_spans(hours)}. The map at those times of day is a guess, "
+            f"nothing{of} was ever read from {_spans(hours)}. The map at those times of day is a guess, "
             "and the check says nothing about it.",
             stacklevel=1,
         )
     print(
-        f"\nThe map is made from all {metrics['readings']:,} readings; {metrics['distrusted']:,} distrusted."
+        f"\nThe map{of} is made from all {metrics['readings']:,} readings; "
+        f"{metrics['distrusted']:,} distrusted."
     )
-    print(f"Results and pictures are in {out}; open {out / 'map.html'} in a browser.")

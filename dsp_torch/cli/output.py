@@ -17,13 +17,14 @@ from dsp_torch.report.exports import write_netcdf
 from dsp_torch.report.metrics import error_metrics, travel_metrics
 from dsp_torch.report.page import write_page
 from dsp_torch.report.tensorboard import log_hidden, log_summaries, open_writer
+from dsp_torch.report.variables import joined_metrics, variables_of
 
 _NOT_LOGGED = "out", "device", "reading"  # The data's label stands for the flags that read it.
 _METRIC_KEYS = {"coverage": "coverage_90", "distance": "distance_travelled"}
 
 
-def save_files(run: Simulation) -> dict[str, Any]:
-    """Write the result files and return the metrics."""
+def save_files(run: Simulation) -> list[dict[str, Any]]:
+    """Write the result files and return the metrics of each variable."""
     out, truth = run.settings.out, run.truth
     out.mkdir(parents=True, exist_ok=True)
     files.write_result(
@@ -39,17 +40,29 @@ def save_files(run: Simulation) -> dict[str, Any]:
         out / "routes.csv", truth.graph, with_origins(run.positions[:-1], run.routes), truth.time
     )
     run.settings.write(out / "resolved-config.yaml")
-    metrics = {"method": run.label, "units": truth.units, "seconds": run.seconds}
-    metrics |= travel_metrics(truth.graph, run.positions, run.forbidden, run.routes)
-    metrics |= error_metrics(truth.x, run.estimate, run.std)
-    files.write_metrics(out / "metrics.json", metrics)
+    travel = travel_metrics(truth.graph, run.positions, run.forbidden, run.routes)
+    variables = variables_of(truth)
+    metrics = [
+        {"method": run.label, "units": own.truth.units, "seconds": run.seconds}
+        | travel
+        | error_metrics(own.truth.x, own.estimate, own.std)
+        for own in map(run.of, variables)
+    ]
+    files.write_metrics(out / "metrics.json", joined_metrics(variables, metrics))
     return metrics
 
 
 def save_exports(run: Simulation) -> None:
-    """Write the map page, and the files that other programs open."""
-    out, truth, routes = run.settings.out, run.truth, with_origins(run.positions[:-1], run.routes)
-    write_tracks(out / "routes", truth.graph, routes, truth.time)
+    """Write the map pages, and the files that other programs open."""
+    routes = with_origins(run.positions[:-1], run.routes)
+    write_tracks(run.settings.out / "routes", run.truth.graph, routes, run.truth.time)
+    for variable in variables_of(run.truth):
+        _save_maps(run.of(variable), routes)
+
+
+def _save_maps(run: Simulation, routes: Any) -> None:
+    out, truth = run.settings.out, run.truth
+    out.mkdir(exist_ok=True)
     write_netcdf(out / "estimate.nc", truth, run.estimate, run.std)
     write_page(
         out / "map.html",
@@ -65,9 +78,19 @@ def save_exports(run: Simulation) -> None:
 
 
 def save_pictures(
-    run: Simulation, metrics: dict[str, Any], canvas: report.Canvas, logdir: Path, command: str = "run"
+    run: Simulation, metrics: list[dict[str, Any]], canvas: report.Canvas, logdir: Path, command: str = "run"
 ) -> None:
     """Write the pictures as files, and log them with the settings and errors under the name in `metrics`."""
+    for variable, own in zip(variables_of(run.truth), metrics, strict=True):
+        with open_writer(logdir, str(own["method"] / variable.folder)) as writer:
+            _log_numbers(writer, run.of(variable), own, command)
+            _log_pictures(writer, run.of(variable), own, canvas)
+
+
+def _log_pictures(
+    writer: SummaryWriter, run: Simulation, metrics: dict[str, Any], canvas: report.Canvas
+) -> None:
+    run.settings.out.mkdir(exist_ok=True)
     out, method, truth = run.settings.out, metrics["method"], run.truth
     title, last = f"{method} on {truth.title}", len(truth.x) - 1
     moment = f"{title}, step {last}" + ("" if truth.time is None else f" ({truth.time[last]})")
@@ -78,12 +101,10 @@ def save_pictures(
     paths = report.trajectories_figure(canvas, run.positions, title)
     gif = report.animation(canvas, truth.x, run.estimate, run.positions, run.std, truth.units, title)
     report.mse_figure({method: metrics["mse_by_step"]}, truth.units, truth.title).savefig(out / "mse.png")
-    with open_writer(logdir, method) as writer:
-        _log_numbers(writer, run, metrics, command)
-        report.log_figure(writer, "trajectories", paths, out / "trajectories.png")
-        # TensorBoard unfolds the first two groups in alphabetical order, which should be the two above.
-        report.log_figure(writer, "views/maps", maps, out / "maps.png")
-        report.log_image(writer, "views/animation", gif, out / "animation.gif")
+    report.log_figure(writer, "trajectories", paths, out / "trajectories.png")
+    # TensorBoard unfolds the first two groups in alphabetical order, which should be the two above.
+    report.log_figure(writer, "views/maps", maps, out / "maps.png")
+    report.log_image(writer, "views/animation", gif, out / "animation.gif")
 
 
 def _log_numbers(writer: SummaryWriter, run: Simulation, metrics: dict[str, Any], command: str) -> None:
@@ -100,17 +121,17 @@ def _log_numbers(writer: SummaryWriter, run: Simulation, metrics: dict[str, Any]
     log_summaries(writer, hparams.columns(), hparams.settings_row(settings), hparams.metrics_row(final))
 
 
-def print_summary(run: Simulation, rows: list[dict[str, Any]], out: Path) -> None:
-    """Print a table of the methods' metrics, and how to see the rest."""
+def print_summary(run: Simulation, methods: list[list[dict[str, Any]]], out: Path) -> None:
+    """Print a table of the methods' metrics for each variable, and how to see the rest."""
     settings, truth = run.settings, run.truth
     noise = f", added noise {settings.add_noise:g}" if settings.add_noise else ""
-    print(
-        f"{settings.sensors} sensors, {settings.history} snapshots of history, {len(truth.x)} steps{noise}\n"
-    )
-    rmse = f"RMSE ({truth.units})" if truth.units else "RMSE"
-    print(f"{'method':<12}{'MSE':>10} {rmse:>12} {'hops travelled':>16} {'seconds':>9}")
-    for row in rows:
-        print("{method:<12}{mse:>10.4g} {rmse:>12.4g} {hops_travelled:>16} {seconds:>9.1f}".format(**row))
+    print(f"{settings.sensors} sensors, {settings.history} snapshots of history, {len(truth.x)} steps{noise}")
+    for variable, *rows in zip(variables_of(truth), *methods, strict=True):
+        print(f"\n{variable.name}, in {out / variable.folder}:" if truth.variables else "")
+        rmse = f"RMSE ({variable.field.units})" if variable.field.units else "RMSE"
+        print(f"{'method':<12}{'MSE':>10} {rmse:>12} {'hops travelled':>16} {'seconds':>9}")
+        for row in rows:
+            print("{method:<12}{mse:>10.4g} {rmse:>12.4g} {hops_travelled:>16} {seconds:>9.1f}".format(**row))
     # The environment need not be active, so its `tensorboard` may not be on the PATH.
     beside_python = Path(sys.executable).with_name(
         "tensorboard.exe" if sys.platform == "win32" else "tensorboard"

@@ -2,9 +2,10 @@
 
 import math
 import sys
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -18,6 +19,7 @@ from dsp_torch.data.bundled import BUNDLED, SIMULATED_DEFAULTS, is_simulated
 from dsp_torch.data.read import read_graph
 from dsp_torch.data.stage.steps import parse_every
 from dsp_torch.data.tables.readings import find_nodes, read_node_list
+from dsp_torch.data.wording import counted
 from dsp_torch.graph import Graph
 from dsp_torch.nn import Rollout, State
 from dsp_torch.storage import load
@@ -26,6 +28,9 @@ from dsp_torch.storage.checkpoint import load_checkpoint, read_checkpoint
 _METHOD_OPTIONS = ("hops", "window", "noise_std", "bounds", "move_cost")
 _ROUTE_OPTIONS = ("budget", "read_en_route", "bases", "return_every", "priority")
 _GRAPH_OPTIONS = ("nodes", "edges", "directed", "distances", "neighbours", "encoding", "decimal")
+_TAKE_COVARIATES = ("tracker", "adaptive")
+
+T = TypeVar("T")
 
 
 def note(message: str) -> None:
@@ -35,9 +40,45 @@ def note(message: str) -> None:
 def read(settings: Settings) -> Field:
     """The field, with one line printed on what was read."""
     seed = whole_number("--seed", settings.seed, 0)
-    field = read_field(settings.data, seed=seed, **settings.reading) if settings.data else _bare(settings)
+    if settings.data:
+        field = read_variables(read_field, settings.data, seed=seed, **settings.reading)
+    else:
+        field = _bare(settings)
     print(field.full_summary, flush=True)
     return field
+
+
+def read_variables(reader: Callable[..., T], *arguments: Any, variable: Any = None, **options: Any) -> T:
+    """Call a reader with `--variable`. A word is split at its commas only if the source has no such name."""
+    words = _words(variable)
+    try:
+        return reader(*arguments, variable=variable, **options)
+    except ValueError as error:
+        unknown = next((word for word in words if "," in word and repr(word) in str(error)), None)
+        if unknown is None:
+            raise
+    names = [name for word in words for name in (_split(word) if word == unknown else [word])]
+    return read_variables(reader, *arguments, variable=names[0] if len(names) == 1 else names, **options)
+
+
+def field_options(settings: Settings, field: Field) -> dict[str, Any]:
+    """The preset's `variables`, `reference` and `noise_std`, as far as they are called for."""
+    options: dict[str, Any] = {"variables": len(field.variables)} if field.variables else {}
+    if settings.reference is not None:
+        options["reference"] = _reference(settings.reference, field)
+    if (noise := settings.noise_std) is None:
+        return options
+    several, count = isinstance(noise, list), len(field.variables) or 1
+    given = noise if isinstance(noise, list) else [noise]
+    if several and len(given) != count:
+        raise ValueError(
+            f"--noise-std has {len(given)} values for {counted(count, 'variable')}; "
+            "give one, or one for each variable, with a point as the decimal mark"
+        )
+    levels = [
+        s if s is None else math.hypot(real_number("--noise-std", s), settings.add_noise) for s in given
+    ]
+    return options | {"noise_std": levels if several else levels[0]}
 
 
 def resolve(settings: Settings) -> Settings:
@@ -47,7 +88,8 @@ def resolve(settings: Settings) -> Settings:
     settings = _with_method(settings)
     sensors, history = (_given_or_bundled(settings, name) for name in ("sensors", "history"))
     real_number("--add-noise", settings.add_noise)
-    real_number("--noise-std", settings.noise_std or 0)
+    for level in settings.noise_std if isinstance(settings.noise_std, list) else [settings.noise_std]:
+        real_number("--noise-std", level or 0)
     check_device(settings.device)
 
     accepted = presets.defaults(str(settings.method))
@@ -88,8 +130,11 @@ def build_model(settings: Settings, field: Field) -> tuple[Rollout, list[int] | 
     """The model that resolved settings describe, and any start positions."""
     graph, sensors = field.graph, int(settings.sensors or 0)
     options = {name: value for name in _METHOD_OPTIONS if (value := getattr(settings, name)) is not None}
-    if settings.noise_std is not None:
-        options["noise_std"] = math.hypot(settings.noise_std, settings.add_noise)
+    options |= field_options(settings, field)
+    if "factory" in own_part_names(settings.recipe):
+        options.pop("variables", None)
+    else:
+        _check_method(str(settings.method), field, options)
     options |= {name: _nodes(settings, name, graph) for name in ("forbidden", "fixed")}
     fixed, positions = options["fixed"] or [], _nodes(settings, "positions", graph)
     if positions is not None:
@@ -105,6 +150,11 @@ def build_model(settings: Settings, field: Field) -> tuple[Rollout, list[int] | 
         model = load_checkpoint(settings.checkpoint, graph, sensors, **options)
     if model.sensors != sensors:
         raise ValueError(f"the factory builds a model of {model.sensors} sensors, but --sensors is {sensors}")
+    if model.variables != (len(field.variables) or None):
+        raise ValueError(
+            f"the model takes {counted(model.variables or 1, 'variable')}, "
+            f"but {field.name} has {len(field.variables) or 1}; choose them with --variable"
+        )
     if settings.history == 0 and model.estimator.needs_snapshots:
         raise ValueError(
             f"{settings.method} needs a history; only the tracker can start with --history 0, "
@@ -149,14 +199,58 @@ def check_device(device: str) -> None:
         raise ValueError(f"--device {device} cannot be used ({reason}); try --device cpu") from None
 
 
+def _check_method(method: str, field: Field, options: dict[str, Any]) -> None:
+    accepted = presets.defaults(method)
+    if field.variables and "variables" not in accepted:
+        raise ValueError(
+            f"{method} takes one variable, but {field.name} has {len(field.variables)}; "
+            "give one --variable, or use --method tracker"
+        )
+    if (field.covariate_names or field.covariates is not None) and method not in _TAKE_COVARIATES:
+        raise ValueError(f"{method} takes no covariates; leave them out, or use --method tracker")
+    if "reference" in options and "reference" not in accepted:
+        raise ValueError(f"{method} takes no --reference; leave it out, or use --method tracker")
+
+
+def _reference(words: list[str], field: Field) -> list[Any]:
+    """The vehicles that `--reference` names, or the sensors' numbers if the data name none."""
+    if field.log is None or field.log.sensor is None:
+        if not all(word.isdecimal() for word in words):
+            raise ValueError(
+                f"--reference names a vehicle, but {field.name} has none; "
+                "name their column with --columns vehicle=NAME"
+            )
+        return [int(word) for word in words]
+    vehicles = {str(each): each for each in field.log.sensor_ids.tolist()}
+    if unknown := [word for word in words if word not in vehicles]:
+        raise ValueError(
+            f"--reference: {field.name} has no vehicle {unknown[0]!r}; it has "
+            + ", ".join(map(repr, [*vehicles][:20]))
+            + (" and more" if len(vehicles) > 20 else "")
+        )
+    return [vehicles[word] for word in words]
+
+
+def _words(variable: str | list[str] | None) -> list[str]:
+    return [variable] if isinstance(variable, str) else variable or []
+
+
+def _split(word: str) -> list[str]:
+    return [name.strip() for name in word.split(",")]
+
+
 def _bare(settings: Settings) -> Field:
     """A field of no snapshots, on the graph that the flags name."""
     options = dict(settings.reading)
     every = parse_every(options.pop("every")) if "every" in options else None
+    names = tuple(name for word in _words(options.pop("variable", None)) for name in _split(word))
     if unused := sorted(options.keys() - _GRAPH_OPTIONS):
         raise ValueError(f"--{unused[0].replace('_', '-')} needs DATA")
     graph = read_graph(**options)
-    return Field(np.empty((0, graph.num_nodes)), graph, name="graph", every=every)
+    if names[1:]:
+        empty = np.empty((0, graph.num_nodes, len(names)))
+        return Field(empty, graph, name="graph", every=every, variables=names)
+    return Field(np.empty((0, graph.num_nodes)), graph, name="graph", every=every, variable="".join(names))
 
 
 def _route_options(

@@ -34,7 +34,8 @@ class Settings:
     recipe: Path | None = None
     hops: float | list[float] | None = None
     window: int | None = None
-    noise_std: float | None = None
+    noise_std: float | list[float | None] | None = None
+    reference: list[str] | None = None
     bounds: list[float | None] | None = None
     move_cost: float | None = None
     forbidden: list[str] | None = None

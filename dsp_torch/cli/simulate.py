@@ -16,6 +16,7 @@ from dsp_torch.cli.settings import Settings
 from dsp_torch.data import Field
 from dsp_torch.nn import Rollout
 from dsp_torch.report.figures import model_label
+from dsp_torch.report.variables import Variable
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,8 @@ class Simulation:
 
     Attributes:
         label: The method's name, unless the model is the user's own.
-        readings: A row for each: `step`, `node`, the `value` there and whether it was `suspect`.
+        readings: A row for each: `step`, `node`, the `value` there, whether it was `suspect`, and the
+            number of its `variable`.
     """
 
     settings: Settings
@@ -38,6 +40,17 @@ class Simulation:
     readings: pd.DataFrame
     label: str
 
+    def of(self, variable: Variable) -> "Simulation":
+        """The run of one variable alone, with that variable's folder as its output folder."""
+        return replace(
+            self,
+            settings=replace(self.settings, out=self.settings.out / variable.folder),
+            truth=variable.field,
+            estimate=variable.of(self.estimate),
+            std=None if self.std is None else variable.of(self.std),
+            readings=self.readings[self.readings["variable"] == (variable.column or 0)],
+        )
+
 
 def simulate(settings: Settings, field: Field) -> Simulation:
     """Learn from the first snapshots and replay the rest, given resolved settings."""
@@ -49,14 +62,14 @@ def simulate(settings: Settings, field: Field) -> Simulation:
 
     began = time.perf_counter()
     model, positions = build_model(settings, field)
-    parts = _replayed(model, x[:split] if split else None, x[split:], positions)
+    parts = _replayed(model, x, field.covariates, split, positions)
     seconds = time.perf_counter() - began
     estimate, stds, visited, routes, suspect = zip(*parts, strict=True)
     ends = np.concatenate([visited[0][:1], *(each[1:] for each in visited)])
     moves = stacked([*chain(*routes)])
     return Simulation(
         settings,
-        replace(field, x=field.x[split:], time=None if field.time is None else field.time[split:]),
+        field.steps(slice(split, None)),
         np.concatenate(estimate),
         None if stds[0] is None else np.concatenate(stds),
         ends,
@@ -68,12 +81,20 @@ def simulate(settings: Settings, field: Field) -> Simulation:
     )
 
 
-def _replayed(model: Rollout, history: Any, x: np.ndarray, positions: Any) -> list[tuple[Any, ...]]:
+def _replayed(
+    model: Rollout, x: np.ndarray, covariates: np.ndarray | None, split: int, positions: Any
+) -> list[tuple[Any, ...]]:
     """The run in pieces of one step, since only a state tells which readings were suspect."""
-    state, parts, shown = model.start(history, positions), [], sys.stderr.isatty()
+
+    def known(steps: slice) -> np.ndarray | None:
+        return None if covariates is None else covariates[steps]
+
+    history, before = (x[:split], known(slice(split))) if split else (None, None)
+    state, parts, shown = model.start(history, positions, covariates=before), [], sys.stderr.isatty()
     whole = not model.sensing.is_identity  # A sensing filter is much faster on many snapshots at once.
-    for piece in tqdm([x] if whole else x[:, None], "Steps", leave=False, disable=whole or not shown):
-        result = model.replay(state, piece, progress=whole and shown)
+    pieces = [slice(split, None)] if whole else [slice(step, step + 1) for step in range(split, len(x))]
+    for piece in tqdm(pieces, "Steps", leave=False, disable=whole or not shown):
+        result = model.replay(state, x[piece], progress=whole and shown, covariates=known(piece))
         state = result.state
         arrays = (
             result.estimate,
@@ -83,7 +104,7 @@ def _replayed(model: Rollout, history: Any, x: np.ndarray, positions: Any) -> li
             None if whole else state.suspect,
         )
         *kept, suspect = (None if each is None else each.cpu().numpy() for each in arrays)
-        parts.append((*kept, [suspect] * len(piece)))
+        parts.append((*kept, [suspect] * len(x[piece])))
     return parts
 
 
@@ -97,6 +118,12 @@ def _readings(
         stops[..., 0] = np.where(stops[..., 0] < 0, positions[1:-1], stops[..., 0])
         nodes = [pd.unique(each[each >= 0]) for each in (positions[0], *stops)]
     step, node = np.repeat(np.arange(len(x)), [len(each) for each in nodes]), np.concatenate(nodes)
-    marks = [np.zeros(len(at), bool) if s is None else s for at, s in zip(nodes, suspect, strict=True)]
-    columns = {"step": step, "node": node, "value": x[step, node], "suspect": np.concatenate(marks)}
+    values = x[step, node].reshape(len(step), -1)
+    count = values.shape[1]
+    marks = [
+        np.zeros(len(at) * count, bool) if s is None else s.ravel()
+        for at, s in zip(nodes, suspect, strict=True)
+    ]
+    columns = {"step": step.repeat(count), "node": node.repeat(count), "value": values.ravel()}
+    columns |= {"suspect": np.concatenate(marks), "variable": np.tile(np.arange(count), len(step))}
     return pd.DataFrame(columns).dropna()

@@ -21,6 +21,8 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 def write_result(path: Path, field: Field, **arrays: np.ndarray | None) -> None:
     """Write arrays with the field's labels, uncompressed: compressing takes longer than computing them."""
     arrays = {"node_id": field.graph.node_id, "time": field.time} | arrays
+    if field.variables:
+        arrays |= {"variables": np.array(field.variables), "variable_units": np.array(field.variable_units)}
     # NumPy would pickle an array of objects.
     plain: dict[str, Any] = {
         name: np.array([str(label) for label in array]) if array.dtype == object else array

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from dsp_torch._lazy import lazy_names
 from dsp_torch.data import synthetic
+from dsp_torch.data.covariate_file import read_covariates
 from dsp_torch.data.field import Field
 from dsp_torch.data.read import read_field
 from dsp_torch.data.simulation import SIMULATIONS, simulate
@@ -16,6 +17,7 @@ __all__ = [
     "SIMULATIONS",
     "Field",
     "as_field",
+    "read_covariates",
     "read_field",
     "simulate",
     "synthetic",

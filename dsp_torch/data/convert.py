@@ -13,6 +13,7 @@ import torch
 import xarray as xr
 
 from dsp_torch._checks import real_number
+from dsp_torch.data.covariates import with_covariates
 from dsp_torch.data.field import Field, checked_values
 from dsp_torch.data.grids.gridded_field import GriddedField
 from dsp_torch.data.grids.variable import from_dataset
@@ -24,6 +25,7 @@ from dsp_torch.data.stage.fills import Missing
 from dsp_torch.data.stage.finish import finished
 from dsp_torch.data.stage.steps import parse_every
 from dsp_torch.data.tables.dataframe import from_dataframe
+from dsp_torch.data.wanted import parse_wanted
 from dsp_torch.data.wording import listed
 from dsp_torch.graph import Graph
 
@@ -33,7 +35,8 @@ def as_field(
     graph: Graph | nx.Graph | None = None,
     *,
     directed: bool | None = None,
-    variable: str | None = None,
+    variable: str | Sequence[str] | None = None,
+    covariates: Sequence[str] | None = None,
     columns: Mapping[str, str | Sequence[str]] | None = None,
     select: Mapping[str, Any] | None = None,
     every: str | float | timedelta | np.timedelta64 | None = None,
@@ -49,18 +52,28 @@ def as_field(
 
     Args:
         data: A wide or long DataFrame; a DataArray or Dataset, gridded or time × node; or an array
-            `[T, N]`, which has no ids, so that its columns must be in the graph's order.
+            `[T, N]` or `[T, N, V]`, which has no ids, so that its nodes must be in the graph's order.
         graph: The field's nodes take its order, and are matched to it by id. Without one, the data
             need coordinates to build it from.
         directed: Whether to keep the one-way edges of a NetworkX graph.
+        covariates: Names to look up among a NetworkX graph's node attributes, and then in the data.
     """
+    one_variable, wanted = parse_wanted(variable, covariates)
+    names, attributes = wanted.covariates, pd.DataFrame()
     if isinstance(graph, nx.Graph):
+        attributes = pd.DataFrame(list(graph.nodes.values()) if names else [])
         graph = Graph.from_networkx(graph, directed=directed)
     elif directed is not None:
         raise ValueError("directed is for a NetworkX graph; a dsp_torch Graph takes it when it is built")
     if graph is not None and not isinstance(graph, Graph):
         raise ValueError(f"graph must be a dsp_torch or NetworkX Graph, got {type(graph).__name__}")
 
+    of_nodes = {
+        name: pd.to_numeric(attributes[name], errors="coerce").to_numpy(float)
+        for name in names
+        if name in attributes
+    }
+    wanted = wanted._replace(covariates=tuple(name for name in names if name not in of_nodes))
     if cell is not None:
         real_number("cell", cell, positive=True)
     for option, given in (("columns", columns), ("select", select)):
@@ -72,16 +85,26 @@ def as_field(
     if isinstance(data, xr.DataArray):
         data = data.to_dataset(name="field" if data.name is None else data.name)
     if isinstance(data, xr.Dataset):
-        options |= {"variable": variable, "every": step, "missing": missing, "period": period}
+        options |= {
+            "variable": one_variable,
+            "wanted": wanted,
+            "every": step,
+            "missing": missing,
+            "period": period,
+        }
         if graph is None:
             options |= {"region": region, "num_nodes": num_nodes, "neighbours": neighbours, "seed": seed}
-            return finished(from_dataset(data, **options), every=step)
+            field, static = with_covariates(
+                finished(from_dataset(data, **options), every=step), wanted, names, {}
+            )
+            return static.put_on(field)
         field, period = from_dataset(data, build_graph=False, snap_to=graph, **options), None
         if field.graph is not graph:  # Its empty places come back as the graph's, and are reported then.
             field = replace(field, dropped=())
     elif isinstance(data, pd.DataFrame | pd.Series):
         frame = pd.DataFrame(data)
-        field = from_dataframe(frame, variable, graph, neighbours, every=step, missing=missing, **options)
+        options |= {"every": step, "missing": missing, "wanted": wanted}
+        field = from_dataframe(frame, one_variable, graph, neighbours, **options)
     else:
         field = _from_array(data, graph, variable=variable, **options)
 
@@ -91,12 +114,16 @@ def as_field(
     if period is not None:
         field = select_period(field, period)
     field = finished(field, every=step, missing=missing)
+    field, static = with_covariates(field, wanted, names, of_nodes)
     if region is not None:
         field = select_region(field, region)
-    measured = field if snapped else drop_empty_nodes(field)
+    known = static.known[static.graph.index_of(field.graph.node_id)] if names else None
+    measured = field if snapped else drop_empty_nodes(field, known)
     if measured is not field:
         warnings.warn(f"dropped {measured.dropped[-1]}; build the model on field.graph", stacklevel=2)
-    return measured if num_nodes is None else sample_nodes(measured, num_nodes, neighbours, seed)
+    return static.put_on(
+        measured if num_nodes is None else sample_nodes(measured, num_nodes, neighbours, seed)
+    )
 
 
 def _from_array(data: Any, graph: Graph | None, **labelled: object) -> Field:
@@ -128,10 +155,11 @@ def _on_graph(field: Field, graph: Graph) -> Field:
     if (twice := pd.Index(node).duplicated(keep=False)).any():
         raise ValueError(f"{listed(ids[twice])} do not name different nodes of the graph")
     check_values(len(field.x), graph.num_nodes)
-    x = np.full((len(field.x), graph.num_nodes), np.nan, dtype=field.x.dtype)
+    x = np.full((len(field.x), graph.num_nodes, *field.x.shape[2:]), np.nan, dtype=field.x.dtype)
     x[:, node] = field.x
     if isinstance(field, GriddedField):  # The graph may spell the ids otherwise.
         field = replace(
             field, cell_of=dict(zip(graph.node_id[node].tolist(), field.cells.tolist(), strict=True))
         )
-    return replace(field, x=x, graph=graph)
+    log = None if field.log is None else replace(field.log, node=node[field.log.node])
+    return replace(field, x=x, graph=graph, log=log)

@@ -1,5 +1,6 @@
 """A recorded field and the graph it lives on."""
 
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self
 
@@ -60,9 +61,12 @@ class Field:
         shape = (self.graph.num_nodes, len(self.variables))[: 2 if self.variables else 1]
         if self.x.shape[1:] != shape:
             raise ValueError(f"x must have shape [time, {str(list(shape))[1:]}, got {list(self.x.shape)}")
+        if not self.covariate_names:
+            count = sum(x.shape[-1] for x in (self.graph.covariates, self.covariates) if x is not None)
+            object.__setattr__(self, "covariate_names", tuple(f"covariate {i}" for i in range(count)))
         if self.covariates is not None and self.covariates.shape[:-1] != self.x.shape[:2]:
             raise ValueError(
-                f"covariates must have shape [{len(self.x)}, {shape[0]}, C], got {list(self.covariates.shape)}"
+                f"covariates must be [{len(self.x)}, {shape[0]}, C], got {list(self.covariates.shape)}"
             )
         if self.time is not None and self.time.shape != self.x.shape[:1]:
             raise ValueError(f"time has shape {list(self.time.shape)}, but x has {len(self.x)} snapshots")
@@ -100,6 +104,16 @@ class Field:
             covariates=None if self.covariates is None else self.covariates[:, kept],
             log=_renumbered(self.log, "node", kept, self.graph.num_nodes),
         )
+
+    def rearranged(self, move: Callable[[np.ndarray], np.ndarray], **changes: Any) -> Self:
+        """The field with `move` applied to its values and to its covariates, and with any other changes."""
+        covariates = None if self.covariates is None else move(self.covariates)
+        return replace(self, x=move(self.x), covariates=covariates, **changes)
+
+    @property
+    def seen(self) -> np.ndarray:
+        """Where any variable has a value, `[T, N]`."""
+        return ~np.isnan(self.x).all(axis=2) if self.variables else ~np.isnan(self.x)
 
     @property
     def title(self) -> str:
@@ -145,10 +159,13 @@ def _renumbered(
 
 
 def checked_values(x: np.ndarray) -> np.ndarray:
-    """`x` as floats, provided that it is `[T, N]` and nowhere infinite."""
-    if x.ndim != 2 or not x.size:
-        raise ValueError(f"x must have shape [time, node] and not be empty, got {list(x.shape)}")
+    """`x` as floats, provided that it is `[T, N]` or `[T, N, V]` and nowhere infinite."""
+    if x.ndim not in (2, 3) or not x.size:
+        raise ValueError(
+            f"x must have shape [time, node] or [time, node, variable] and not be empty, got {list(x.shape)}"
+        )
     if np.isinf(x).any():
-        step, node = np.argwhere(np.isinf(x))[0]
-        raise ValueError(f"x[{step}, {node}] is infinite; mark a missing value with NaN")
+        raise ValueError(
+            f"x{np.argwhere(np.isinf(x))[0].tolist()} is infinite; mark a missing value with NaN"
+        )
     return x.astype(np.result_type(x.dtype, np.float32), copy=False)

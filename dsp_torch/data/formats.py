@@ -12,7 +12,8 @@ from dsp_torch.data.graph_files.files import GraphFiles
 from dsp_torch.data.npz import read_npz
 from dsp_torch.data.selection import drop_unplaced_nodes
 from dsp_torch.data.sources import kind_of
-from dsp_torch.data.stage.fills import marked_numbers, without_fills
+from dsp_torch.data.stage.fills import marked_numbers
+from dsp_torch.data.stage.finish import with_gaps
 from dsp_torch.data.stage.join import joined_fields
 from dsp_torch.data.stage.observations import Observations, joined
 from dsp_torch.data.stage.spread import to_field
@@ -21,6 +22,7 @@ from dsp_torch.data.tables.columns import TableHints, named_columns
 from dsp_torch.data.tables.dataframe import read_frame
 from dsp_torch.data.tables.field_file import read_field_table
 from dsp_torch.data.text.options import TextOptions
+from dsp_torch.data.wanted import Wanted
 from dsp_torch.data.wording import naming
 from dsp_torch.graph import Graph
 
@@ -32,6 +34,7 @@ class Request:
     files: GraphFiles
     options: TextOptions
     variable: str | None
+    wanted: Wanted
     columns: Mapping[str, Any] | None
     select: Mapping[str, Any] | None
     every: Every | None
@@ -91,16 +94,23 @@ def read_files(paths: Sequence[Path], request: Request, label: str) -> tuple[Fie
 def _read_one(path: Path, kind: str, request: Request) -> Field | Observations:
     if kind == "npz":
         _refuse(path, "a text table", layout=request.layout, header=request.header)
-        _refuse(path, "NetCDF or a long table", variable=request.variable)
+        _refuse(path, "NetCDF or a long table", variable=request.variable or request.wanted.variables or None)
         _refuse(path, "NetCDF or a table", columns=request.columns, select=request.select)
         field = read_npz(path, request.directed)
-        return replace(field, x=without_fills(field.x, request.options.missing, path.name))
+        return with_gaps(field, request.options.missing, path.name)
     files, named = request.files, named_columns(request.columns, request.variable)
     select = dict(request.select or {})
     sheet = select.pop("sheet", None) if kind == "excel" else None
     by_position = request.cell is not None
     hints = TableHints(
-        files.known_ids(), files.given, by_position, request.layout, request.header, select or None, named
+        files.known_ids(),
+        files.given,
+        by_position,
+        request.layout,
+        request.header,
+        select or None,
+        named,
+        request.wanted,
     )
     with naming(path):
         if kind == "text":
@@ -117,6 +127,7 @@ def _read_netcdf(path: Path, request: Request, graph: Graph | None) -> Field:
     field = read_netcdf(
         path,
         variable=request.variable,
+        wanted=request.wanted,
         columns=dict(request.columns) if request.columns else None,
         select=dict(request.select) if request.select else None,
         missing=marked_numbers(request.options.missing),

@@ -1,6 +1,6 @@
 """A run's result as pandas or xarray objects, labelled with the field's times and node ids."""
 
-from typing import NamedTuple
+from typing import NamedTuple, overload
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ import xarray as xr
 from dsp_torch.data.field import Field
 from dsp_torch.data.grids.gridded_field import GriddedField
 from dsp_torch.data.time_order import as_moments
-from dsp_torch.nn import Result
+from dsp_torch.nn import Reconstruction, Result
 
 
 class Frames(NamedTuple):
@@ -28,61 +28,102 @@ class Frames(NamedTuple):
     next_positions: pd.DataFrame
 
 
-def to_pandas(result: Result, field: Field) -> Frames:
-    """Label the result of a run over the last snapshots of `field`."""
-    estimate, std, positions, time = _unpack(result, field)
-    runs = pd.RangeIndex(len(estimate) if estimate.ndim == 3 else 1, name="run")
-    rows = pd.MultiIndex.from_product([runs, time]) if estimate.ndim == 3 else time
-    nodes, sensors = _nodes(field), pd.RangeIndex(positions.shape[-1], name="sensor")
+class ReconstructionFrames(NamedTuple):
+    """A reconstruction as DataFrames, with the rows and columns of `Frames.estimate`.
+
+    Attributes:
+        estimate: A column for each node.
+        std: Its standard deviation.
+        suspect: Which readings were rejected as faults.
+    """
+
+    estimate: pd.DataFrame
+    std: pd.DataFrame
+    suspect: pd.DataFrame
+
+
+@overload
+def to_pandas(result: Result, field: Field) -> Frames: ...
+@overload
+def to_pandas(result: Reconstruction, field: Field) -> ReconstructionFrames: ...
+def to_pandas(result: Result | Reconstruction, field: Field) -> Frames | ReconstructionFrames:
+    """Label the result of a run, or a reconstruction, over the last snapshots of `field`.
+
+    With several variables the columns have the levels `variable` and `node`.
+    """
+    maps, runs, time = _unpack(result, field)
+    rows = time if runs is None else pd.MultiIndex.from_product([runs, time])
+    columns = _nodes(field)
+    if field.variables:
+        columns = pd.MultiIndex.from_product([field.variables, columns], names=["variable", "node"])
 
     def frame(values: np.ndarray, rows: pd.Index, columns: pd.Index) -> pd.DataFrame:
         return pd.DataFrame(values.reshape(len(rows), len(columns)), rows, columns)
 
+    frames = {name: frame(values, rows, columns) for name, values in maps.items()}
+    if isinstance(result, Reconstruction):
+        return ReconstructionFrames(**frames)
+    positions = field.graph.node_id[result.positions.numpy(force=True)]
+    sensors = pd.RangeIndex(positions.shape[-1], name="sensor")
     return Frames(
-        frame(estimate, rows, nodes),
-        None if std is None else frame(std, rows, nodes),
+        frames["estimate"],
+        frames.get("std"),
         frame(positions[..., :-1, :], rows, sensors),
-        frame(positions[..., -1, :], runs, sensors),
+        frame(positions[..., -1, :], pd.RangeIndex(1, name="run") if runs is None else runs, sensors),
     )
 
 
-def to_xarray(result: Result, field: Field) -> xr.Dataset:
-    """Label the result of a run over the last snapshots of `field`.
+def to_xarray(result: Result | Reconstruction, field: Field) -> xr.Dataset:
+    """Label the result of a run, or a reconstruction, over the last snapshots of `field`.
 
-    The variables are `estimate`, `std` if there is one, `positions` and `next_positions`; a batch adds
-    the dimension `run`. A gridded field comes back on its grid, with NaN wherever there is no node.
+    The variables are `estimate` and any `std`, with `positions` and `next_positions` for a run and `suspect`
+    for a reconstruction. A batch adds the dimension `run`, and several variables the dimension `variable`.
+    A gridded field comes back on its grid, with NaN wherever there is no node.
     """
-    estimate, std, positions, time = _unpack(result, field)
-    run = ("run",) if estimate.ndim == 3 else ()
+    maps, runs, time = _unpack(result, field)
+    run = () if runs is None else ("run",)
+    dims = (*run, "time", "variable") if field.variables else (*run, "time")
     units = {"units": field.units} if field.units else {}
-    maps = {
-        name: in_place(values, (*run, "time"), field).assign_attrs(units)
-        for name, values in (("estimate", estimate), ("std", std))
-        if values is not None
-    }
-    paths = {
-        "positions": ((*run, "time", "sensor"), positions[..., :-1, :]),
-        "next_positions": ((*run, "sensor"), positions[..., -1, :]),
-    }
-    return xr.Dataset(maps | paths, {"time": time})
-
-
-def _unpack(result: Result, field: Field) -> tuple[np.ndarray, np.ndarray | None, np.ndarray, pd.Index]:
-    """The estimate, its deviation, the positions as ids, and the times."""
-    *runs, steps, nodes = result.estimate.shape
-    if len(runs) > 1:
-        raise ValueError(f"a result may have one dimension of runs, got {runs}; flatten the batch")
-    if steps > len(field.x) or nodes != field.graph.num_nodes:
-        raise ValueError(
-            f"the result has {steps} steps and {nodes} nodes, so it is not from this field, "
-            f"which has {len(field.x)} and {field.graph.num_nodes}"
+    labelled = xr.Dataset(
+        {
+            name: in_place(values, dims, field).assign_attrs({} if name == "suspect" else units)
+            for name, values in maps.items()
+        },
+        {"time": time},
+    )
+    if field.variables:
+        labelled.coords.update(
+            {"variable": list(field.variables), "units": ("variable", list(field.variable_units))}
         )
-    time = (np.arange(len(field.x)) if field.time is None else field.time)[len(field.x) - steps :]
+    if isinstance(result, Reconstruction):
+        return labelled
+    positions = field.graph.node_id[result.positions.numpy(force=True)]
+    return labelled.assign(
+        positions=((*run, "time", "sensor"), positions[..., :-1, :]),
+        next_positions=((*run, "sensor"), positions[..., -1, :]),
+    )
+
+
+def _unpack(
+    result: Result | Reconstruction, field: Field
+) -> tuple[dict[str, np.ndarray], pd.Index | None, pd.Index]:
+    """The maps by name with the nodes last, the runs of a batch, and the times."""
+    tensors = {"estimate": result.estimate, "std": result.std}
+    tensors |= {"suspect": result.suspect} if isinstance(result, Reconstruction) else {}
+    maps = {name: values.numpy(force=True).copy() for name, values in tensors.items() if values is not None}
+    shape, axes = maps["estimate"].shape, field.x.ndim
+    if len(shape) < axes or shape[1 - axes :] != field.x.shape[1:] or shape[-axes] > len(field.x):
+        raise ValueError(
+            f"the result has shape {list(shape)}, so it is not from this field, "
+            f"whose steps and nodes have the shape {list(field.x.shape)}"
+        )
+    if len(runs := list(shape[:-axes])) > 1:
+        raise ValueError(f"a result may have one dimension of runs, got {runs}; flatten the batch")
+    time = (np.arange(len(field.x)) if field.time is None else field.time)[len(field.x) - shape[-axes] :]
     moments = as_moments(time)
     return (
-        result.estimate.numpy(force=True).copy(),
-        None if result.std is None else result.std.numpy(force=True).copy(),
-        field.graph.node_id[result.positions.numpy(force=True)],
+        {name: values.swapaxes(-1, -2) if field.variables else values for name, values in maps.items()},
+        pd.RangeIndex(runs[0], name="run") if runs else None,
         pd.Index(time if moments is None else moments, name="time"),
     )
 
@@ -95,7 +136,9 @@ def in_place(values: np.ndarray, dims: tuple[str, ...], field: Field) -> xr.Data
     """Values `[..., N]` on the field's grid, or else along its nodes."""
     if isinstance(field, GriddedField):
         frame = field.frame
-        cells = np.full((*values.shape[:-1], frame.size), np.nan, dtype=values.dtype)
+        cells = np.full(
+            (*values.shape[:-1], frame.size), False if values.dtype == bool else np.nan, dtype=values.dtype
+        )
         cells[..., field.cells] = values
         return xr.DataArray(cells[..., frame.values], frame.coords, (*dims, *frame.dims))
     along = xr.DataArray(values, {"node": _nodes(field)}, (*dims, "node"))

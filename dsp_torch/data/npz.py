@@ -14,12 +14,13 @@ from dsp_torch.data.wording import naming
 from dsp_torch.graph import Graph
 from dsp_torch.graph.directions import count_one_way, warn_two_way
 
-_NUMBERS = ("x", "edge_index", "edge_weight", "edge_length", "directed", "pos", "geographic")
-_LABELS = ("node_id", "time", "units")
+_NUMBERS: tuple[str, ...] = ("x", "edge_index", "edge_weight", "edge_length", "directed", "pos", "geographic")
+_NUMBERS += ("covariates", "static", "edge_attr")
+_LABELS = ("node_id", "time", "units", "variables", "covariate_names")
 
 
 def read_npz(path: Path, directed: bool | None = None) -> Field:
-    """Read `x` `[T, N]` and whatever the file has of a graph. Without `edge_index` it has no edges yet."""
+    """Read `x` and whatever the file has of a graph. Without `edge_index` it has no edges yet."""
     with naming(path):
         arrays = _load(path)
         x = checked_values(arrays["x"])
@@ -29,9 +30,31 @@ def read_npz(path: Path, directed: bool | None = None) -> Field:
         if directed is None and graph.num_edges:
             one_way = count_one_way(arrays["edge_index"], arrays.get("edge_weight"), arrows=False)
             warn_two_way(one_way, path.name, flags=True)
-        return in_time_order(
-            Field(x, graph, arrays.get("time"), path.stem, str(_single(arrays, "units", "")))
+        changing = arrays.get("covariates")
+        if changing is not None:
+            if changing.ndim != 3 or np.isinf(changing).any():
+                raise ValueError("covariates must be [time, node, covariate] and finite, with NaN for a gap")
+            changing = changing.astype(np.result_type(changing.dtype, np.float32), copy=False)
+        count = sum(part.shape[-1] for part in (graph.covariates, changing) if part is not None)
+        of_each = x.ndim == 3 and np.size(arrays.get("units", "")) > 1
+        field = Field(
+            x,
+            graph,
+            arrays.get("time"),
+            path.stem,
+            "" if of_each else str(_single(arrays, "units", "")),
+            variables=_names(arrays, "variables", x.shape[2]) if x.ndim == 3 else (),
+            variable_units=_names(arrays, "units", x.shape[2]) if of_each else (),
+            covariates=changing,
+            covariate_names=_names(arrays, "covariate_names", count) if count else (),
         )
+        return in_time_order(field)
+
+
+def _names(arrays: dict[str, np.ndarray], name: str, count: int) -> tuple[str, ...]:
+    if name in arrays and arrays[name].shape != (count,):
+        raise ValueError(f"{name} must have {count} entries, got shape {list(arrays[name].shape)}")
+    return tuple(map(str, arrays.get(name, ())))
 
 
 def _load(path: Path) -> dict[str, np.ndarray]:
@@ -108,4 +131,6 @@ def _graph(arrays: dict[str, np.ndarray], nodes: int, directed: bool) -> Graph:
         geographic=geographic,
         directed=directed,
         edge_length=arrays.get("edge_length"),
+        covariates=arrays.get("static"),
+        edge_attr=arrays.get("edge_attr"),
     )

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from datetime import timedelta
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,8 @@ import numpy as np
 
 from dsp_torch._checks import real_number, whole_number
 from dsp_torch.data.bundled import SIMULATED_STEPS, is_simulated
+from dsp_torch.data.covariate_file import find_covariates
+from dsp_torch.data.covariates import with_covariates
 from dsp_torch.data.field import Field
 from dsp_torch.data.formats import Request, read_files
 from dsp_torch.data.graph_files.files import GraphFiles
@@ -20,6 +23,7 @@ from dsp_torch.data.sources import Unpacker, expanded, kind_of
 from dsp_torch.data.stage.finish import finished
 from dsp_torch.data.stage.steps import parse_every
 from dsp_torch.data.text.options import TextOptions, check_choice
+from dsp_torch.data.wanted import parse_wanted
 from dsp_torch.data.wording import naming
 from dsp_torch.graph import Graph
 
@@ -38,7 +42,9 @@ def read_field(
     edges: str | Path | None = None,
     distances: bool = False,
     directed: bool | None = None,
-    variable: str | None = None,
+    variable: str | Sequence[str] | None = None,
+    covariates: Sequence[str] | None = None,
+    covariate_file: str | Path | None = None,
     columns: Mapping[str, str | Sequence[str]] | None = None,
     select: Mapping[str, Any] | None = None,
     every: str | float | timedelta | np.timedelta64 | None = None,
@@ -70,7 +76,11 @@ def read_field(
         distances: Whether the weights in `edges` are distances rather than affinities.
         directed: Whether sensors travel an edge only from its source to its target. By default one-way
             edges are made two-way, with a warning.
-        variable: The NetCDF variable, or the value column of a long table, if there are several.
+        variable: The NetCDF variable, or the value column of a long table, if there are several. A list
+            reads them all, as `x` `[T, N, V]`; it may also name entries of a column such as `parameter`.
+        covariates: Names to look up in `nodes` or GraphML, then in the source, then in `covariate_file`.
+            A node that has covariates and coordinates is kept even if it has no values.
+        covariate_file: A long table or NetCDF, matched to the nodes by id or place and to the steps by time.
         columns: The heading of any of `time`, `node`, `value`, `vehicle`, `longitude`, `latitude`, `x`, `y`.
         select: Keep a table's rows that have these entries, such as `{"parameter": "pm25"}`; or
             one level of a NetCDF dimension; or a workbook's `sheet`.
@@ -93,8 +103,13 @@ def read_field(
         for_files |= {"directed": directed, "neighbours": None if neighbours == 6 else neighbours}
         for_files |= {"variable": variable, "columns": columns, "select": select, "every": every}
         for_files |= {"cell": cell, "region": region, "period": period, "layout": layout, "header": header}
+        for_files |= {"covariates": covariates or None, "covariate_file": covariate_file}
         return _simulated(str(name), num_nodes, seed, **for_files)
     sources, step = expanded(source), None if every is None else parse_every(every)
+    one_variable, wanted = parse_wanted(variable, covariates)
+    names = wanted.covariates
+    if covariate_file is not None and not names:
+        raise ValueError("covariate_file needs covariates, the names of its columns or variables to use")
     if cell is not None:
         real_number("cell", cell, positive=True)
     if cell is not None and (nodes is not None or edges is not None):
@@ -112,10 +127,13 @@ def read_field(
         files = GraphFiles(unpacker.one_file(nodes), unpacker.one_file(edges), distances, directed, options)
         paths = [path for one in sources for path in unpacker.files(one)]
         kind = kind_of(paths[0])
+        described = files.covariates(names, np.zeros(0))
+        wanted = wanted._replace(covariates=tuple(name for name in names if name not in described))
         request = Request(
             files=files,
             options=options,
-            variable=variable,
+            variable=one_variable,
+            wanted=wanted,
             columns=columns,
             select=select,
             every=step,
@@ -135,20 +153,28 @@ def read_field(
         with naming(label):
             field = finished(field, every=step)
         if not snapped:
-            field = files.attach(field, ordered)
+            field = files.attach(files.with_unread_nodes(field) if names else field, ordered)
         has_edges = edges is not None or field.graph.num_edges > 0
         if not has_edges and field.graph.pos is None:
             raise ValueError(
                 f"{label}: there is no graph; give --nodes or --edges{_NO_GRAPH.get(kind, _LOG)}"
             )
+        graph, times = field.graph, np.arange(len(field.x)) if field.time is None else field.time
+        from_file = covariate_file and partial(
+            find_covariates, covariate_file, graph, times=times, every=field.every, options=options
+        )
+        of_nodes = files.covariates(names, graph.node_id)
+        field, static = with_covariates(field, wanted, names, of_nodes, from_file or None)
         if not snapped:
-            field = drop_empty_nodes(field)
+            field = drop_empty_nodes(field, static.known)
         if region is not None:
             field = select_region(field, region)
         if num_nodes is not None:
-            return sample_nodes(field, num_nodes, neighbours, seed)
-        with naming(label):
-            return field if has_edges else join_nodes(field, np.arange(field.graph.num_nodes), neighbours)
+            field = sample_nodes(field, num_nodes, neighbours, seed)
+        elif not has_edges:
+            with naming(label):
+                field = join_nodes(field, np.arange(field.graph.num_nodes), neighbours)
+        return static.put_on(field)
 
 
 def _simulated(name: str, num_nodes: int | None, seed: int, **for_files: Any) -> Field:

@@ -45,7 +45,8 @@ def join_nodes(field: Field, kept: np.ndarray, neighbours: int) -> Field:
         graph = Graph.from_points(old.pos[kept], neighbours, geographic=old.geographic, node_id=ids)
     if old.num_edges and (old.directed or old.has_lengths):
         graph = _along_old_edges(graph, old, kept)
-    return replace(field, x=field.x if len(kept) == old.num_nodes else field.x[:, kept], graph=graph)
+    field = field if len(kept) == old.num_nodes else field.nodes(kept)
+    return replace(field, graph=graph.with_covariates(field.graph.covariates))
 
 
 def _along_old_edges(graph: Graph, old: Graph, kept: np.ndarray) -> Graph:

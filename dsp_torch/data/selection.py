@@ -33,7 +33,7 @@ def select_period(field: Field, period: Sequence[str | int]) -> Field:
     if not kept.any():
         raise ValueError(f"period {list(period)} is outside the data's {min(time)} to {max(time)}")
     note = () if kept.all() else (f"{counted(int((~kept).sum()), 'snapshot')} outside the period",)
-    return replace(field, x=field.x[kept], time=time[kept], dropped=field.dropped + note)
+    return replace(field.steps(kept), dropped=field.dropped + note)
 
 
 def select_region(field: Field, region: Sequence[float]) -> Field:
@@ -49,11 +49,23 @@ def select_region(field: Field, region: Sequence[float]) -> Field:
     return _keep(field, kept, "outside the region")
 
 
-def drop_empty_nodes(field: Field) -> Field:
-    """Leave out the nodes that never have a value."""
-    kept = ~np.isnan(field.x).all(axis=0)
+def drop_empty_nodes(field: Field, described: np.ndarray | None = None) -> Field:
+    """Leave out the nodes that never have a value, unless they have a place and covariates.
+
+    Args:
+        described: Which nodes have static covariates that are not on the graph yet.
+    """
+    kept = field.seen.any(axis=0)
     if not kept.any():
         raise ValueError(f"{field.name} has no values, only gaps")
+    known = np.full(len(kept), field.graph.covariates is not None) | (
+        False if described is None else described
+    )
+    if field.covariates is not None:
+        known = known | ~np.isnan(field.covariates).all(axis=(0, 2))
+    if field.graph.pos is not None:
+        known = known & np.isfinite(field.graph.pos).all(axis=1)
+    kept |= known & (field.graph.pos is not None or field.graph.num_edges > 0)
     return _keep(field, kept, f"without values ({listed(field.graph.node_id[~kept])})")
 
 
@@ -71,8 +83,6 @@ def _keep(field: Field, kept: np.ndarray, reason: str) -> Field:
     if kept.all():
         return field
     return replace(
-        field,
-        x=field.x[:, kept],
-        graph=field.graph.subgraph(np.flatnonzero(kept)),
+        field.nodes(np.flatnonzero(kept)),
         dropped=(*field.dropped, f"{counted(int((~kept).sum()), 'node')} {reason}"),
     )

@@ -2,7 +2,6 @@
 
 import re
 import warnings
-from dataclasses import replace
 
 import numpy as np
 
@@ -20,8 +19,7 @@ def in_time_order(field: Field) -> Field:
             f"{field.name}: some times repeat or are missing, so the rows keep their order", stacklevel=3
         )
         return field
-    order = np.argsort(moments)
-    return replace(field, x=field.x[order], time=field.time[order])
+    return field.steps(np.argsort(moments))
 
 
 def as_moments(time: np.ndarray) -> np.ndarray | None:

@@ -20,7 +20,7 @@ def attach_nodes(field: Field, nodes: Nodes, source: str | Path) -> Field:
     """Give the nodes coordinates, and keep any edges. A node that has no values needs none."""
     graph = field.graph
     with naming(source):
-        ids, node = _best_match(nodes.ids, graph.node_id)
+        ids, node = best_match(nodes.ids, graph.node_id)
         rows = np.flatnonzero(node >= 0)
         if (twice := pd.Index(node[rows]).duplicated()).any():
             raise ValueError(f"more than one row is for {listed(ids[rows[twice]])}")
@@ -37,7 +37,7 @@ def attach_edges(field: Field, edges: Edges, source: str | Path, directed: bool)
     """Replace the edges, and keep any coordinates."""
     graph = field.graph
     with naming(source):
-        ids, node = _best_match(edges.ids, graph.node_id)
+        ids, node = best_match(edges.ids, graph.node_id)
         # A list cannot mention an isolated node. But a stranger beside it is likely to be its misspelling.
         if edges.kind != "list" or (node < 0).any():
             _require_all(field, node, ids, "no mention of")
@@ -78,7 +78,7 @@ def label_matrix(edges: Edges, node_id: np.ndarray, ordered: bool, nodes: Nodes 
         return edges
     order = node_id
     if nodes:
-        ids, node = _best_match(nodes.ids, node_id)
+        ids, node = best_match(nodes.ids, node_id)
         if not ordered:
             order = ids
         elif size == len(ids) and (node != np.arange(size)).any():
@@ -99,7 +99,7 @@ def label_matrix(edges: Edges, node_id: np.ndarray, ordered: bool, nodes: Nodes 
     return edges._replace(ids=[order])
 
 
-def _best_match(candidates: list[np.ndarray], node_id: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def best_match(candidates: list[np.ndarray], node_id: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The column of ids that names the most nodes, and the node of each of its entries, or −1."""
     best, most = (candidates[0], np.full(len(candidates[0]), -1)), 0
     for ids in candidates:
@@ -112,7 +112,7 @@ def _best_match(candidates: list[np.ndarray], node_id: np.ndarray) -> tuple[np.n
 
 
 def _measured(field: Field) -> np.ndarray:
-    return ~np.isnan(field.x).all(axis=0)
+    return field.seen.any(axis=0)
 
 
 def _unmatched(field: Field, node: np.ndarray) -> np.ndarray:
@@ -126,5 +126,6 @@ def _require_all(field: Field, node: np.ndarray, ids: np.ndarray, complaint: str
 
 
 def _with_graph(field: Field, graph: Graph, spare: np.ndarray, source: str | Path) -> Field:
+    graph = graph.with_covariates(field.graph.covariates)
     note = f"{counted(len(spare), 'id')} of {Path(source).name} not in the data ({listed(spare)})"
     return replace(field, graph=graph, dropped=(*field.dropped, note) if len(spare) else field.dropped)

@@ -1,13 +1,14 @@
 """Reading the nodes file and the edges file, and putting a field on them."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from dsp_torch.data.field import NO_EDGES, Field
-from dsp_torch.data.graph_files.attach import attach_edges, attach_nodes, label_matrix
+from dsp_torch.data.graph_files.attach import attach_edges, attach_nodes, best_match, label_matrix
 from dsp_torch.data.graph_files.edge_table import read_edge_table
 from dsp_torch.data.graph_files.edges import Edges
 from dsp_torch.data.graph_files.graphml import read_graphml
@@ -64,6 +65,42 @@ class GraphFiles:
         if self._edges and self._edges.kind != "bare matrix":
             columns += self._edges.ids
         return list(dict.fromkeys(str(name) for column in columns for name in column if name != ""))
+
+    def covariates(self, names: Sequence[str], node_id: np.ndarray) -> dict[str, np.ndarray]:
+        """Those of `names` that are columns of the nodes file or node attributes in GraphML, as `[N]`."""
+        found = {}
+        sources = (
+            (self._edges.nodes if self._edges else None, self._edges_path),
+            (self._nodes, self._nodes_path),
+        )
+        for nodes, path in sources:
+            with naming(path):
+                for name in names:
+                    if nodes and (values := nodes.column(name)) is not None:
+                        node = best_match(nodes.ids, node_id)[1]
+                        found[name] = np.full(len(node_id), np.nan)
+                        found[name][node[node >= 0]] = values[node >= 0]
+        return found
+
+    def with_unread_nodes(self, field: Field) -> Field:
+        """The field with gaps at those nodes of the files that the data do not mention."""
+        nodes, old = self._nodes or (self._edges.nodes if self._edges else None), field.graph
+        # The source's own edges, and a matrix without labels, describe only the data's nodes.
+        if nodes is None or old.num_edges or (self._edges and self._edges.kind == "bare matrix"):
+            return field
+        ids, node = best_match(nodes.ids, old.node_id)
+        unread = [name for name in dict.fromkeys(ids[node < 0].tolist()) if name != ""]
+        if not unread or old.covariates is not None:
+            return field
+        pos = None if old.pos is None else np.pad(old.pos, ((0, len(unread)), (0, 0)), constant_values=np.nan)
+        node_id = np.array([*old.node_id, *unread], object)
+
+        def padded(x: np.ndarray) -> np.ndarray:
+            return np.pad(x, [(0, 0), (0, len(unread)), (0, 0)][: x.ndim], constant_values=np.nan)
+
+        return field.rearranged(
+            padded, graph=Graph(NO_EDGES, pos=pos, node_id=node_id, geographic=old.geographic)
+        )
 
     def attach(self, field: Field, ordered: bool = True) -> Field:
         """Add the files' coordinates and edges. Columns are `ordered`; a long table's rows are not."""

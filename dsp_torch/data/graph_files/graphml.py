@@ -45,10 +45,14 @@ def read_graphml(path: Path, distances: bool) -> Edges:
         labels,
         *(of_nodes.iloc[:, keys.index(name)].to_numpy(object) for name in headings.NODE if name in keys),
     ]
-    nodes = None
+
+    def numbers(name: str) -> np.ndarray | None:
+        return _floats(of_nodes[name]) if name in of_nodes else None
+
+    nodes = Nodes(ids, np.full((len(labels), 2), np.nan), False, numbers)
     if found := headings.coordinates(keys):
         pos = np.stack([_floats(of_nodes.iloc[:, axis]) for axis in found[0]], axis=1)
-        nodes = Nodes(ids, pos, found[1] or "4326" in str(graph.graph.get("crs")))
+        nodes = Nodes(ids, pos, found[1] or "4326" in str(graph.graph.get("crs")), numbers)
     two_way = np.full(len(pairs), not graph.is_directed())
     return Edges(ids, ends, weight, distances, "graphml", nodes, length, two_way)
 

@@ -1,13 +1,16 @@
 """A table of node ids and coordinates."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from dsp_torch.data.ids import match_ids
+from dsp_torch.data.stage.fills import without_fills
 from dsp_torch.data.text import headings
-from dsp_torch.data.text.numbers import parse_coordinates
+from dsp_torch.data.text.numbers import parse_coordinates, parse_measurements
 from dsp_torch.data.text.options import TextOptions
 from dsp_torch.data.text.table import read_table
 from dsp_torch.data.wording import listed
@@ -21,11 +24,13 @@ class Nodes(NamedTuple):
             code and a name for each node, and only the data can tell which is meant.
         pos: `[N, 2]`, with NaN where unknown.
         geographic: Whether `pos` is longitude and latitude.
+        column: Gives the numbers under a heading, `[N]`, or `None` if there is no such heading.
     """
 
     ids: list[np.ndarray]
     pos: np.ndarray
     geographic: bool
+    column: Callable[[str], np.ndarray | None]
 
 
 def read_nodes(path: Path, options: TextOptions) -> Nodes:
@@ -56,4 +61,11 @@ def read_nodes(path: Path, options: TextOptions) -> Nodes:
             f"{table.place(row, axes[axis])} holds {pos[row, axis]:g}, which is not a "
             f"{('longitude', 'latitude')[axis]} in degrees; are the columns swapped, or are they x and y?"
         )
-    return Nodes([table.cells[:, column].astype(object) for column in candidates], pos, geographic)
+
+    def numbers(name: str) -> np.ndarray | None:
+        column = int(match_ids([name], table.header)[0])
+        return (
+            None if column < 0 else without_fills(parse_measurements(table, [column])[:, 0], name=path.name)
+        )
+
+    return Nodes([table.cells[:, c].astype(object) for c in candidates], pos, geographic, numbers)

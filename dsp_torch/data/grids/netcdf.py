@@ -1,5 +1,7 @@
 """Grids, stations and tracks in NetCDF files."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -14,15 +16,22 @@ from dsp_torch.data.wording import naming
 
 
 def read_netcdf(path: str | Path, **options: Any) -> Field:
-    """Read one variable of a local file. The options are those of `from_dataset`."""
+    """Read a local file. The options are those of `from_dataset`."""
     path = Path(path).expanduser()
+    with open_netcdf(path) as dataset:
+        return from_dataset(dataset, path.name, **options)
+
+
+@contextmanager
+def open_netcdf(path: Path) -> Iterator[xr.Dataset]:
+    """The file, not yet decoded. An error that leaves the block names it."""
     with naming(path):
         if not path.is_file():
             raise ValueError("no such file")
         try:
             _check_header(path)
             with xr.open_dataset(path, engine="netcdf4", decode_cf=False) as dataset:
-                return from_dataset(dataset, path.name, **options)
+                yield dataset
         except (OSError, RuntimeError) as error:  # A damaged chunk raises the latter.
             raise ValueError(
                 f"cannot be read as NetCDF ({getattr(error, 'strerror', None) or error})"

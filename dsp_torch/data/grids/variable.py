@@ -1,6 +1,6 @@
 """A variable of an xarray data set, in memory or on disk, as a field."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,8 +17,12 @@ from dsp_torch.data.grids.track import observations, without_ragged_arrays
 from dsp_torch.data.sampling import join_nodes, sample_nodes
 from dsp_torch.data.selection import drop_empty_nodes, select_period, select_region
 from dsp_torch.data.stage.fills import Missing, without_fills
+from dsp_torch.data.stage.join import stacked_fields
+from dsp_torch.data.stage.observations import Observations, stacked
 from dsp_torch.data.stage.spread import to_field
 from dsp_torch.data.stage.steps import Every
+from dsp_torch.data.wanted import PLAIN, Wanted
+from dsp_torch.data.wording import listed
 from dsp_torch.graph import Graph
 
 _ROLES = ("time", "node", "value", "vehicle", "longitude", "latitude", "x", "y")
@@ -41,8 +45,9 @@ def from_dataset(
     neighbours: int = 6,
     seed: int = 0,
     build_graph: bool = True,
+    wanted: Wanted = PLAIN,
 ) -> Field:
-    """Read one variable as a field on a nearest-neighbour graph, which on a grid keeps off land.
+    """Read the data set as a field on a nearest-neighbour graph, which on a grid keeps off land.
 
     Places that are masked or never have a value are left out; other gaps are NaN. The options are those
     of `read_field`. Without `build_graph` the nodes get no edges, and need no coordinates.
@@ -51,6 +56,85 @@ def from_dataset(
     columns = _roles(dataset, columns)
     variable = columns.get("value", variable)
     dataset = places.select_levels(without_ragged_arrays(decoded(dataset)), select or {})
+
+    def read(dataset: xr.Dataset, variable: str | None) -> tuple[Field | Observations, xr.DataArray]:
+        return _read(dataset, variable, name, columns, missing, cell, region, period, build_graph, snap_to)
+
+    found, data = read(dataset, variable) if wanted.is_plain else _several(dataset, variable, wanted, read)
+    if isinstance(found, Field):
+        field = found
+    else:
+        field = to_field(found, name or str(data.name), every, cell, snap_to)
+        field = replace(field, units=_units(data) if wanted.is_plain else "")
+        field = field if period is None else select_period(field, period)
+        field = field if field.graph is snap_to else drop_empty_nodes(field)
+        field = field if region is None else select_region(field, region)
+    if num_nodes is not None:
+        return sample_nodes(field, num_nodes, neighbours, seed)
+    return join_nodes(field, np.arange(field.graph.num_nodes), neighbours) if build_graph else field
+
+
+def covariate_field(dataset: xr.Dataset, variable: str, missing: Missing) -> Field:
+    """A variable as a field without edges. One without a time dimension is a snapshot without a time."""
+    data = dataset[variable].variable
+    if data.ndim == 1 and "time" in str(data.dims[0]).casefold():  # It holds for all places.
+        dataset = xr.Dataset({variable: data.set_dims((*data.dims, "node"))}, dataset[variable].coords)
+        data = dataset[variable].variable
+    axes = places.find_axes(decoded(dataset), variable, {})
+    lone = axes is None and data.ndim == 1
+    if not lone and not (axes and set(data.dims) <= set(axes.dims)):
+        return from_dataset(dataset, variable=variable, missing=missing, build_graph=False)
+    timed = dataset.drop_dims("time", errors="ignore").drop_vars(["time", variable], errors="ignore")
+    timed = timed.assign({variable: data.set_dims(("time", *data.dims))}).assign_coords(time=[0])
+    return replace(from_dataset(timed, variable=variable, missing=missing, build_graph=False), time=None)
+
+
+def _several(
+    dataset: xr.Dataset,
+    variable: str | None,
+    wanted: Wanted,
+    read: Callable[[xr.Dataset, str | None], tuple[Any, xr.DataArray]],
+) -> tuple[Field | Observations, xr.DataArray]:
+    """The wanted variables and covariates that the data set has, stacked, and the first of them as it was."""
+    parts = {}
+    for number, name in enumerate(wanted.variables):
+        if name in dataset.variables:
+            parts[number] = read(dataset, name)
+    if not wanted.variables:
+        parts[0] = read(
+            dataset.drop_vars([name for name in wanted.covariates if name in dataset.data_vars]), variable
+        )
+    if not parts:
+        raise ValueError(f"--variable must be among {listed(list(dataset))}, got {listed(wanted.variables)}")
+    found, first = next(iter(parts.values()))
+    for number, name in enumerate(wanted.covariates, len(wanted.variables) or 1):
+        if name in dataset.variables:
+            values = dataset[name].variable
+            if set(values.dims) < set(first.dims):  # Such as a height, which has no time.
+                shared = {dim: size for dim, size in first.sizes.items() if dim in dataset.dims}
+                values = values.astype(np.float32 if values.dtype == bool else values.dtype).set_dims(shared)
+            copy = f"{name} (covariate)"  # The original may be a coordinate.
+            parts[number] = read(dataset.assign({copy: values}), copy)
+    if len({isinstance(part, Field) for part, _ in parts.values()}) > 1:
+        raise ValueError(f"some of {listed(wanted.names)} have fixed places and others move; read one kind")
+    if isinstance(found, Field):
+        return stacked_fields({number: part for number, (part, _) in parts.items()}, wanted.names), first
+    return stacked({n: (part, _units(data)) for n, (part, data) in parts.items()}, wanted.names), first
+
+
+def _read(
+    dataset: xr.Dataset,
+    variable: str | None,
+    name: str | None,
+    columns: dict[str, str],
+    missing: Missing,
+    cell: float | None,
+    region: Sequence[float] | None,
+    period: Sequence[str | int] | None,
+    build_graph: bool,
+    snap_to: Graph | None,
+) -> tuple[Field | Observations, xr.DataArray]:
+    """One variable as snapshots or as a list of readings, and as the data set holds it."""
     axes = places.find_axes(dataset, variable, columns)
     # A graph's nodes may be the levels of one station, such as its depths.
     one_place = snap_to is None or all(values.ndim < 2 for values in dataset.data_vars.values())
@@ -66,7 +150,7 @@ def from_dataset(
             f"{data.name} has no latitude and longitude, nor x and y, for its nodes; "
             "name them with --columns longitude=NAME latitude=NAME, or give it a graph"
         )
-    name, units = name or str(data.name), str(data.attrs.get("units", ""))
+    name = name or str(data.name)
     clock = dataset[columns["time"]] if "time" in columns else find_clock(dataset, data, space)
     if not clock.ndim or not {*clock.dims, *space} <= set(data.dims):
         raise ValueError(f"--columns: {data.name} lies along {list(data.dims)}, not along {clock.name}")
@@ -75,19 +159,15 @@ def from_dataset(
         readings = observations(dataset, data, clock, axes, columns, name)
         readings.rows["value"] = without_fills(readings.rows[["value"]].to_numpy(), missing, name)
         readings.rows.attrs["name"] = data.name or ""
-        field = replace(to_field(readings, name, every, cell, snap_to), units=units)
-        field = field if period is None else select_period(field, period)
-        field = field if field.graph is snap_to else drop_empty_nodes(field)
-        field = field if region is None else select_region(field, region)
-    else:
-        if cell is not None:
-            raise ValueError(f"cell is for a log or a track, but {data.name} has fixed places")
-        space = space or _node_dimension(data, clock.dims[0])
-        ids = columns.get("node")
-        field = snapshots(dataset, data, clock, space, axes, ids, name, missing, region, period, build_graph)
-    if num_nodes is not None:
-        return sample_nodes(field, num_nodes, neighbours, seed)
-    return join_nodes(field, np.arange(field.graph.num_nodes), neighbours) if build_graph else field
+        return readings, data
+    if cell is not None:
+        raise ValueError(f"cell is for a log or a track, but {data.name} has fixed places")
+    space, ids = space or _node_dimension(data, clock.dims[0]), columns.get("node")
+    return snapshots(dataset, data, clock, space, axes, ids, name, missing, region, period, build_graph), data
+
+
+def _units(data: xr.DataArray) -> str:
+    return str(data.attrs.get("units", ""))
 
 
 def _roles(dataset: xr.Dataset, columns: Mapping[str, Any] | None) -> dict[str, str]:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dsp_torch.data.stage.merge import averages, cut_off
-from dsp_torch.data.stage.observations import Observations
+from dsp_torch.data.stage.observations import Observations, for_each_variable
 from dsp_torch.data.stage.steps import Every, from_unix, step_numbers, step_starts
 from dsp_torch.data.wording import counted, listed
 
@@ -61,9 +61,11 @@ def in_steps(readings: Observations, last: Any, every: Every | None, taken: int)
 
 
 def _merged(rows: pd.DataFrame) -> pd.DataFrame:
-    """A row for each step, node and sensor. Wild values stay apart, for the model to judge."""
-    rows = rows.assign(order=np.arange(len(rows)), wild=cut_off(rows["value"].to_numpy(), _FEWEST_TO_JUDGE))
-    groups = rows.groupby([name for name in ("step", "node", "vehicle", "sensor", "wild") if name in rows])
+    """A row for each step, node, sensor and variable. Wild values stay apart, for the model to judge."""
+    wild = for_each_variable(rows, lambda values: cut_off(values, _FEWEST_TO_JUDGE))
+    rows = rows.assign(order=np.arange(len(rows)), wild=wild)
+    keys = ("step", "node", "vehicle", "sensor", "variable", "wild")
+    groups = rows.groupby([name for name in keys if name in rows], observed=True)
     rules = {"noise_std": "mean", "row": "first", "order": "last"}
     merged = groups.agg({name: rules[name] for name in rules if name in rows})
     # Ordered by last visit, so that the final row of each vehicle says where it ended up.

@@ -9,6 +9,7 @@ import numpy as np
 from dsp_torch.data.field import Field
 from dsp_torch.data.limits import check_values
 from dsp_torch.data.stage.fills import Missing, without_fills
+from dsp_torch.data.stage.log import on_steps
 from dsp_torch.data.stage.spread import merge_repeats, resample
 from dsp_torch.data.stage.steps import Every, from_unix, parse_every, spelled
 from dsp_torch.data.time_order import as_moments
@@ -29,8 +30,7 @@ def finished(field: Field, *, every: Any = None, missing: Missing = ()) -> Field
         every: The length of a step, as for `read_field`. Snapshots in one step are averaged.
         missing: Numbers that mark a gap.
     """
-    if (x := without_fills(field.x, missing, field.name)) is not field.x:
-        field = replace(field, x=x)
+    field = with_gaps(field, missing, field.name)
     if field.every is not None:
         return field
     if every is not None:
@@ -44,6 +44,18 @@ def finished(field: Field, *, every: Any = None, missing: Missing = ()) -> Field
     return finished(merge_repeats(field)) if time.dtype.kind == "M" else field
 
 
+def with_gaps(field: Field, missing: Missing, name: str) -> Field:
+    """The field with NaN for the numbers in `missing` and for each variable's fill values."""
+    given = list(np.moveaxis(field.x, -1, 0)) if field.variables else [field.x]
+    cleaned = [without_fills(values, missing, name) for values in given]
+    if all(new is old for new, old in zip(cleaned, given, strict=True)):
+        return field
+    x, log = np.stack(cleaned, axis=-1) if field.variables else cleaned[0], field.log
+    if log is not None:
+        log = log[~np.isnan(x[(log.step, log.node, log.variable)[: x.ndim]])]
+    return replace(field, x=x, log=log)
+
+
 def _on_even_steps(field: Field, time: np.ndarray) -> Field:
     if _is_packed_date(time):
         return field
@@ -54,13 +66,18 @@ def _on_even_steps(field: Field, time: np.ndarray) -> Field:
     note = f"steps of {spelled(found.every)}"
     if count == len(time):
         return _noted(field, note) if field.notes else replace(field, evident=(*field.evident, note))
-    if _take_turns(field.x, found.step):
+    if _take_turns(field.seen, found.step):
         return _uneven(field, time)
     check_values(count, field.graph.num_nodes, "give a longer --every, or a --period")
-    x = np.full((count, field.graph.num_nodes), np.nan, field.x.dtype)
-    x[found.step] = field.x
+
+    def spaced(values: np.ndarray) -> np.ndarray:
+        x = np.full((count, *values.shape[1:]), np.nan, values.dtype)
+        x[found.step] = values
+        return x
+
+    log = on_steps(field.log, found.step, count)
     note += f", with gaps for {counted(count - len(time), 'absent step')}"
-    return _noted(replace(field, x=x, time=_all_times(time, found)), note)
+    return _noted(field.rearranged(spaced, time=_all_times(time, found), log=log), note)
 
 
 def _is_packed_date(time: np.ndarray) -> bool:
@@ -75,10 +92,9 @@ def _is_packed_date(time: np.ndarray) -> bool:
     )
 
 
-def _take_turns(x: np.ndarray, step: np.ndarray) -> bool:
+def _take_turns(seen: np.ndarray, step: np.ndarray) -> bool:
     """Whether no node is read at two steps running, so that the short gaps are only between clocks."""
-    seen = ~np.isnan(x)
-    return x.shape[1] > 1 and not (seen[1:] & seen[:-1])[np.diff(step) == 1].any()
+    return seen.shape[1] > 1 and not (seen[1:] & seen[:-1])[np.diff(step) == 1].any()
 
 
 def _uneven(field: Field, time: np.ndarray) -> Field:

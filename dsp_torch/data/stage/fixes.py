@@ -34,7 +34,7 @@ def drop_bad_fixes(log: Observations) -> Observations:
 def _repeated(rows: pd.DataFrame) -> np.ndarray:
     """Comparing whole rows is slow, so it is done only where a digest of them comes twice."""
     digest = np.zeros(len(rows), np.uint64)
-    for name in ("time", *POSITION):
+    for name in ("time", *POSITION, *rows.columns.intersection(["variable"])):
         column = rows[name].to_numpy()
         if column.dtype.kind in "Mif" and column.itemsize == 8:
             digest = digest * np.uint64(0x9E3779B97F4A7C15) + column.view(np.uint64)
@@ -80,8 +80,10 @@ def _unset_clock(time: pd.Series) -> np.ndarray:
 def _jumps(log: Observations) -> np.ndarray:
     rows, jumps = log.rows, np.zeros(len(log.rows), bool)
     time, east, north = (rows[name].to_numpy() for name in ("time", *POSITION))
-    by = [name for name in ("file", "vehicle") if name in rows]
-    for index in rows.groupby(by, dropna=False).indices.values() if by else [np.arange(len(rows))]:
+    by = [name for name in ("file", "vehicle", "variable") if name in rows]
+    for index in (
+        rows.groupby(by, dropna=False, observed=True).indices.values() if by else [np.arange(len(rows))]
+    ):
         index = index[time[index].argsort(kind="stable")]
         moments, points = time[index], np.column_stack([east[index], north[index]])
         # Rows that share their times and name no vehicle are not one track.

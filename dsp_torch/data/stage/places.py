@@ -26,10 +26,10 @@ def in_metres(points: np.ndarray, geographic: bool) -> np.ndarray:
 def snap_to_grid(log: Observations, cell: float | None) -> tuple[Observations, Graph]:
     """Give each row a `node`, and return the nodes, without edges: the cells that hold a reading."""
     points, geographic = log.points, log.geographic
-    if cell is None and _revisits_fixed_places(points, geographic):
+    if cell is None and _revisits_fixed_places(points[log.typical], geographic):
         note = "a node at each distinct position"
     else:
-        size = cell or _default_cell(points, geographic)
+        size = cell or _default_cell(points[log.typical], geographic)
         points = _cell_centres(points, size, geographic)
         note = f"cells of {size:g}{' m' if geographic else ''}" + ("" if cell else " (set with --cell)")
     node, pos = _distinct(points)

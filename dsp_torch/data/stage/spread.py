@@ -11,8 +11,9 @@ from dsp_torch.data.field import NO_EDGES, Field
 from dsp_torch.data.limits import check_values
 from dsp_torch.data.stage.fills import Missing, without_fills
 from dsp_torch.data.stage.fixes import drop_bad_fixes
+from dsp_torch.data.stage.log import merged_log, on_steps
 from dsp_torch.data.stage.merge import averages, cut_off
-from dsp_torch.data.stage.observations import POSITION, Observations
+from dsp_torch.data.stage.observations import POSITION, Observations, for_each_variable
 from dsp_torch.data.stage.places import snap_to_graph, snap_to_grid
 from dsp_torch.data.stage.steps import Every, default_every, from_unix, spelled, step_numbers, step_starts
 from dsp_torch.data.time_order import as_moments
@@ -41,7 +42,7 @@ def to_field(
         readings = drop_bad_fixes(readings)
     # Fill values go before any average can hide them.
     given = readings.rows["value"].to_numpy()
-    value = without_fills(given, missing, name)
+    value = for_each_variable(readings.rows, lambda values: without_fills(values, missing, name))
     readings = replace(readings, rows=readings.rows.assign(value=value))
     if is_log:
         if (fill := np.isnan(value) & ~np.isnan(given)).any():
@@ -53,17 +54,21 @@ def to_field(
             readings = snap_to_graph(readings, graph)
         node = readings.rows["node"].to_numpy()
         if every is None:
-            every, hint = default_every(readings.rows["time"].to_numpy(), node), " (set with --every)"
+            some, hint = readings.typical, " (set with --every)"
+            every = default_every(readings.rows["time"].to_numpy()[some], node[some])
     else:
         node, graph = _named_nodes(readings)
 
     time, value = readings.rows["time"].to_numpy(), readings.rows["value"].to_numpy()
     step, times = distinct_steps(time) if every is None else _even_steps(time, every, graph.num_nodes)
-    check_values(len(times), graph.num_nodes)
-    x = np.full((len(times), graph.num_nodes), np.nan)
+    rows, width = readings.rows, len(readings.variables)
+    check_values(len(times), graph.num_nodes * (width or 1))
+    x = np.full((len(times), graph.num_nodes, width)[: 3 if width else 2], np.nan)
     seen = ~np.isnan(value)
     slot = step * graph.num_nodes + node
-    if is_log and (wild := cut_off(value, _FEWEST_TO_JUDGE)).any():
+    if width:
+        slot = slot * width + rows["variable"].to_numpy()
+    if is_log and (wild := for_each_variable(rows, lambda values: cut_off(values, _FEWEST_TO_JUDGE))).any():
         # One that stands alone is left for the model to judge.
         wild &= np.isin(slot, slot[~wild])
         readings = readings.without(wild, f"with a wild value such as {value[wild.argmax()]:g}")
@@ -76,16 +81,24 @@ def to_field(
     if every is not None:
         averaged = f", {counted(int(seen.sum()), 'reading')} averaged into {len(values):,}"
         notes += (f"steps of {spelled(every)}{hint}{averaged if seen.sum() > len(values) else ''}",)
-    elif (clash := seen & (x[step, node] != value)).any():
+    elif (clash := seen & (x.flat[slot] != value)).any():
         row = clash.argmax()
         raise ValueError(
             f"node {str(graph.node_id[node[row]])!r} has two values at time {times[step[row]]}, "
-            f"{value[row]:g} and {x[step[row], node[row]]:g}; keep one, average them with --every, "
+            f"{value[row]:g} and {x.flat[slot[row]]:g}; keep one, average them with --every, "
             "or if the time is in other columns name them with --columns time=NAME"
         )
     else:
         dropped += repeats(int(seen.sum()) - len(values))
-    field = Field(x, graph, times, name, every=every, variable=variable)
+    log = None
+    if is_log or "vehicle" in rows or "noise_std" in rows:
+        listing = rows.filter(["value", "vehicle", "variable", "noise_std"]).assign(step=step, node=node)
+        listing = listing.rename(columns={"vehicle": "sensor"})
+        log = merged_log(listing if seen.all() else listing[seen], len(times))
+    names, units = zip(*readings.variables, strict=True) if width else ((), ())
+    field = Field(
+        x, graph, times, name, every=every, variable=variable, variables=names, variable_units=units, log=log
+    )
     return replace(field, dropped=dropped, notes=notes, evident=fleet)
 
 
@@ -95,8 +108,13 @@ def resample(field: Field, every: Every) -> Field:
     if time is None:
         raise ValueError(f"--every needs dates or numbered times, but {field.name} has none")
     step, times = _even_steps(time, every, field.graph.num_nodes)
-    x = pd.DataFrame(field.x).groupby(step).mean().reindex(range(len(times))).to_numpy(copy=True)
-    return replace(field, x=x, time=times, notes=(*field.notes, f"steps of {spelled(every)}"), every=every)
+
+    def averaged(x: np.ndarray) -> np.ndarray:
+        means = pd.DataFrame(x.reshape(len(x), -1)).groupby(step).mean().reindex(range(len(times)))
+        return means.to_numpy(copy=True).reshape(-1, *x.shape[1:])
+
+    notes, log = (*field.notes, f"steps of {spelled(every)}"), on_steps(field.log, step, len(times))
+    return field.rearranged(averaged, time=times, notes=notes, every=every, log=log)
 
 
 def merge_repeats(field: Field) -> Field:
@@ -105,17 +123,22 @@ def merge_repeats(field: Field) -> Field:
     moments = as_moments(field.time)
     step, times = distinct_steps(field.time if moments is None else moments)
     first = np.unique(step, return_index=True)[1]
-    x = field.x[first]
-    for row in np.setdiff1d(np.arange(len(step)), first):
-        kept, again = x[step[row]], field.x[row]
-        if (np.abs(kept - again) > 0).any():
-            when = re.sub(r"\.0+$", "", str(times[step[row]]))
-            raise ValueError(
-                f"the time {when} comes twice with different values; keep one, "
-                "average them with --every, or add the UTC offset if clocks went back"
-            )
-        np.copyto(kept, again, where=np.isnan(kept))
-    return replace(field, x=x, time=field.time[first], dropped=field.dropped + repeats(len(step) - len(x)))
+
+    def merged(values: np.ndarray) -> np.ndarray:
+        x = values[first]
+        for row in np.setdiff1d(np.arange(len(step)), first):
+            kept, again = x[step[row]], values[row]
+            if (np.abs(kept - again) > 0).any():
+                when = re.sub(r"\.0+$", "", str(times[step[row]]))
+                raise ValueError(
+                    f"the time {when} comes twice with different values; keep one, "
+                    "average them with --every, or add the UTC offset if clocks went back"
+                )
+            np.copyto(kept, again, where=np.isnan(kept))
+        return x
+
+    dropped, log = field.dropped + repeats(len(step) - len(first)), on_steps(field.log, step, len(first))
+    return field.rearranged(merged, time=field.time[first], dropped=dropped, log=log)
 
 
 def distinct_steps(time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -10,6 +10,7 @@ from dsp_torch.data.text import headings
 from dsp_torch.data.text.cells import MISSING, is_date, is_number
 from dsp_torch.data.text.split_dates import date_parts, in_full
 from dsp_torch.data.text.table import Table
+from dsp_torch.data.wanted import PLAIN, Wanted
 from dsp_torch.data.wording import listed
 
 _ROLES = {
@@ -41,6 +42,7 @@ class TableHints:
         by_position: Whether rows are to be placed by their coordinates even if they name a node.
         layout, header, select: As for `read_field`.
         columns: From `named_columns`.
+        wanted: Any variables and covariates beyond the values of a plain field.
     """
 
     known: Names = ()
@@ -50,6 +52,7 @@ class TableHints:
     header: str | None = None
     select: Mapping[str, Any] | None = None
     columns: dict[str, list[str]] = field(default_factory=dict)
+    wanted: Wanted = PLAIN
 
 
 def named_columns(columns: Mapping[str, Any] | None, variable: str | None) -> dict[str, list[str]]:

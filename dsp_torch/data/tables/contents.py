@@ -9,11 +9,12 @@ import pandas as pd
 from dsp_torch.data.field import NO_EDGES, Field
 from dsp_torch.data.ids import Names, match_ids
 from dsp_torch.data.limits import check_values
-from dsp_torch.data.stage.observations import Observations
+from dsp_torch.data.stage.observations import Observations, stacked
 from dsp_torch.data.stage.spread import distinct_steps, repeats
 from dsp_torch.data.tables.columns import TableHints, dated_columns, used_columns, with_roles
 from dsp_torch.data.tables.layout import A_NODE, is_long, unnamed_time
 from dsp_torch.data.tables.long_table import node_column, read_log, read_long, select_rows, unnamed_node
+from dsp_torch.data.tables.variables import split_variables
 from dsp_torch.data.text import headings
 from dsp_torch.data.text.cells import is_number, is_words
 from dsp_torch.data.text.numbers import parse_measurements
@@ -53,6 +54,18 @@ def one_channel(
 
 def read_cells(table: Table, hints: TableHints, name: str = "") -> Field | Observations:
     """Find what each column holds, and read it. `name` is the node of a table that has only one."""
+    if hints.wanted.is_plain or not (table.header or hints.wanted.variables):
+        return _read_variable(table, hints, name)
+    parts = {}
+    for part in split_variables(table, hints.wanted.names, hints):
+        found = _read_variable(part.table, part.hints, name)
+        if isinstance(found, Field):  # A column for each node leaves no room for covariates.
+            return _read_variable(table, hints, name)
+        parts[part.number] = found, part.units
+    return stacked(parts, hints.wanted.names)
+
+
+def _read_variable(table: Table, hints: TableHints, name: str) -> Field | Observations:
     known, layout, named = hints.known, hints.layout, hints.columns
     # A node may be called "t" or "site".
     is_node = match_ids(table.header, known) >= 0

@@ -17,6 +17,7 @@ from dsp_torch.data.tables.contents import one_channel, read_cells
 from dsp_torch.data.text import headings
 from dsp_torch.data.text.options import TextOptions
 from dsp_torch.data.text.table import Table
+from dsp_torch.data.wanted import PLAIN, Wanted
 from dsp_torch.graph import Graph
 
 
@@ -53,11 +54,14 @@ def from_dataframe(
     every: Every | None = None,
     cell: float | None = None,
     missing: Missing = (),
+    wanted: Wanted = PLAIN,
 ) -> Field:
     """The frame's nodes in its own order. They get edges only if there is no `graph` to match them to."""
     known = () if graph is None else graph.node_id
     named = named_columns(columns, variable)
-    hints = TableHints(known, graph is not None, cell is not None, select=select, columns=named)
+    hints = TableHints(
+        known, graph is not None, cell is not None, select=select, columns=named, wanted=wanted
+    )
     field = read_frame(frame, TextOptions(missing=missing), hints)
     if cell is not None and (graph is not None or isinstance(field, Field) or not field.is_log):
         raise ValueError("cell is for a log with coordinates in its rows and no graph")

@@ -1,6 +1,7 @@
 """A table with a row for each reading, placed by a node's id or by a position."""
 
 import re
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -33,7 +34,7 @@ def select_rows(table: Table, keys: list[str], select: Mapping[str, Any] | None)
         if not isinstance(select, Mapping):
             raise ValueError(f"select must map headings to entries, as in {{'site': 'a'}}, got {select!r}")
         wanted = {headings.named("--select", name, table.header) for name in select}
-        table = table.take(selected(_labels(table, sorted(wanted)), select))
+        table = table.take(selected(labels(table, sorted(wanted)), select))
     chosen = {headings.key(name) for name in select or ()}
     columns = [
         keys.index(name) for name in headings.QUANTITY + headings.UNITS if name in keys and name not in chosen
@@ -47,7 +48,7 @@ def select_rows(table: Table, keys: list[str], select: Mapping[str, Any] | None)
             or keys[column].startswith("param")
             or (keys[column] not in headings.UNITS and any(kinds))
         ):
-            check_one_quantity(_labels(table, [column]))
+            check_one_quantity(labels(table, [column]))
     return table
 
 
@@ -110,9 +111,16 @@ def read_long(
     axes, geographic = (headings.coordinates(keys) if placed else None) or ([], False)
     if axes:
         rows[POSITION] = parse_coordinates(table, axes)
-    return Observations(
-        rows, geographic, used_columns(table, time=clock, node=[node], position=axes, value=[value])
-    )
+    roles = [key if column not in (*clock, node, value) else "" for column, key in enumerate(keys)]
+    if vehicle := [roles.index(key) for key in headings.VEHICLE if key in roles][:1]:
+        rows["vehicle"] = table.labels(vehicle[0])
+    notes = used_columns(table, time=clock, node=[node], position=axes, value=[value], vehicle=vehicle)
+    readings = Observations(rows, geographic, notes)
+    try:
+        return with_noise(readings, table, roles)
+    except ValueError as error:  # The snapshots are sound without it.
+        warnings.warn(f"left out the column noise_std: {error}", stacklevel=2)
+        return readings
 
 
 def read_log(table: Table, keys: list[str], clock: list[int]) -> Observations:
@@ -144,8 +152,8 @@ def read_log(table: Table, keys: list[str], clock: list[int]) -> Observations:
         rows["time"] = time
     if vehicle is not None:
         codes, names = table.coded(vehicle)
-        # Only live readings, which come as text, show the names. Numbers are quicker to group.
-        rows["vehicle"] = names[codes] if isinstance(table.data, np.ndarray) else codes
+        # A large table keeps the names coded, which is quicker to group.
+        rows["vehicle"] = names[codes] if isinstance(table.data, np.ndarray) else table.labels(vehicle)
     rows.attrs["name"] = table.header[value]
     notes = used_columns(table, time=clock, position=axes, value=[value], vehicle=[vehicle])
     return with_noise(Observations(rows, geographic, notes, dropped), table, keys)
@@ -161,7 +169,7 @@ def with_noise(readings: Observations, table: Table, keys: list[str]) -> Observa
     return replace(readings, rows=readings.rows.assign(noise_std=noise))
 
 
-def _labels(table: Table, columns: list[int]) -> pd.DataFrame:
+def labels(table: Table, columns: list[int]) -> pd.DataFrame:
     return pd.DataFrame({table.header[column]: table.labels(column) for column in columns})
 
 

@@ -1,6 +1,6 @@
 """The files of live use: new readings, and lists of nodes."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,16 +11,18 @@ import pandas as pd
 from dsp_torch.data.ids import find_ids, match_ids
 from dsp_torch.data.stage.fills import LEAST_HUGE, without_fills
 from dsp_torch.data.stage.fixes import drop_bad_fixes
-from dsp_torch.data.stage.observations import Observations
+from dsp_torch.data.stage.observations import Observations, for_each_variable, stacked
 from dsp_torch.data.stage.places import snap_to_graph
-from dsp_torch.data.tables.columns import dated_columns, named_columns, with_roles
+from dsp_torch.data.tables.columns import TableHints, dated_columns, named_columns, with_roles
 from dsp_torch.data.tables.long_table import node_column, read_log, select_rows, with_noise
+from dsp_torch.data.tables.variables import quantity_column, split_variables
 from dsp_torch.data.text import headings
 from dsp_torch.data.text.cells import is_words
 from dsp_torch.data.text.numbers import parse_measurements, parse_numbers
 from dsp_torch.data.text.options import TextOptions
 from dsp_torch.data.text.table import Table, read_rows, read_table
 from dsp_torch.data.text.times import parse_times
+from dsp_torch.data.wanted import parse_wanted
 from dsp_torch.data.wording import listed, naming
 from dsp_torch.graph import Graph
 
@@ -33,7 +35,7 @@ def find_nodes(names: list[str], graph: Graph) -> list[int]:
 def read_readings(
     path: str | Path,
     graph: Graph,
-    variable: str | None = None,
+    variable: str | Sequence[str] | None = None,
     columns: Mapping[str, Any] | None = None,
     select: Mapping[str, Any] | None = None,
     **text_options: Any,
@@ -41,8 +43,14 @@ def read_readings(
     """Read a table of node and reading, or a piece of a log. Options are as for `read_field`.
 
     In the rows, `node` is an index into `graph`, and `sensor` the number that the file gives, if any.
+    With a list of variables, `variable` is an index into it; the file may lack all but one.
+    `rows.attrs["name"]` says what was read: the value column's heading, or the quantity column's entry.
     """
-    options, named = TextOptions(**text_options), named_columns(columns, variable)
+    one, wanted = parse_wanted(variable)
+    options, hints = (
+        TextOptions(**text_options),
+        TableHints(select=select, columns=named_columns(columns, one)),
+    )
     with naming(path):
         table = read_table(Path(path).expanduser(), options, _is_header, graph.node_id)
         first = table.first_row
@@ -51,14 +59,34 @@ def read_readings(
         if titled or ((match_ids(first, graph.node_id) < 0).all() and all(is_words(c) for c in first if c)):
             table = table.with_header()
 
-        keys = with_roles(table, table.keys, named)
-        table = select_rows(table, keys, select)
-        clock = dated_columns(table, keys, named)
-        if headings.coordinates(keys) is None or _names_nodes(table, keys, graph):
-            return _without_fills(_by_node(table, keys, clock, graph))
-        dated = (table.cells[:, clock] != "").any()
-        log = read_log(table, keys, clock if dated else [])
-        return snap_to_graph(drop_bad_fixes(_without_fills(log)), graph)
+        if wanted.is_plain:
+            readings = _read_variable(table, hints, graph)
+            names = [readings.rows.attrs["name"]]
+        else:
+            parts = list(split_variables(table, wanted.variables, hints))
+            found = {
+                part.number: (_read_variable(part.table, part.hints, graph), part.units) for part in parts
+            }
+            readings = stacked(found, wanted.variables)
+            names = [part.rows.attrs["name"] for part, _ in found.values()]
+        readings = _without_fills(readings)
+        if readings.is_log:
+            readings = snap_to_graph(drop_bad_fixes(readings), graph)
+        readings.rows.attrs["name"] = ", ".join(names)
+        return readings
+
+
+def _read_variable(table: Table, hints: TableHints, graph: Graph) -> Observations:
+    keys = with_roles(table, table.keys, hints.columns)
+    table = select_rows(table, keys, hints.select)
+    clock = dated_columns(table, keys, hints.columns)
+    if headings.coordinates(keys) is None or _names_nodes(table, keys, graph):
+        readings = _by_node(table, keys, clock, graph)
+    else:
+        readings = read_log(table, keys, clock if (table.cells[:, clock] != "").any() else [])
+    if (quantity := quantity_column(table)) is not None and len(entries := table.coded(quantity)[1]) == 1:
+        readings.rows.attrs["name"] = entries[0] if is_words(entries[0]) else readings.rows.attrs["name"]
+    return readings
 
 
 def read_node_list(path: str | Path, graph: Graph, **text_options: Any) -> list[int]:
@@ -83,9 +111,12 @@ def read_node_list(path: str | Path, graph: Graph, **text_options: Any) -> list[
 
 def _without_fills(readings: Observations) -> Observations:
     """A few readings cannot show whether 999 is a peak, so such values are left for the model to judge."""
-    value = readings.rows["value"].to_numpy()
-    high = (value > 0) & (value < LEAST_HUGE)
-    value = np.where(high, value, without_fills(np.where(high, np.nan, value)))
+
+    def cleaned(value: np.ndarray) -> np.ndarray:
+        high = (value > 0) & (value < LEAST_HUGE)
+        return np.where(high, value, without_fills(np.where(high, np.nan, value)))
+
+    value = for_each_variable(readings.rows, cleaned)
     return replace(readings, rows=readings.rows.assign(value=value))
 
 
@@ -113,6 +144,7 @@ def _by_node(table: Table, keys: list[str], clock: list[int], graph: Graph) -> O
         rows["vehicle"] = table.cells[:, vehicle].astype(object)
     if (time := _times(table, clock)) is not None:
         rows["time"] = time
+    rows.attrs["name"] = table.header[value] if table.header else ""
     return with_noise(Observations(rows), table, keys)
 
 

@@ -22,7 +22,7 @@ def node_features(values: Any, edge_index: Tensor, num_nodes: int) -> Tensor | N
 
 
 def edge_features(values: Any, listed: int, listings: Tensor, edges: int) -> Tensor | None:
-    """`[edges, F]`, from the rows of the edges as `listed`. A listing in an edge's own direction comes first."""
+    """`[edges, F]`, from the edges as `listed`. A listing in an edge's own direction wins."""
     if (table := _table("edge_attr", values, listed, "edge")) is None:
         return None
     if table.isnan().any():

@@ -119,7 +119,8 @@ class Estimator(Resettable, ABC, Generic[BeliefT]):
         num_variables: V, if values have a last axis of variables. The estimator then sees N·V points in place
             of the nodes: variable v at node n is the point n·V + v.
         takes_covariates: Whether `start`, and any of `learn`, `forecast`, `anticipate` and `reconstruct` that
-            it has, take the keyword `covariates`. They get it only if there are any. `forward` finds them in its `Readings`.
+            it has, take the keyword `covariates`. They get it only if there are any.
+            `forward` finds them in its `Readings`.
         takes_log: Whether `start` and `reconstruct` take a `Log` and the keyword `like`, a tensor with the
             model's dtype and device. Otherwise a `Log` reaches them as snapshots.
     """

@@ -80,9 +80,9 @@ class Rollout(Resettable):
     Gradients pass through readings and estimates; positions are discrete.
 
     If the estimator has V variables, all values gain a last axis of that length, with NaN for an absent one.
-    `covariates` are known at every node, `[..., T, N, C]`, or `[..., N, C]` for one step; static ones belong to
-    the graph. A model that was started with them needs them ever after. A NaN among them takes the node's
-    last known value.
+    `covariates` are known at every node, `[..., T, N, C]`, or `[..., N, C]` for one step; static ones
+    belong to the graph. A model that was started with them needs them ever after. A NaN among them takes
+    the node's last known value.
 
     Args:
         sensors: K.
@@ -285,7 +285,7 @@ class Rollout(Resettable):
         return history, self._keywords(history, self._covariates(covariates, *_runs_and_steps(history)))
 
     def shaped(self, result: Reconstruction, x: Any = None) -> Reconstruction:
-        """An estimator's map with the axis of variables, if there is one, and the sensors' ids in the log `x`."""
+        """An estimator's map with any axis of variables, and with the sensors' ids in the log `x`."""
         maps = by_variable(
             {name: getattr(result, name) for name in ("estimate", "std", "suspect")}, self.variables
         )
@@ -410,8 +410,8 @@ class Rollout(Resettable):
             return None
         if not getattr(self.estimator, "takes_covariates", False):
             raise ValueError(
-                f"{type(self.estimator).__name__} takes no covariates; presets.tracker and presets.adaptive do, "
-                "as does an estimator of your own that sets takes_covariates"
+                f"{type(self.estimator).__name__} takes no covariates; presets.tracker and "
+                "presets.adaptive do, as does an estimator of your own that sets takes_covariates"
             )
         return checked_covariates(values, self.graph, self._like, runs, steps, last)
 

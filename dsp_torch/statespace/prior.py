@@ -79,7 +79,7 @@ class Prior:
         return replace(self, basis=torch.cat(rows, -2).mT)
 
     def rows_at(self, nodes: Tensor, covariates: Tensor | None = None) -> Tensor:
-        """The basis at `nodes`, `[..., M, R]`, with their own `covariates` `[..., C, M]` if those are given."""
+        """The basis at `nodes`, `[..., M, R]`, with any `covariates` of their own, `[..., C, M]`."""
         rows = rows_at(self.basis, nodes)
         if covariates is None or self.regressors is None:
             return rows

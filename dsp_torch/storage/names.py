@@ -56,9 +56,8 @@ VALUES: dict[type, tuple[str, dict[str, str]]] = {
     KalmanBelief: (
         "KalmanBelief",
         _keys("prior sensed node_moments posterior time covariance predicted_covariance")
-        | _keys(
-            "variance_scale std_factor detector buffer warp priority retractable change failures sensor_errors"
-        ),
+        | _keys("variance_scale std_factor detector buffer warp priority retractable change")
+        | _keys("failures sensor_errors"),
     ),
     BlendedBelief: ("BlendedBelief", _keys("network score_weight filtered sums")),
     Prior: (

@@ -20,7 +20,7 @@ FIXTURES = Path(__file__).parent / "fixtures"
 X = waves(point_graph(12), 14)
 # Users' files hold these. Add to them freely; to change or drop one needs a new format and a migration.
 FORMAT_3 = {
-    "State": "positions belief steps time clock routes origins",
+    "State": "positions belief steps time clock routes origins variables covariates",
     "Clock": "interval lag timed_step",
     "Belief": "estimate",
     "SubspaceBelief": "basis sensed_basis atoms codes window first",
@@ -28,10 +28,10 @@ FORMAT_3 = {
     "DiffusionBelief": "statistics limit hidden_state variance time unread rejected",
     "NodeStatistics": "mean unit spread cycle frequency anomalies changes features neighbours weights",
     "KalmanBelief": "prior sensed node_moments posterior time covariance predicted_covariance "
-    "variance_scale std_factor detector buffer warp priority retractable change failures",
+    "variance_scale std_factor detector buffer warp priority retractable change failures sensor_errors",
     "BlendedBelief": "network score_weight filtered sums",
     "Prior": "mean basis detail covariances persistence inflation_covariance transition dynamic_covariance "
-    "loadings seasonal_loadings cycle frequency noise_variance",
+    "loadings seasonal_loadings cycle frequency noise_variance noise_ratios regressors slopes",
     "Sensed": "prior detail_variance noise_gain",
     "DetailPrior": "variance persistence neighbours correlation",
     "Posterior": "state detail",
@@ -42,10 +42,15 @@ FORMAT_3 = {
     "Retractable": "time latest doubtful",
     "UsedReadings": "time node sensor value departure noise scale surprising",
     "Influence": "readings gain residual precision limit",
-    "ReadingBuffer": "log capacity hyperparameters received received_at_fit",
-    "Log": "time node value noise_variance",
-    "Warp": "threshold scale power noise_variance",
+    "ReadingBuffer": "log capacity hyperparameters received received_at_fit moments",
+    "Log": "time node value noise_variance sensor covariates",
+    "Warp": "threshold scale power noise_variance centre unit",
     "Priority": "weights metric",
+    "Regressors": "usual static weight variables",
+    "CovariateMoments": "count mean variance",
+    "VariableDetectors": "each",
+    "SensorErrors": "sensor reference centre spread count gram moment correction covariance "
+    "shared_variance sensitivity",
 }
 
 

@@ -205,7 +205,7 @@ class KalmanBelief(Belief):
         return noise + detail.variances_at(self.observed_prior.detail, nodes, self.steps_to_next).sum(-2)
 
     def weight_at(self, nodes: Tensor) -> Tensor:
-        """The factor from the model's variance that readings at `nodes` explain to the field's, `[..., M]`."""
+        """The factor from the variance that readings at `nodes` explain to their worth, `[..., M]`."""
         scale = self.variance_scale[..., None].expand(nodes.shape)
         if self.failures is not None:
             scale = scale * chance_of_reading(self.failures, nodes)

@@ -54,7 +54,7 @@ class KalmanEstimator(Estimator[KalmanBelief]):
         rank: How many spatial patterns the filter tracks jointly. By default all on a graph of up to
             256 nodes, falling to 64 on the largest. What they leave out is tracked node by node.
         calibration_steps: Gradient steps on the history. With 0 the model keeps its initial
-            hyperparameters and has no cycle.
+            hyperparameters and has no cycle. Several variables get half as many again.
         bounds: The least and the greatest value that the field can take; `None` for no limit on that side.
             For several variables, also a list of such pairs.
         learnable: Whether to train `offsets`: a `FieldProcess` whose parameters start at 0, and are added to
@@ -283,7 +283,7 @@ class KalmanEstimator(Estimator[KalmanBelief]):
         steers: bool = True,
         covariates: Tensor | None = None,
     ) -> tuple[Fit, Prior]:
-        """With `hyperparameters` to start from, the fit is shorter. Unless it `steers`, it is to fill gaps."""
+        """A fit from `hyperparameters` is shorter. One for a model that never `steers` fills gaps."""
         like, variables = history.value if isinstance(history, Measurements) else history, self._variables
         for variable in range(variables):
             own = (
@@ -292,7 +292,7 @@ class KalmanEstimator(Estimator[KalmanBelief]):
                 else history[:, variable::variables]
             )
             check_units(own, running=hyperparameters is not None)
-        points, steps = graph.num_nodes * variables, self.calibration_steps
+        points, steps = graph.num_nodes * variables, self.calibration_steps * min(variables + 1, 3) // 2
         rank = self.rank or int(np.clip((_STD_WORK / points) ** 0.5, np.clip(self.sensors, 64, 256), 256))
         key, steps = None, steps if hyperparameters is None else steps // 3
         if self.learnable or graph.learnable:  # Training meets the same histories again.

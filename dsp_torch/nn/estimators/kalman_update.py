@@ -81,7 +81,7 @@ def anticipated(belief: KalmanBelief, nodes: Tensor, observed: Tensor) -> Kalman
 
 
 def _as_log(belief: KalmanBelief, readings: Readings) -> tuple[Measurements, Tensor, SensorErrors | None]:
-    """The readings, a number for the sensor and variable of each, and the errors of a single run's sensors."""
+    """The readings, a number for each one's sensor and variable, and a single run's sensor errors."""
     nodes, values, variables = readings.nodes, at_least_single(readings.values), belief.prior.variables
     noise = (
         torch.full_like(values, torch.nan)

@@ -73,6 +73,7 @@ class Evaluation(NamedTuple):
         variances: The predicted variances of those errors, without the noise.
         noise: The variance of each target's noise.
         stretch: The factor that takes each error, and each target's noise, back to the original scale.
+        variable: That of each target, if there are several.
     """
 
     innovations: Tensor
@@ -82,6 +83,7 @@ class Evaluation(NamedTuple):
     variances: Tensor
     noise: Tensor
     stretch: tuple[Tensor, Tensor] | tuple[float, float] = 1.0, 1.0
+    variable: Tensor | None = None
 
     @property
     def mse(self) -> Tensor:
@@ -90,7 +92,10 @@ class Evaluation(NamedTuple):
 
     @property
     def loss(self) -> Tensor:
-        """The readings' negative log-likelihood; with targets, mainly the log of their squared error."""
+        """The readings' negative log-likelihood; with targets, mainly the log of their squared error.
+
+        Each variable has its own logarithm, so that one with small errors is not neglected.
+        """
         squares = self.innovations.square()
         readings = -2 * self.log_likelihood / len(squares) + (_robust(squares) - squares).mean()
         if not len(self.errors):
@@ -98,9 +103,15 @@ class Evaluation(NamedTuple):
         squared, variances = self.errors.square(), self.variances + self.noise
         targets = (_robust(squared / variances) + variances.log()).mean()
         # Most of the targets' own noise is subtracted; all of it could make the error negative.
-        noise = (self.noise.detach() * self.stretch[1] ** 2).mean()
-        error = (self.mse - 0.9 * noise).maximum(0.05 * self.mse + 1e-9)
-        return error.log() + _READINGS_WEIGHT * readings + _TARGETS_WEIGHT * targets
+        both = torch.stack([squared * self.stretch[0] ** 2, self.noise.detach() * self.stretch[1] ** 2])
+        own = (
+            torch.ones_like(both[:1])
+            if self.variable is None
+            else self.variable.unique()[:, None] == self.variable
+        )
+        mse, noise = both @ own.T.to(both) / own.sum(1)
+        error = (mse - 0.9 * noise).maximum(0.05 * mse + 1e-9)
+        return error.log() @ own.to(both).mean(1) + _READINGS_WEIGHT * readings + _TARGETS_WEIGHT * targets
 
 
 def _robust(squares: Tensor) -> Tensor:
@@ -190,6 +201,7 @@ def evaluate(process: FieldProcess, episode: Episode, adaptation: float = 0.0) -
         variances=variances.clamp_min(_JITTER),
         noise=noise[count:],
         stretch=stretch,
+        variable=None if points.nodes.variable is None else points.nodes.variable[points.node[count:]],
     )
 
 

@@ -89,12 +89,14 @@ class DenseHistory:
         return variable_correlation((self._sample - self._sample.mean(0)).view(-1, self.geometry.variables))
 
     @staticmethod
-    def suits(snapshots: Tensor, variables: int = 1) -> bool:
+    def suits(snapshots: Tensor, variables: int = 1, share: float = 0.8) -> bool:
+        """Whether that `share` of the nodes were often read. Other variables need only half of them."""
         if variables > 1:
-            return all(DenseHistory.suits(snapshots[:, first::variables]) for first in range(variables))
+            each = [snapshots[:, first::variables] for first in range(variables)]
+            return any(map(DenseHistory.suits, each)) and all(DenseHistory.suits(x, 1, 0.5) for x in each)
         read = ~snapshots[:, :: 1 + snapshots.shape[1] // _LARGEST_AREA].isnan()
         steps = int(read.any(1).sum())
-        if steps < 2 or (read.sum(0) >= 0.3 * steps).float().mean() < 0.8:
+        if steps < 2 or (read.sum(0) >= 0.3 * steps).float().mean() < share:
             return False
         return any(
             (part.nan_to_num(-torch.inf).amax(0) > part.nan_to_num(torch.inf).amin(0)).any()
@@ -150,7 +152,7 @@ class DenseHistory:
         variables = self.geometry.variables
         far = self.geometry.distance_from(int(rng.choice(self._area)) * variables, self._area * variables)
         far *= rng.random(len(far)) ** -rng.choice([0, 1])
-        near = self._area[np.argsort(far)[: max(_GAP_NODES // variables, 8)]]
+        near = self._area[np.argsort(far)[: int(_GAP_NODES / variables**0.5)]]
         near = on_device(self.geometry.points_at(np.sort(near)), self._x)
         first, other = held.start + rng.integers(self.evidence - length + 1), rng.integers(count - length + 1)
         x, time = self._x[first : first + length, near], self._time[first : first + length]
@@ -163,7 +165,7 @@ class DenseHistory:
         read, targets = (
             rows[np.argsort(order.flat[rows], kind="stable")[:most]]
             for rows, order, most in (
-                (np.flatnonzero(known & ~hidden), thinned, _GAP_READINGS),
+                (np.flatnonzero(known & ~hidden), thinned, int(_GAP_READINGS * min(variables, 4) ** 0.25)),
                 (np.flatnonzero(known & hidden & (lag <= _GAP_REACH)), lag, _TARGETS),
             )
         )

@@ -1,4 +1,4 @@
-"""A first estimate of the covariates' coefficients, so that the rest of the model describes what they leave."""
+"""A first estimate of the covariates' coefficients, so that the other terms describe what is left."""
 
 import numpy as np
 import torch

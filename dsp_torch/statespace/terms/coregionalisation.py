@@ -15,13 +15,16 @@ class Coregionalisation(Hyperparameters):
 
     Plain kernels take sᵥsᵥ′ (AAᵀ)ᵥᵥ′, for a matrix A with rows of length 1: the linear model of
     coregionalisation. The history's patterns span the variables already, and take sᵥsᵥ′ (τ + (1 − τ) δᵥᵥ′),
-    which shrinks the chance correlations of unrelated variables.
+    which shrinks the chance correlations of unrelated variables. Each variable also has its own weight
+    for each shape and each correlation, since one may be smooth where another is local.
     """
 
-    def __init__(self, components: int, variables: int) -> None:
+    def __init__(self, components: int, shapes: int, correlations: int, variables: int) -> None:
         super().__init__()
         self.mixing = nn.Parameter(_LENGTH * torch.eye(variables, device="cpu").repeat(components, 1, 1))
         self.log_scales = nn.Parameter(torch.zeros(components, variables, device="cpu"))
+        self.log_shape_scales = nn.Parameter(torch.zeros(shapes, variables, device="cpu"))
+        self.log_correlation_scales = nn.Parameter(torch.zeros(correlations, variables, device="cpu"))
         self.taper_logits = nn.Parameter(torch.ones(components, 1, 1, device="cpu"))
 
     def start_from(self, correlation: Tensor) -> None:
@@ -39,6 +42,7 @@ class Coregionalisation(Hyperparameters):
         indicators = torch.arange(len(eye) ** 2, device=a.device)[:, None] == pair.flatten()
         return (tables @ indicators.to(tables)).unflatten(-1, pair.shape)
 
-    def variances(self, variable: Tensor) -> Tensor:
-        """sᵥ², `[P, ...]`."""
-        return (2 * self.log_scales).exp()[:, variable]
+    def scales(self, variable: Tensor) -> list[Tensor]:
+        """Those of the components, the shapes and the correlations, each with its kinds in front."""
+        tables = self.log_scales, self.log_shape_scales, self.log_correlation_scales
+        return [table.exp()[:, variable] for table in tables]

@@ -75,7 +75,7 @@ class Patterns(AR1Term):
 
     def resize(self, variables: int, features: int) -> None:
         if variables > 1:
-            self.coregionalisation = Coregionalisation(len(_LIFETIMES), variables)
+            self.coregionalisation = Coregionalisation(*map(len, _INITIAL_SHARES), variables)
 
     def start_from(self, autocorrelation: float) -> None:
         """For a field with little memory, shorten the fast component and give it most of the variance."""
@@ -88,11 +88,15 @@ class Patterns(AR1Term):
     def forward(self, a: Nodes, b: Nodes) -> Tensor:
         on_map, along = self.map_distance(a, b), distances(a.embedding, b.embedding)
         own = (a.site[..., :, None] == b.site[..., None, :]).to(on_map)
-        correlations = torch.stack([own, self.far(on_map), self.near(on_map), self.along(along)]).flatten(1)
-        pairs = zip(self._weights(a).unbind(1), self._shapes(a), self._shapes(b), strict=True)
+        kernels = [torch.ones_like(own), own, self.far(on_map), self.near(on_map), self.along(along)]
+        correlations = torch.stack(kernels)
+        if a.variable is not None and b.variable is not None:
+            rows, columns = (self.coregionalisation.scales(each)[2] for each in (a.variable, b.variable))
+            correlations = correlations * rows[..., :, None] * columns[..., None, :]
+        tapers = (weight @ correlations.flatten(1) for weight in self._weights(a).unbind(1))
         summands = [
-            (torch.addmm(weight[:, :1], weight[:, 1:], correlations).view(-1, *own.shape), left @ right.mT)
-            for weight, left, right in pairs
+            (taper.view(-1, *own.shape), left @ right.mT)
+            for taper, left, right in zip(tapers, self._shapes(a), self._shapes(b), strict=True)
         ]
         if a.variable is None or b.variable is None:
             return _sum_of_products(summands).addcmul_(own, _nugget(a)[..., None])
@@ -104,15 +108,20 @@ class Patterns(AR1Term):
 
     def diagonal(self, nodes: Nodes) -> Tensor:
         energies = torch.stack([torch.linalg.vecdot(shape, shape) for shape in self._shapes(nodes)])
-        variances = torch.tensordot(self._weights(nodes).sum(-1), energies, 1)
-        if nodes.variable is not None:
-            variances = variances * self.coregionalisation.variances(nodes.variable)
-        return variances + _nugget(nodes)
+        if nodes.variable is None:
+            return torch.tensordot(self._weights(nodes).sum(-1), energies, 1) + _nugget(nodes)
+        components, _, correlations = self.coregionalisation.scales(nodes.variable)
+        variances = torch.tensordot(self._weights(nodes), energies[:, None] * correlations**2, 2)
+        return components**2 * variances + _nugget(nodes)
 
     def _shapes(self, nodes: Nodes) -> list[Tensor]:
         # A power below 1/2 shrinks the differences in variance that a short history shows.
         spread = (nodes.variance[..., None] + 0.05) ** self.log_spread_power.exp()
-        return [torch.ones_like(spread), spread, *nodes.patterns]
+        shapes = [torch.ones_like(spread), spread, *nodes.patterns]
+        if nodes.variable is None:
+            return shapes
+        scales = self.coregionalisation.scales(nodes.variable)[1]
+        return [shape * scale[..., None] for shape, scale in zip(shapes, scales, strict=False)]
 
     def _weights(self, nodes: Nodes) -> Tensor:
         """w for the shapes that these nodes have. The initial weights sum to 1."""

@@ -24,7 +24,8 @@ class Static(NamedTuple):
     @property
     def known(self) -> np.ndarray:
         """Which nodes have any."""
-        return ~np.isnan([np.full(self.graph.num_nodes, np.nan), *self.columns.values()]).all(axis=0)
+        table = np.reshape(list(self.columns.values()), (-1, self.graph.num_nodes))
+        return np.asarray(~np.isnan(table).all(axis=0))
 
     def put_on(self, field: Field) -> Field:
         """`field`, whose nodes are some of `graph`'s, with these after any that its graph has."""

@@ -55,7 +55,7 @@ def drop_empty_nodes(field: Field, described: np.ndarray | None = None) -> Field
     Args:
         described: Which nodes have static covariates that are not on the graph yet.
     """
-    kept = field.seen.any(axis=0)
+    kept = np.asarray(field.seen.any(axis=0))
     if not kept.any():
         raise ValueError(f"{field.name} has no values, only gaps")
     known = np.full(len(kept), field.graph.covariates is not None) | (

@@ -112,7 +112,7 @@ def best_match(candidates: list[np.ndarray], node_id: np.ndarray) -> tuple[np.nd
 
 
 def _measured(field: Field) -> np.ndarray:
-    return field.seen.any(axis=0)
+    return np.asarray(field.seen.any(axis=0))
 
 
 def _unmatched(field: Field, node: np.ndarray) -> np.ndarray:

@@ -69,12 +69,10 @@ def stacked_fields(parts: Mapping[int, Field], names: Sequence[str]) -> Field:
     for (number, part), row in zip(parts.items(), rows, strict=True):
         x[row[:, None], match_ids(part.graph.node_id, base.graph.node_id), number] = part.x
     units = tuple(parts[i].units if i in parts else "" for i in range(len(names)))
-    # What one variable lacks is not dropped if another has it.
-    dropped = tuple(note for note in base.dropped if base in fields)
-    about = {"name": fields[0].name, "units": "", "variable": "" if names[0] else fields[0].variable}
-    return replace(
-        base, x=x, time=time, variables=tuple(names), variable_units=units, dropped=dropped, **about
-    )  # type: ignore[arg-type]
+    # Otherwise the notes would name nodes that one variable lacks and another has.
+    dropped = base.dropped if base in fields else ()
+    base = replace(base, name=fields[0].name, units="", variable="" if names[0] else fields[0].variable)
+    return replace(base, x=x, time=time, variables=tuple(names), variable_units=units, dropped=dropped)
 
 
 def _filled(

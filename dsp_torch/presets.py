@@ -107,6 +107,8 @@ def adaptive(
     *,
     scorer: Module | None = None,
     sensing: Sensing = None,
+    variables: int | None = None,
+    covariates: int = 0,
     budget: Budget = None,
     read_en_route: bool = False,
     bases: Any = None,
@@ -117,9 +119,12 @@ def adaptive(
 
     If validation finds that it does not clearly beat the tracker, it runs beside the tracker's filter
     instead; see `AdaptiveEstimator`. The arguments from `budget` on are those of `RoutePlacement`.
+    `variables` is as for `tracker`. `covariates` is the number of changing covariates that the network has
+    weights for, which training sets from the data.
     """
     _check_arguments("adaptive", graph, constraints)
-    estimator = nn.AdaptiveEstimator(nn.KalmanEstimator(sensors), nn.DiffusionEstimator(graph, width))
+    network = nn.DiffusionEstimator(graph, width, variables, covariates)
+    estimator = nn.AdaptiveEstimator(nn.KalmanEstimator(sensors, variables=variables), network)
     plain = nn.AdaptiveScorer(graph)
     placement = _placement(graph, hops, budget, read_en_route, bases, return_every, constraints)
     sensing, scorer = _filter(graph, sensing or _POINTWISE), plain if scorer is None else scorer

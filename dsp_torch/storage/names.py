@@ -9,6 +9,7 @@ from typing import Any
 from dsp_torch import nn
 from dsp_torch.nn.clock import Clock
 from dsp_torch.nn.estimators.blended_estimator import BlendedBelief
+from dsp_torch.nn.estimators.covariate_trend import CovariateTrend
 from dsp_torch.nn.estimators.diffusion_estimator import DiffusionBelief
 from dsp_torch.nn.estimators.kalman_belief import KalmanBelief, Priority, Sensed
 from dsp_torch.nn.estimators.node_statistics import NodeStatistics
@@ -47,8 +48,9 @@ VALUES: dict[type, tuple[str, dict[str, str]]] = {
     ),
     DiffusionBelief: (
         "DiffusionBelief",
-        _keys("statistics limit hidden_state variance time unread rejected"),
+        _keys("statistics limit hidden_state variance time unread rejected trend"),
     ),
+    CovariateTrend: ("CovariateTrend", _keys("regressors slopes covariates")),
     NodeStatistics: (
         "NodeStatistics",
         _keys("mean unit spread cycle frequency anomalies changes features neighbours weights"),
@@ -131,7 +133,7 @@ MODULES: dict[type, Callable[[Any], dict[str, Any]]] = {
     nn.CorrectedEstimator: lambda m: {"estimator": m.estimator} | _network(m.network),
     nn.RecurrentEstimator: _arguments("width"),
     nn.BlendedEstimator: _arguments("estimator network"),
-    nn.DiffusionEstimator: _arguments("graph width"),
+    nn.DiffusionEstimator: _arguments("graph width", variables="num_variables", covariates="num_covariates"),
     nn.AdaptiveEstimator: lambda m: _arguments("estimator network")(m.blend),
     **dict.fromkeys([nn.NeighbourhoodScorer, nn.AdaptiveScorer], _arguments("graph")),
     nn.NetworkScorer: lambda m: _network(m.network),

@@ -3,7 +3,7 @@
 import torch
 
 from dsp_torch import presets
-from dsp_torch._memo import Memo, fingerprint
+from dsp_torch._memo import Memo
 from dsp_torch.nn import Result, Rollout
 from dsp_torch.training.episode import Episode
 from dsp_torch.training.precision import single_precision
@@ -18,12 +18,15 @@ class Baseline:
         self._runs: Memo[Result] = Memo(cache_size)
 
     def __call__(self, model: Rollout, episode: Episode) -> Result:
-        history = episode.history[..., -LONGEST_HISTORY:, :]
-        key = model.placement, fingerprint(history, episode.field)
+        episode = episode.with_last(LONGEST_HISTORY)
+        key = model.placement, episode.fingerprint()
         if (result := self._runs.get(key)) is not None:
             return result
         # The fit must draw the same random numbers with a baseline as without one.
         with torch.random.fork_rng([]), torch.inference_mode(False), torch.no_grad(), single_precision():
-            tracker = presets.tracker(model.graph, model.sensors).to(history.device, model.dtype)
+            tracker = presets.tracker(model.graph, model.sensors, variables=episode.variables)
+            tracker.to(episode.history.device, model.dtype)
             tracker.placement = model.placement
-            return self._runs.put(key, tracker(history.clone(), episode.field.clone()))
+            episode = episode.to(copy=True)  # Calibration cannot use tensors made in inference mode.
+            start = tracker.start(episode.history, covariates=episode.history_covariates)
+            return self._runs.put(key, tracker.replay(start, episode.field, covariates=episode.covariates))

@@ -6,11 +6,14 @@ from typing import Any
 from lightning import Callback, LightningModule, Trainer
 from torch import Tensor, nn
 
-from dsp_torch._memo import Memo, fingerprint
+from dsp_torch._memo import Memo
 from dsp_torch.nn import Result, Rollout, State
+from dsp_torch.nn._covariates import checked_covariates
 from dsp_torch.nn.estimators.block_ratio import block_ratio
+from dsp_torch.nn.state import by_variable
 from dsp_torch.training.baseline import LONGEST_HISTORY
 from dsp_torch.training.episode import Episode
+from dsp_torch.training.histories import history_variance
 
 _MIN_GAIN = 0.05  # A different trajectory alone changes the error by about as much.
 _MIN_GAIN_ALONE = 0.2  # Closer than this, a blend of the two usually beats both.
@@ -47,7 +50,7 @@ class BlendValidation(Callback):
         if switch is None:
             return self._blended(model, start, self._filter_run(model, start, episode)[1], episode)
         switch.fill_(False)
-        alone = model(episode.history, episode.field)
+        alone = _replay(model, _start(model, episode), episode)
         switch.fill_(True)
         start, filtered = self._filter_run(model, None, episode)
         self._gains_alone.append(_gain(filtered, alone, episode))
@@ -63,11 +66,11 @@ class BlendValidation(Callback):
         self._errors, self._gains, self._gains_alone = [], [], []
 
     def _filter_run(self, model: Rollout, start: State | None, episode: Episode) -> tuple[State, Result]:
-        key = model.graph, fingerprint(episode.history, episode.field)
+        key = model.graph, episode.fingerprint()
         if (run := self._filter_runs.get(key)) is None:
             blend_in(model.estimator).share.zero_()
-            start = start or model.start(episode.history[..., -LONGEST_HISTORY:, :])
-            run = self._filter_runs.put(key, (start, model.replay(start, episode.field)))
+            start = start or _start(model, episode.with_last(LONGEST_HISTORY))
+            run = self._filter_runs.put(key, (start, _replay(model, start, episode)))
         return run
 
     def _blended(self, model: Rollout, start: State, filtered: Result, episode: Episode) -> Result:
@@ -76,21 +79,45 @@ class BlendValidation(Callback):
         A weight that is about to be reset counts as 0, so that this epoch is not kept as the best.
         """
         blend = blend_in(model.estimator)
-        network = blend.network_estimates(start.belief, filtered.positions, episode.field.to(model.dtype))
-        self._errors.append((filtered.estimate - episode.truth, network - episode.truth))
+        field, runs = episode.field.to(model.dtype).flatten(episode.time_axis + 1), start.positions.shape[:-1]
+        known = []
+        if episode.covariates is not None:
+            steps, last = field.shape[-2], start.covariates
+            known.append(checked_covariates(episode.covariates, model.graph, field, runs, steps, last))
+        network = blend.network_estimates(start.belief, filtered.positions, field, *known)
+        network = by_variable(network, episode.variables)
+        self._errors.append((_errors(filtered.estimate, episode), _errors(network, episode)))
         blend.weigh(self._errors)
 
-        closed_loop = model.replay(start, episode.field) if blend.share else filtered
+        closed_loop = _replay(model, start, episode) if blend.share else filtered
         self._gains.append(_gain(filtered, closed_loop, episode))
         if not _is_significant(self._gains, _MIN_GAIN):
             return filtered
         return replace(filtered, estimate=filtered.estimate + blend.share * (network - filtered.estimate))
 
 
+def _start(model: Rollout, episode: Episode) -> State:
+    return model.start(episode.history, covariates=episode.history_covariates)
+
+
+def _replay(model: Rollout, start: State, episode: Episode) -> Result:
+    return model.replay(start, episode.field, covariates=episode.covariates)
+
+
+def _errors(estimate: Tensor, episode: Episode) -> Tensor:
+    """`[..., T, N·V]`, with several variables each in units of its anomalies in the history."""
+    errors = estimate - episode.truth
+    return (
+        errors
+        if episode.variables is None
+        else (errors / history_variance(episode.history).sqrt()).flatten(-2)
+    )
+
+
 def _gain(filtered: Result, rival: Result, episode: Episode) -> tuple[Tensor, Tensor, Tensor]:
     """The terms of the rival's relative reduction in squared error, as `block_ratio` takes them."""
-    error = filtered.estimate - episode.truth
-    return error**2 - (rival.estimate - episode.truth) ** 2, error**2, error
+    error = _errors(filtered.estimate, episode)
+    return error**2 - _errors(rival.estimate, episode) ** 2, error**2, error
 
 
 def _is_significant(gains: Gains, least: float) -> bool:

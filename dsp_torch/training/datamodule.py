@@ -1,7 +1,6 @@
 """Synthetic signals, bundled data and users' files, cut in time order into episodes."""
 
 import inspect
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from dsp_torch.data import Field, read_field
 from dsp_torch.data.simulation import SIMULATIONS, realisation
 from dsp_torch.data.synthetic import SIGNALS, sensor_graph
 from dsp_torch.graph import Graph
+from dsp_torch.nn._covariates import checked_covariates
 from dsp_torch.training.episode import Episode
 from dsp_torch.training.windows import Windows
 
@@ -45,7 +45,7 @@ class FieldDataModule(LightningDataModule):
         edges: A file of edges.
         num_nodes: The size of a synthetic graph (256 by default), or of a random sample of a file's nodes.
         neighbours: How many nearest nodes each is joined to, where the graph is built here.
-        variable: Which variable to read, if the file has several.
+        variable: Which variable to read, if the file has several; or a list of them, to track together.
         region: South, north, west and east edges in degrees.
         period: First and last year, month or day.
         read_options: Any other options of `read_field`, such as `{distances: true}`.
@@ -53,6 +53,8 @@ class FieldDataModule(LightningDataModule):
         windows: If above 0, an epoch is that many batches of random windows from before the validation
             period, with random starts. A batch has `batch_size` (4) windows of `episode_steps` (24).
         others: Further fields for the same model. Each is a dict of the arguments that differ from these.
+        covariates: The names of the file's covariates, static or changing, as for `read_field`.
+        covariate_file: Another file that holds them.
     """
 
     field: Field
@@ -74,13 +76,15 @@ class FieldDataModule(LightningDataModule):
         edges: str | None = None,
         num_nodes: int | None = None,
         neighbours: int = _NEIGHBOURS,
-        variable: str | None = None,
+        variable: str | list[str] | None = None,
         region: list[float] | None = None,
         period: list[str | int] | None = None,
         read_options: dict[str, Any] | None = None,
         seed: int = 0,
         windows: int = 0,
         others: list[dict[str, Any]] | None = None,
+        covariates: list[str] | None = None,
+        covariate_file: str | None = None,
     ) -> None:
         own = {name: value for name, value in locals().items() if name not in ("self", "others", "__class__")}
         super().__init__()
@@ -105,7 +109,14 @@ class FieldDataModule(LightningDataModule):
         self.batch_size = self.runs if batch_size is None else whole_number("batch_size", batch_size, 1)
         self.num_nodes, self.neighbours = num_nodes, neighbours
         self.seed = whole_number("seed", seed, 0)
-        common = {"nodes": nodes, "edges": edges, "variable": variable, "region": region, "period": period}
+        common: dict[str, Any] = {
+            "nodes": nodes,
+            "edges": edges,
+            "variable": variable,
+            "region": region,
+            "period": period,
+        }
+        common |= {"covariates": covariates, "covariate_file": covariate_file}
         allowed = (
             inspect.signature(read_field).parameters.keys() - inspect.signature(FieldDataModule).parameters
         )
@@ -146,12 +157,17 @@ class FieldDataModule(LightningDataModule):
             other.setup()
         field, truth = self._load()
         self._distinct = torch.from_numpy(truth)
-        self._truth = self._noisy = self._distinct.expand(self.runs, -1, -1)
+        self._truth = self._noisy = self._distinct.expand(self.runs, *truth.shape[1:])
         if self.add_noise:
             # Time comes first in the draw, so that a longer period leaves the earlier noise as it was.
-            shape = len(field.x), self.runs, field.graph.num_nodes
+            shape = len(field.x), self.runs, *field.x.shape[1:]
             noise = np.random.default_rng([self.seed, 2]).normal(0, self.add_noise, shape)
             self._noisy = self._truth + torch.from_numpy(noise).transpose(0, 1)
+        self._covariates = None
+        if field.covariates is not None:  # Gaps are filled in time order, before the field is cut up.
+            self._covariates = checked_covariates(
+                field.covariates, field.graph, self._truth, torch.Size(), len(field.x), None
+            )
         self.field = field
 
     def train_dataloader(self) -> DataLoader[Episode]:
@@ -172,21 +188,23 @@ class FieldDataModule(LightningDataModule):
 
     def _training(self) -> Any:
         if self.windows:
+            steps, known = self.episode_steps or _WINDOW_STEPS, self._covariates
             noisy, truth = (x[:, : self.val_start] for x in (self._noisy, self._truth))
-            steps = self.episode_steps or _WINDOW_STEPS
-            return Windows(noisy, truth, self.graph, steps, self._windows_per_batch, self.windows)
+            known = None if known is None else known[: self.val_start]
+            sizes = steps, self._windows_per_batch, self.windows
+            return Windows(noisy, truth, self.graph, *sizes, known, tuple(self.field.variables))
         length = min(self.episode_steps or self.train_steps, self.train_steps)
         starts = (
             range(self.val_start - length, self.history - 1, -(self.episode_stride or length))
             if length
             else ()
         )
-        return [episode for start in starts for episode in self._episodes(start, start + length)]
+        return [episode for start in starts for episode in self.episodes(start, start + length)]
 
     def _held_out(self, start: int, stop: int) -> list[Episode]:
         if start < stop and self._truth[:, start:stop].isnan().all():
             raise ValueError(f"{self.source} has no values in snapshots {start} to {stop - 1}")
-        return self._episodes(start, stop) if start < stop else []
+        return self.episodes(start, stop) if start < stop else []
 
     def _evaluation(self, by_field: list[list[Episode]]) -> DataLoader[Episode]:
         episodes: Any = [episode for each in by_field for episode in each]
@@ -194,11 +212,18 @@ class FieldDataModule(LightningDataModule):
         sampler: Any = DistributedSampler(episodes, num_replicas=1, rank=0, shuffle=False)
         return DataLoader(episodes, batch_size=None, sampler=sampler)
 
-    def _episodes(self, start: int, stop: int) -> list[Episode]:
+    def episodes(self, start: int, stop: int) -> list[Episode]:
+        """The snapshots from `start` to before `stop`, as an episode for each batch of runs."""
+        known: dict[str, Any] = {"graph": self.graph, "variable_names": tuple(self.field.variables)}
+        if self._covariates is not None:
+            known |= {
+                "history_covariates": self._covariates[:start],
+                "covariates": self._covariates[start:stop],
+            }
         batches = zip(self._noisy.split(self.batch_size), self._truth.split(self.batch_size), strict=True)
         return [
             Episode(
-                noisy[:, :start], noisy[:, start:stop], truth[:, start:stop], f"{start}/{number}", self.graph
+                noisy[:, :start], noisy[:, start:stop], truth[:, start:stop], f"{start}/{number}", **known
             )
             for number, (noisy, truth) in enumerate(batches)
         ]
@@ -249,6 +274,5 @@ class FieldDataModule(LightningDataModule):
                 f"and test_steps={self.test_steps} need {needed}"
             )
         if self.test_steps is not None:
-            time = None if field.time is None else field.time[:needed]
-            field = replace(field, x=field.x[:needed], time=time)
+            field = field.steps(slice(needed))
         return field, np.array(field.x, dtype=float)[None]

@@ -9,6 +9,7 @@ from torch.utils.weak import WeakTensorKeyDictionary
 from dsp_torch._memo import Memo, fingerprint
 from dsp_torch._tree import map_tensors
 from dsp_torch.nn import Rollout, State
+from dsp_torch.training.episode import Episode
 
 # These go by a tensor's identity, since even hashing a long history costs as much as an update.
 _SUMMARIES = WeakTensorKeyDictionary()
@@ -24,9 +25,12 @@ class _Summary:
         return fingerprint(self._history)
 
     @cached_property
-    def variance(self) -> float:
-        history = self._history.double()
-        return float((history - history.nanmean(-2, keepdim=True)).square().nanmean()) or 1.0
+    def variance(self) -> Tensor:
+        several = self._history.ndim == 4
+        history = self._history.double() if several else self._history.double()[..., None]
+        variance = (history - history.nanmean(-3, keepdim=True)).square().flatten(0, -2).nanmean(0)
+        variance = variance.where(variance > 0, 1)
+        return variance if several else variance[0]
 
 
 def _summary(history: Tensor) -> _Summary:
@@ -36,18 +40,20 @@ def _summary(history: Tensor) -> _Summary:
     return known
 
 
-def history_variance(history: Tensor) -> float:
-    """The variance around each node's mean, or 1 if there is none."""
+def history_variance(history: Tensor) -> Tensor:
+    """The variance around each node's mean, or 1 if there is none. For `[runs, H, N, V]` it is `[V]`."""
     return _summary(history).variance
 
 
-def cached_start(model: Rollout, history: Tensor, starts: Memo[State], keep: bool) -> State:
+def cached_start(model: Rollout, episode: Episode, starts: Memo[State], keep: bool) -> State:
     """Calibration is slow, so with `keep` an initial state that depends on no weight goes into `starts`."""
-    key = model.graph, type(model.estimator), _summary(history).fingerprint
+    history, known = episode.history, episode.history_covariates
+    contents = (_summary(each).fingerprint for each in (history, known) if each is not None)
+    key = model.graph, type(model.estimator), *contents
     if (state := starts.get(key)) is not None:
         return state
     with torch.inference_mode(False), torch.enable_grad():
-        state = model.start(history.clone())
+        state = model.start(history.clone(), covariates=None if known is None else known.clone())
     learned: list[bool] = []
     map_tensors(lambda x: learned.append(x.requires_grad), state)
     return starts.put(key, state) if keep and not any(learned) else state

@@ -21,6 +21,7 @@ from dsp_torch.storage.checkpoint import (
     without_initial_values,
 )
 from dsp_torch.training.checkpoints import checked_copy
+from dsp_torch.training.episode import Episode
 from dsp_torch.training.precision import at_least_float32
 
 
@@ -74,6 +75,7 @@ class RolloutHolder(LightningModule):
         checkpoint[CHECKPOINT_KEY] = CHECKPOINT_VERSION
         checkpoint[OWN_MODULES_KEY] = list(self.own_parts)
         checkpoint["hyper_parameters"]["sensors"] = self.rollout.sensors
+        checkpoint["hyper_parameters"]["options"] = dict(self.options)
         with suppress(ValueError):  # Node ids that are not plain values must not cost the weights.
             checkpoint[GRAPH_KEY] = graph_arguments(self.rollout.graph)
 
@@ -92,15 +94,29 @@ class RolloutHolder(LightningModule):
         self._pending_weights = state_dict
         return super().load_state_dict({})
 
-    def forward(self, history: Tensor, field: Tensor) -> Result:
+    def forward(self, history: Tensor, field: Tensor, covariates: Tensor | None = None) -> Result:
         if not hasattr(self, "rollout"):
             raise ValueError(f"the model has not been built on a graph: {self._why_unbuilt}")
-        return self.rollout(history, field)
+        return self.rollout(history, field, covariates=covariates)
+
+    def _build_for(self, episode: Episode) -> None:
+        """Build on the episode's graph, with the options that describe its variables and covariates."""
+        before = dict(self.options)
+        if self._has_option("variables") and episode.variables != self.options.get("variables"):
+            self.options["variables"] = episode.variables
+        if self._has_option("covariates") and episode.covariates is not None:
+            self.options.setdefault("covariates", episode.covariates.shape[-1])
+        assert episode.graph is not None
+        if not (hasattr(self, "rollout") and self.rollout.graph is episode.graph and self.options == before):
+            self._build_on(episode.graph)
+
+    def _has_option(self, name: str) -> bool:
+        """An estimator or a factory of the user's own decides such things itself."""
+        is_preset = self.method in presets.METHODS and not {"factory", "estimator"} & self.own_parts.keys()
+        return is_preset and name in presets.defaults(self.method)
 
     def _build_on(self, graph: Graph) -> None:
         """Make `rollout` the model on this graph, with the weights that the module has."""
-        if hasattr(self, "rollout") and self.rollout.graph is graph:
-            return
         weights = self.state_dict() or self._pending_weights
         self.rollout = self._build(graph).to(torch.promote_types(self.dtype, torch.float32))  # type: ignore[arg-type]
         if saved_in_float64(self, weights):
@@ -108,8 +124,8 @@ class RolloutHolder(LightningModule):
         if weights:
             self.load_state_dict(weights)
 
-    def _build(self, graph: Graph) -> Rollout:
-        return presets.build(self.method, graph, self.sensors, **self.options | self.own_parts)
+    def _build(self, graph: Graph, **options: Any) -> Rollout:
+        return presets.build(self.method, graph, self.sensors, **self.options | options | self.own_parts)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         return super()._apply(at_least_float32(fn), recurse)

@@ -24,7 +24,10 @@ def with_shared_weights(model: Rollout, build: Callable[[Graph], Rollout], graph
             or name not in other_weights
             or weights[name].shape != other_weights[name].shape
         ):
-            raise ValueError(f"the weight {name} depends on the graph, so it cannot also serve {graph}")
+            raise ValueError(
+                f"the weight {name} depends on the graph, so it cannot also serve {graph}; "
+                "graphs that share a model need the same covariates and edge features"
+            )
         if name in tensors:
             owner, _, attribute = name.rpartition(".")
             setattr(other.get_submodule(owner), attribute, weights[name])

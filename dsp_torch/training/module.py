@@ -1,7 +1,9 @@
 """Any rollout as a LightningModule."""
 
 import math
+import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +13,6 @@ from torch import Tensor, nn
 
 from dsp_torch._checks import check_writable, real_number, whole_number
 from dsp_torch._memo import Memo
-from dsp_torch.graph import Graph
 from dsp_torch.nn import Result, Rollout, State
 from dsp_torch.storage.checkpoint import (
     OPTIMISER_KEY,
@@ -20,8 +21,8 @@ from dsp_torch.storage.checkpoint import (
 )
 from dsp_torch.training.blend_validation import BlendValidation, blend_in
 from dsp_torch.training.checkpoints import SaveLast, use_checked_loader
-from dsp_torch.training.episode import Episode, as_episodes, first_graph
-from dsp_torch.training.evaluation import metrics, prediction
+from dsp_torch.training.episode import Episode, as_episodes, first_episode
+from dsp_torch.training.evaluation import metrics, mse_by_tag, overall, prediction
 from dsp_torch.training.histories import cached_start
 from dsp_torch.training.holder import RolloutHolder
 from dsp_torch.training.losses import chunk_losses
@@ -46,7 +47,8 @@ class RolloutModule(RolloutHolder):
     Args:
         sensors: How many sensors there are. A `factory` decides that itself.
         method: The name of a preset.
-        options: The preset's other arguments, such as hops and learnable.
+        options: The preset's other arguments, such as hops and learnable. Its `variables` and `covariates`
+            are set from the data.
         learning_rate: The learning rate of Adam, or of the AdamW that accompanies Muon.
         truncation: Steps between updates of the weights. Gradients go back no further.
         gradient_clip: The largest norm of a gradient; 0 for no limit.
@@ -121,7 +123,7 @@ class RolloutModule(RolloutHolder):
                 check_writable(Path(folder), "dirpath or default_root_dir")
         self._models_by_graph: Memo[Rollout] = Memo(_CACHE_SIZE)
         self._starts: Memo[State] = Memo(_CACHE_SIZE)
-        self._build_on(first_graph(self.trainer, stage))
+        self._build_for(first_episode(self.trainer, stage))
         # Added here, since a subclass that overrides `configure_callbacks` must not lose it.
         is_blend = stage == "fit" and blend_in(self.rollout.estimator) is not None
         self._blend_validation = BlendValidation(_CACHE_SIZE) if is_blend else None
@@ -178,8 +180,11 @@ class RolloutModule(RolloutHolder):
             nn.utils.clip_grad_norm_(trainable(self), self.gradient_clip)
 
     def training_step(self, batch: Any) -> None:
-        episodes, errors = as_episodes(batch), []
-        updates = max(math.ceil(episode.field.shape[-2] / self.truncation) for episode in episodes)
+        episodes = self._episodes(batch)
+        errors: list[list[Tensor]] = [[] for _ in episodes]
+        updates = max(
+            math.ceil(episode.field.shape[episode.time_axis] / self.truncation) for episode in episodes
+        )
         # Every process must take as many steps as the one with the longest episode.
         updates = int(
             self.trainer.strategy.reduce(torch.tensor(updates, device=self.device), reduce_op="max")
@@ -187,15 +192,21 @@ class RolloutModule(RolloutHolder):
         if self.trainer.max_steps > 0:  # Lightning checks this limit only between batches.
             updates = min(updates, self.trainer.max_steps - self.global_step)
         settings = self._start, self.truncation, self.tries, self.exploration
-        chunks = [chunk_losses(self._model_on(episode.graph), episode, *settings) for episode in episodes]
+        chunks = [chunk_losses(self._model_for(episode), episode, *settings) for episode in episodes]
         with single_precision():
             for update in range(updates):
-                losses = [chunk for each in chunks if (chunk := next(each, None)) is not None]
+                losses = []
+                for each, own in zip(chunks, errors, strict=True):
+                    if (chunk := next(each, None)) is not None:
+                        losses.append(chunk[0])
+                        own.append(chunk[1])
                 self._schedule.batch_share = (update + 0.5) / updates
-                self._optimizer_step(sum(loss for loss, _ in losses) / len(episodes))
-                errors += [mse for _, mse in losses]
-        runs = sum(len(episode.truth) for episode in episodes)
-        self.log("mse_train", torch.stack(errors).nanmean(), prog_bar=True, batch_size=runs)
+                self._optimizer_step(sum(losses) / len(episodes))
+        runs, mses = sum(len(episode.truth) for episode in episodes), list(map(torch.stack, errors))
+        logged = mse_by_tag(mses[0].nanmean(0), episodes[0], "train")
+        every = [overall(mse, episode.variables) for mse, episode in zip(mses, episodes, strict=True)]
+        for name, value in (logged | {"mse_train": torch.cat(every).nanmean()}).items():
+            self.log(name, value, prog_bar=name == "mse_train", batch_size=runs)
 
     def validation_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> dict[str, Any]:
         return self._evaluate(batch, "val")
@@ -205,39 +216,56 @@ class RolloutModule(RolloutHolder):
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Any:
         """The `estimate`, `std` and `positions` of an episode. A batch of PyG graphs gives a list of them."""
-        outputs = [prediction(self._replay(episode)) for episode in as_episodes(batch)]
+        outputs = [prediction(self._replay(episode)) for episode in self._episodes(batch)]
         return outputs[0] if isinstance(batch, Episode) else outputs
 
     def _evaluate(self, batch: Any, stage: str) -> dict[str, Any]:
         """Logs every episode, and returns the first."""
         outputs = []
-        for episode in as_episodes(batch):
-            model, result, runs = self._model_on(episode.graph), self._replay(episode), len(episode.truth)
-            for name, value in metrics(result, episode).items():
-                self.log(f"{name}_{stage}", value, prog_bar=name == "mse", batch_size=runs, sync_dist=True)
+        for episode in self._episodes(batch):
+            model, result, runs = self._model_for(episode), self._replay(episode), len(episode.truth)
+            for name, value in metrics(result, episode, stage).items():
+                self.log(name, value, prog_bar=name == f"mse_{stage}", batch_size=runs, sync_dist=True)
             outputs.append(
                 prediction(result) | {"truth": episode.truth, "graph": model.graph, "model": model}
             )
         return outputs[0]
 
     def _replay(self, episode: Episode) -> Result:
-        model = self._model_on(episode.graph)
+        model = self._model_for(episode)
         with single_precision():
             start = self._start(model, episode)
             if self._blend_validation is not None:
                 return self._blend_validation.evaluate(model, start, episode)
-            return model.replay(start, episode.field)
+            return model.replay(start, episode.field, covariates=episode.covariates)
 
-    def _model_on(self, graph: Graph | None) -> Rollout:
-        if graph is None or graph is self.rollout.graph:
+    def _episodes(self, batch: Any) -> list[Episode]:
+        episodes, estimator = as_episodes(batch), self.rollout.estimator
+        if getattr(estimator, "takes_covariates", False) or all(each.covariates is None for each in episodes):
+            return episodes
+        warnings.warn(
+            f"{type(estimator).__name__} does not set takes_covariates, so the changing covariates are left out",
+            stacklevel=1,
+        )
+        return [episode.without_covariates() for episode in episodes]
+
+    def _model_for(self, episode: Episode) -> Rollout:
+        graph, variables = episode.graph or self.rollout.graph, episode.variables
+        options = {} if variables == self.rollout.variables else {"variables": variables}
+        if options and not self._has_option("variables"):
+            raise ValueError(
+                f"the data has variables={variables}, but {type(self.rollout.estimator).__name__} has "
+                f"num_variables={self.rollout.variables}; tracker and adaptive take any number"
+            )
+        if graph is self.rollout.graph and not options:
             return self.rollout
-        model = self._models_by_graph.get(graph) or self._models_by_graph.put(
-            graph, with_shared_weights(self.rollout, self._build, graph)
+        model = self._models_by_graph.get((graph, variables)) or self._models_by_graph.put(
+            (graph, variables), with_shared_weights(self.rollout, partial(self._build, **options), graph)
         )
         return model.train(self.rollout.training)
 
     def _start(self, model: Rollout, episode: Episode) -> State:
-        return cached_start(model, episode.history, self._starts, keep=self.trainer.state.fn == "fit")
+        return cached_start(model, episode, self._starts, keep=self.trainer.state.fn == "fit")
 
     def _optimiser_name(self) -> str:
         parts = [*self.trainer.optimizers, *(each.scheduler for each in self.trainer.lr_scheduler_configs)]

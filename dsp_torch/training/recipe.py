@@ -21,7 +21,8 @@ def own_parts(recipe: Path) -> dict[str, Any]:
     parser.add_class_arguments(RolloutModule, "model")
     with _recipe_errors(recipe):
         config = parser.parse_object({"model": {"sensors": 1, **named_parts(recipe)}})
-        return parser.instantiate_classes(config).model.own_parts
+        instantiate = getattr(parser, "instantiate", None) or parser.instantiate_classes  # Before 4.49.
+        return instantiate(config).model.own_parts
 
 
 def named_parts(recipe: Path) -> dict[str, Any]:

@@ -8,11 +8,11 @@ from lightning.pytorch.utilities import rank_zero_warn
 from torch.utils.tensorboard import SummaryWriter
 
 from dsp_torch._checks import whole_number
-from dsp_torch.nn import masked_mse
 from dsp_torch.report import Canvas, log_figure, trajectories_figure
 from dsp_torch.report.tensorboard import log_hidden
 from dsp_torch.training.baseline import Baseline
 from dsp_torch.training.episode import Episode, as_episodes
+from dsp_torch.training.evaluation import overall, variable_mse, variable_names
 from dsp_torch.training.field_figure import field_figure
 from dsp_torch.training.rollout_report import tensorboards
 from dsp_torch.training.run_record import chart_tag
@@ -62,8 +62,13 @@ class TrainingReport(Callback):
     ) -> None:
         if batch_idx or dataloader_idx or trainer.sanity_checking or not tensorboards(trainer):
             return
-        self._compare(trainer, outputs, as_episodes(batch)[0])
-        self._undrawn = outputs, trainer.current_epoch, trainer.global_step
+        episode = as_episodes(batch)[0]
+        self._compare(trainer, outputs, episode)
+        self._undrawn = (
+            outputs | {"names": variable_names(episode)},
+            trainer.current_epoch,
+            trainer.global_step,
+        )
         if trainer.current_epoch % self.every_n_epochs == 0:
             self._draw(trainer)
 
@@ -73,7 +78,7 @@ class TrainingReport(Callback):
     def _compare(self, trainer: Trainer, outputs: dict[str, Any], episode: Episode) -> None:
         if self._tracker is None:
             return
-        first = Episode(episode.history[0], episode.field[0], episode.truth[0])
+        first = episode.first_run()
         try:
             tracked = self._tracker(outputs["model"], first)
         except ValueError as error:  # A chart is no reason to lose a fit.
@@ -86,7 +91,8 @@ class TrainingReport(Callback):
                 self._tracker_writers[board.log_dir] = SummaryWriter(str(Path(board.log_dir, "tracker")))
             writer, step = self._tracker_writers[board.log_dir], trainer.global_step
             own, base = (
-                float(masked_mse(x, first.truth)) for x in (outputs["estimate"][0], tracked.estimate)
+                float(overall(variable_mse(x, first.truth, first.variables), first.variables))
+                for x in (outputs["estimate"][:1], tracked.estimate)
             )
             board.experiment.add_scalar(_COMPARISON, own, step)
             writer.add_scalar(chart_tag(trainer, _COMPARISON), base, step)
@@ -101,10 +107,13 @@ class TrainingReport(Callback):
             self._canvas = Canvas(outputs["graph"])
         truth, estimate = (outputs[name][0].detach().cpu().double().numpy() for name in ("truth", "estimate"))
         positions, title = outputs["positions"][0].cpu().numpy(), f"Epoch {epoch}"
-        figures = {
-            "trajectories": trajectories_figure(self._canvas, positions, title),
-            "field": field_figure(self._canvas, truth, estimate, positions, title),
-        }
+        figures = {"trajectories": trajectories_figure(self._canvas, positions, title)}
+        if not outputs["names"]:
+            figures["field"] = field_figure(self._canvas, truth, estimate, positions, title)
+        for v, name in enumerate(outputs["names"]):
+            figures[f"field/{name}"] = field_figure(
+                self._canvas, truth[..., v], estimate[..., v], positions, title
+            )
         for board in tensorboards(trainer):
             for name, figure in figures.items():
                 log_figure(board.experiment, f"{name}/val", figure, step=step)

@@ -23,9 +23,18 @@ class Windows(Dataset[Episode]):
     """
 
     def __init__(
-        self, noisy: Tensor, truth: Tensor, graph: Graph, steps: int, batch_size: int, count: int
+        self,
+        noisy: Tensor,
+        truth: Tensor,
+        graph: Graph,
+        steps: int,
+        batch_size: int,
+        count: int,
+        covariates: Tensor | None = None,
+        variable_names: tuple[str, ...] = (),
     ) -> None:
         self.noisy, self.truth, self.graph = noisy, truth, graph
+        self.covariates, self.variable_names = covariates, variable_names
         self.batch_size, self.count = batch_size, count
         self.fold_length = noisy.shape[1] // _FOLDS
         if self.fold_length < 2:
@@ -46,7 +55,9 @@ class Windows(Dataset[Episode]):
             history[:, begin : begin + self.fold_length] = torch.nan
         first = begin + torch.randint(self.fold_length - self.steps + 1, (self.batch_size,))
         rows = first[:, None] + torch.arange(self.steps)
-        return Episode(history, self.noisy[run, rows], self.truth[run, rows], "windows", self.graph, first)
+        known = self.covariates, None if self.covariates is None else self.covariates[rows]
+        field, truth = self.noisy[run, rows], self.truth[run, rows]
+        return Episode(history, field, truth, "windows", self.graph, first, *known, self.variable_names)
 
 
 class _RandomScorer(nn.Module):
@@ -57,9 +68,10 @@ class _RandomScorer(nn.Module):
 class _EpsilonGreedyScorer(Scorer):
     """Gives each sensor, with probability `epsilon`, random scores in place of those of `scorer`."""
 
-    def __init__(self, scorer: nn.Module, epsilon: float, sensors: int) -> None:
+    def __init__(self, scorer: nn.Module, epsilon: float, sensors: int, variables: int = 1) -> None:
         super().__init__()
         self.scorer, self.epsilon, self.sensors = scorer, epsilon, sensors
+        self.variables = variables
 
     def forward(self, belief: Belief, positions: Tensor, candidates: Candidates) -> Tensor:
         noise, is_random = self._draw(belief, candidates)
@@ -71,9 +83,12 @@ class _EpsilonGreedyScorer(Scorer):
         return lambda positions, turn: noise.where(is_random, scores(positions, turn))
 
     def _draw(self, belief: Belief, candidates: Candidates) -> tuple[Tensor, Tensor]:
-        noise = torch.rand_like(candidates.nodes, dtype=belief.estimate.dtype)
-        by_sensor = torch.rand(*noise.shape[:-1], self.sensors, device=noise.device) < self.epsilon
-        return noise, by_sensor.gather(-1, candidates.sensor.expand_as(noise))
+        # Each variable's points are scored in turn, and all must agree on which sensors move at random.
+        if self.variables == 1 or not (candidates.nodes % self.variables).any():
+            noise = torch.rand_like(candidates.nodes, dtype=belief.estimate.dtype)
+            by_sensor = torch.rand(*noise.shape[:-1], self.sensors, device=noise.device) < self.epsilon
+            self._drawn = noise, by_sensor.gather(-1, candidates.sensor.expand_as(noise))
+        return self._drawn
 
 
 def with_random_moves(model: Rollout, probability: float = 1.0) -> Rollout:
@@ -91,7 +106,7 @@ def with_random_moves(model: Rollout, probability: float = 1.0) -> Rollout:
             "random; it cannot train with exploration below 1, or with a scorer that has weights to learn"
         )
     elif probability:
-        scorer = _EpsilonGreedyScorer(scorer, probability, model.sensors)
+        scorer = _EpsilonGreedyScorer(scorer, probability, model.sensors, model.variables or 1)
     copy = Rollout(
         model.sensors, model.sensing, estimator, scorer, model.placement, _RandomSelection(), turns
     )
@@ -102,10 +117,10 @@ def start_windows(model: Rollout, start: State, first_step: Tensor) -> State:
     """Expand the state after a history `[1, H, N]` to a batch, with one run at the start of each window."""
     runs = map_tensors(lambda x: x.expand(len(first_step), *x.shape[1:]), start.belief)
     belief = model.estimator.restart(runs, first_step)
-    return State(model.selection(belief, model.placement, model.sensors), belief)
+    return State(model.selection(belief, model.placement, model.sensors), belief, variables=model.variables)
 
 
 class _RandomSelection(nn.Module):
     def forward(self, belief: Belief, placement: VoronoiPlacement, sensors: int) -> Tensor:
-        scores = torch.rand_like(belief.estimate) + placement.startable
+        scores = torch.rand_like(belief.estimate[..., : placement.graph.num_nodes]) + placement.startable
         return scores.index_fill(-1, placement.fixed, 3).topk(sensors).indices

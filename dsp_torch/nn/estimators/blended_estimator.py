@@ -75,7 +75,7 @@ class BlendedEstimator(FilterWrapper):
 
     def start(self, history: Tensor, sensing: ChebFilter, **known: Any) -> BlendedBelief:
         kalman = self.estimator.start(history, sensing, **known)
-        network = self.network.start(history, sensing, **known if self.network.takes_covariates else {})
+        network = self.network.start(history, sensing, **self._for_network(known))
         sums = kalman.variance_scale.new_zeros(*kalman.variance_scale.shape, 3)
         return BlendedBelief(**vars(kalman), network=network, filtered=kalman.estimate, sums=sums)
 
@@ -85,7 +85,7 @@ class BlendedEstimator(FilterWrapper):
         trusted = readings.values.masked_fill(kalman.suspect, torch.nan)
         network = self.network.read(belief.network, replace(readings, values=trusted, noise_std=None))
         kalman_std = kalman.std
-        sums = _updated_sums(belief, readings.nodes, trusted, kalman_std.square().mean(-1, keepdim=True))
+        sums = _updated_sums(belief, readings.nodes, trusted, kalman_std, self.num_variables or 1)
         share, std = self._weight(sums), network.std
         return replace(
             _with_both(belief, kalman, network),
@@ -101,7 +101,9 @@ class BlendedEstimator(FilterWrapper):
 
     def learn(self, belief: BlendedBelief, sensing: ChebFilter, **known: Any) -> BlendedBelief:  # type: ignore[override]
         kalman = self.estimator.learn(belief, sensing, **known)
-        return _with_both(belief, kalman, self.network.learn(belief.network, sensing))
+        return _with_both(
+            belief, kalman, self.network.learn(belief.network, sensing, **self._for_network(known))
+        )
 
     @property
     def trained_part(self) -> Estimator:
@@ -131,6 +133,9 @@ class BlendedEstimator(FilterWrapper):
         weight, error = block_ratio((own * (own - other), (own - other) ** 2, own) for own, other in errors)
         self.share.copy_((weight - error).nan_to_num().clamp(0, _LARGEST_SHARE))
 
+    def _for_network(self, known: dict[str, Any]) -> dict[str, Any]:
+        return known if self.network.takes_covariates else {}
+
     def _weight(self, sums: Tensor | None) -> Tensor:
         """w, `[..., 1]`."""
         if sums is None:
@@ -141,13 +146,20 @@ class BlendedEstimator(FilterWrapper):
 
 
 @torch.no_grad()
-def _updated_sums(belief: BlendedBelief, nodes: Tensor, readings: Tensor, cap: Tensor) -> Tensor | None:
-    """A reading has weight min(1, cap / d²). Otherwise one large d, even if right, would sink the t-test."""
+def _updated_sums(
+    belief: BlendedBelief, nodes: Tensor, readings: Tensor, std: Tensor, variables: int
+) -> Tensor | None:
+    """A reading has weight min(1, cap / d²), where the cap is the filter's mean variance of its variable.
+
+    Otherwise one large d, even if right, would sink the t-test.
+    """
     if belief.sums is None or belief.filtered is None:
         return None
     observed, expected = ~readings.isnan(), belief.filtered.gather(-1, nodes)
     difference = (belief.network.estimate.gather(-1, nodes) - expected).to(belief.sums).where(observed, 0)
-    weighted = difference * cap / difference.square().maximum(cap)
+    cap = std.square().unflatten(-1, (-1, variables)).mean(-2).gather(-1, nodes % variables)
+    # Several variables are summed in units of their caps.
+    weighted = difference * (cap if variables == 1 else 1) / difference.square().maximum(cap)
     agreement = (readings - expected).nan_to_num() * weighted
     decay = (1 - 1 / _MEMORY) ** observed.sum(-1, keepdim=True)
     return decay * belief.sums + torch.stack([agreement, weighted * difference, agreement**2], -1).sum(-2)

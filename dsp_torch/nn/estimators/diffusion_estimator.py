@@ -1,6 +1,7 @@
 """A recurrent graph network that learns how a field moves, and where it is uncertain."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -8,6 +9,7 @@ from torch import Tensor, nn
 from dsp_torch._checks import whole_number
 from dsp_torch._linalg import identity_like, rows_at
 from dsp_torch.graph import Graph
+from dsp_torch.nn.estimators.covariate_trend import CovariateTrend, detrended
 from dsp_torch.nn.estimators.node_statistics import STATIC_FEATURES, NodeStatistics
 from dsp_torch.nn.interfaces import Belief, Estimator, Forecast
 from dsp_torch.nn.networks.diffusion_cell import DiffusionCell
@@ -23,16 +25,17 @@ _FAULT_FACTOR = 5  # Times the largest anomaly in the history.
 
 @dataclass(frozen=True)
 class DiffusionBelief(Belief):
-    """The state of a `DiffusionEstimator`.
+    """The state of a `DiffusionEstimator`. With V variables, N counts the points.
 
     Attributes:
-        statistics: Those of the history.
-        limit: A reading further than this from its node's mean is taken for a fault, `[..., 1]`.
+        statistics: Those of the history, less its trend.
+        limit: A reading further than this from its node's mean is taken for a fault, `[..., V]`.
         hidden_state: The network's, `[..., N, width]`.
         variance: That of the estimate, `[..., N]`.
         time: The number of the last step, `[...]`.
         unread: How many steps in a row have had no reading, `[...]`.
         rejected: Which of the last readings were taken for faults, `[..., M]`.
+        trend: What any covariates explain of the estimate.
     """
 
     statistics: NodeStatistics
@@ -42,6 +45,7 @@ class DiffusionBelief(Belief):
     time: Tensor
     unread: Tensor
     rejected: Tensor
+    trend: CovariateTrend | None = None
 
     @property
     def std(self) -> Tensor:
@@ -60,17 +64,30 @@ class DiffusionEstimator(Estimator[DiffusionBelief]):
     both, and each node's statistics. All are in units of the history's anomalies, so the weights suit any
     field, graph and number of sensors.
 
+    The usual field includes the history's regression on any covariates. The cell also sees the graph's
+    covariates and edge features, and as many changing covariates as it was built for. Several variables share
+    the cell, each in its own units, and inform each other through the kriging.
+
     While nothing is read, the estimate relaxes to the usual field and the variance never falls.
 
     Args:
         graph: The graph to pass messages on.
         width: The size of h.
+        variables: V, if values have a last axis of variables. No weight depends on it.
+        covariates: How many changing covariates the cell has weights for. With 0, any number of them
+            act through the regression alone.
     """
 
-    def __init__(self, graph: Graph, width: int = 32) -> None:
+    takes_covariates = True
+
+    def __init__(
+        self, graph: Graph, width: int = 32, variables: int | None = None, covariates: int = 0
+    ) -> None:
         super().__init__()
         self.graph, self.width = graph, whole_number("width", width, 1)
-        self.cell = DiffusionCell(graph, STATIC_FEATURES + 6, 3, width)
+        self.num_variables = None if variables is None else whole_number("variables", variables, 1)
+        self.num_covariates = whole_number("covariates", covariates, 0)
+        self.cell = DiffusionCell(graph, STATIC_FEATURES + 6, 3, width, self.num_covariates)
         self.head = nn.Sequential(nn.Linear(width, width), nn.SiLU(), nn.Linear(width, 2))
         self.kriging_gain = nn.Parameter(torch.tensor(_INITIAL_GAIN))
 
@@ -81,26 +98,55 @@ class DiffusionEstimator(Estimator[DiffusionBelief]):
     def extra_repr(self) -> str:
         return f"width={self.width}, kriging_gain={self.kriging_gain.item():.3g}"
 
-    def start(self, history: Tensor, sensing: ChebFilter) -> DiffusionBelief:
+    def start(
+        self, history: Tensor, sensing: ChebFilter, covariates: Tensor | None = None
+    ) -> DiffusionBelief:
         if not sensing.is_identity:
             raise ValueError("DiffusionEstimator needs sensors that read single nodes")
-        history = _recent_and_sound(history.detach())
-        statistics = NodeStatistics.of(history, self.graph)
-        largest = (history - statistics.mean[..., None, :]).abs().nan_to_num().flatten(-2).amax(-1, True)
-        time = torch.full_like(largest[..., 0], history.shape[-2] - 1, dtype=torch.long)
-        return self._uninformed(statistics, _FAULT_FACTOR * largest, time)
+        given, variables = 0 if covariates is None else covariates.shape[-1], self._variables
+        if self.num_covariates not in (0, given):
+            raise ValueError(
+                f"the network has weights for {self.num_covariates} changing covariates, but the history has "
+                f"{given}; give it those that it was trained with, in the same order"
+            )
+        history = _recent_and_sound(history.detach(), variables)
+        history, trend = detrended(history, self.graph, covariates, variables)
+        statistics = NodeStatistics.of(history, self.graph, variables)
+        largest = (history - statistics.mean[..., None, :]).abs().nan_to_num().amax(-2)
+        limit = _FAULT_FACTOR * largest.unflatten(-1, (-1, variables)).amax(-2)
+        time = torch.full_like(limit[..., 0], history.shape[-2] - 1, dtype=torch.long)
+        return self._uninformed(statistics, limit, time, trend)
 
     @takes_readings
     def forward(self, belief: DiffusionBelief, readings: Readings) -> DiffusionBelief:
         refuse_noise_std(self, readings)
-        known, nodes, time = belief.statistics, readings.nodes, belief.time + 1
-        rejected = (readings.values - known.mean.gather(-1, nodes)).abs() > belief.limit
-        observed = ~(readings.values.isnan() | rejected)
+        if readings.covariates is not None and (belief.trend is None or belief.trend.covariates is None):
+            raise ValueError(
+                "the network learns the covariates' effects from the history; give them to start"
+            )
+        if belief.trend is None:
+            return self._updated(belief, readings.nodes, readings.values, None)
+        trend = belief.trend.at(readings.covariates)
+        explained, rest = trend.values, replace(belief, estimate=belief.estimate - belief.trend.values)
+        residuals = readings.values - explained.gather(-1, readings.nodes)
+        rest = self._updated(rest, readings.nodes, residuals, trend.features.asinh())
+        return replace(rest, estimate=rest.estimate + explained, trend=trend)
+
+    def _updated(
+        self, belief: DiffusionBelief, nodes: Tensor, readings: Tensor, covariates: Tensor | None
+    ) -> DiffusionBelief:
+        """One step for the field less its trend, given the standardised `covariates` `[..., N, F]`."""
+        known, time, variables = belief.statistics, belief.time + 1, self._variables
+        rejected = (readings - known.mean.gather(-1, nodes)).abs() > belief.limit.gather(
+            -1, nodes % variables
+        )
+        observed = ~(readings.isnan() | rejected)
         cycle = known.cycle_at(time)
-        usual = _usual_field(known, cycle)
+        usual = _usual_field(known, cycle, variables)
         last = (belief.estimate - usual) / known.unit
 
-        anomalies = (readings.values.where(observed, 0) - usual.gather(-1, nodes)) / known.unit
+        unit = known.unit.expand_as(usual).gather(-1, nodes)
+        anomalies = (readings.where(observed, 0) - usual.gather(-1, nodes)) / unit
         values = torch.stack([torch.ones_like(anomalies), anomalies, anomalies - last.gather(-1, nodes)], -1)
         values = values * observed[..., None]
         sums = last.new_zeros(*last.shape, 3).scatter_add(-2, nodes[..., None].expand_as(values), values)
@@ -112,8 +158,12 @@ class DiffusionEstimator(Estimator[DiffusionBelief]):
         own = torch.stack([last, cycle, (known.mean - usual) / known.unit], -1)
         features = torch.cat([own, *interpolated, known.features], -1)
 
-        state = self.cell(*(x.movedim(-2, 0) for x in (features, sources, belief.hidden_state)))
-        anomaly, spread = self.head(state).to(last).movedim(0, -2).unbind(-1)
+        # To the cell, the variables are one more dimension of the batch.
+        inputs = (
+            x.unflatten(-2, (-1, variables)).movedim(-3, 0) for x in (features, sources, belief.hidden_state)
+        )
+        state = self.cell(*inputs, None if covariates is None else covariates.movedim(-2, 0)[..., None, :])
+        anomaly, spread = self.head(state).to(last).movedim(0, -3).flatten(-3, -2).unbind(-1)
         estimate = usual + known.unit * (2 * anomaly + self.kriging_gain * interpolated[0][..., 0])
         variance = known.unit**2 * (nn.functional.softplus(spread) ** 2 + 1e-4)
 
@@ -122,9 +172,8 @@ class DiffusionEstimator(Estimator[DiffusionBelief]):
             kept = (-unread[..., None].to(last) / _RELAXATION_STEPS).exp()
             relaxed = ((known.unit * known.spread) ** 2).lerp(variance, kept**2).maximum(belief.variance)
             estimate, variance = usual.lerp(estimate, kept), relaxed.where(unread[..., None] > 0, variance)
-        return DiffusionBelief(
-            estimate, known, belief.limit, state.movedim(0, -2), variance, time, unread, rejected
-        )
+        state = state.movedim(0, -3).flatten(-3, -2)
+        return DiffusionBelief(estimate, known, belief.limit, state, variance, time, unread, rejected)
 
     def wait(self, belief: DiffusionBelief, steps: int) -> DiffusionBelief:
         if steps > 4 * _RELAXATION_STEPS:  # By then the readings are forgotten.
@@ -137,44 +186,57 @@ class DiffusionEstimator(Estimator[DiffusionBelief]):
         return replace(belief, time=belief.time + min(steps, 0))
 
     def restart(self, belief: DiffusionBelief, step: Tensor) -> DiffusionBelief:
-        return self._uninformed(belief.statistics, belief.limit, step - 1)
+        return self._uninformed(belief.statistics, belief.limit, step - 1, belief.trend)
 
-    def forecast(self, belief: DiffusionBelief, steps: int) -> Forecast:
-        estimates, stds = [], []
-        for _ in range(steps):
-            belief = self._unread_step(belief)
+    def forecast(self, belief: DiffusionBelief, steps: int, **known: Any) -> Forecast:
+        estimates, stds, covariates = [], [], known.get("covariates")
+        for step in range(steps):
+            belief = self._unread_step(belief, None if covariates is None else covariates[..., step, :, :])
             estimates.append(belief.estimate)
             stds.append(belief.std)
         return Forecast(torch.stack(estimates, -2), torch.stack(stds, -2))
 
-    def anticipate(self, belief: DiffusionBelief, nodes: Tensor, heard: Tensor) -> DiffusionBelief:
-        expected = self._unread_step(belief).estimate.gather(-1, nodes)
-        return self.read(belief, Readings(nodes, expected.where(heard, torch.nan)))
+    def anticipate(
+        self, belief: DiffusionBelief, nodes: Tensor, heard: Tensor, **known: Any
+    ) -> DiffusionBelief:
+        expected = self._unread_step(belief, **known).estimate.gather(-1, nodes)
+        return self.read(belief, Readings(nodes, expected.where(heard, torch.nan), **known))
 
-    def _unread_step(self, belief: DiffusionBelief) -> DiffusionBelief:
+    @property
+    def _variables(self) -> int:
+        return self.num_variables or 1
+
+    def _unread_step(self, belief: DiffusionBelief, covariates: Tensor | None = None) -> DiffusionBelief:
         missing = torch.full_like(belief.estimate[..., :1], torch.nan)
-        return self.read(belief, Readings(torch.zeros_like(missing, dtype=torch.long), missing))
+        nodes = torch.zeros_like(missing, dtype=torch.long)
+        return self.read(belief, Readings(nodes, missing, covariates=covariates))
 
-    def _uninformed(self, statistics: NodeStatistics, limit: Tensor, time: Tensor) -> DiffusionBelief:
-        usual = _usual_field(statistics, statistics.cycle_at(time))
+    def _uninformed(
+        self, statistics: NodeStatistics, limit: Tensor, time: Tensor, trend: CovariateTrend | None
+    ) -> DiffusionBelief:
+        usual = _usual_field(statistics, statistics.cycle_at(time), self._variables)
+        usual = usual if trend is None else usual + trend.values
         state, variance = (
             usual.new_zeros(*usual.shape, self.width),
             (statistics.unit * statistics.spread) ** 2,
         )
         return DiffusionBelief(
-            usual, statistics, limit, state, variance, time, 0 * time, usual[..., :0].bool()
+            usual, statistics, limit, state, variance, time, 0 * time, usual[..., :0].bool(), trend
         )
 
 
-def _recent_and_sound(history: Tensor) -> Tensor:
+def _recent_and_sound(history: Tensor, variables: int) -> Tensor:
     """The history with NaN in place of its faults, and of all but its latest snapshots."""
     later = (~history.isnan().all(-1)).flip(-1).cumsum(-1).flip(-1)
     recent = history.masked_fill((later > _HISTORY)[..., None], torch.nan)
-    faults = [faulty(run) for run in recent.reshape(-1, *recent.shape[-2:])]
+    faults = [
+        torch.stack([faulty(run[:, first::variables]) for first in range(variables)], -1)
+        for run in recent.reshape(-1, *recent.shape[-2:])
+    ]
     return recent.masked_fill(torch.stack(faults).view(recent.shape), torch.nan)
 
 
-def _usual_field(known: NodeStatistics, cycle: Tensor) -> Tensor:
+def _usual_field(known: NodeStatistics, cycle: Tensor, variables: int) -> Tensor:
     """The nodes' means and their cycle, each shrunk by s² / (s² + c²) for its variance s.
 
     Differences between nodes that are small beside the anomalies are mostly chance.
@@ -183,14 +245,12 @@ def _usual_field(known: NodeStatistics, cycle: Tensor) -> Tensor:
     def shrunk(x: Tensor, variance: Tensor) -> Tensor:
         return x * variance**2 / (variance**2 + _SHRINKAGE**2)
 
-    level = known.mean.mean(-1, keepdim=True)
-    offsets, cycle_variance = (
-        (known.mean - level) / known.unit,
-        known.cycle.square().mean(-2).sum(-1, True) / 2,
-    )
-    return level + known.unit * (
-        shrunk(offsets, offsets.square().mean(-1, True)) + shrunk(cycle, cycle_variance)
-    )
+    mean, unit, cycle = (x.unflatten(-1, (-1, variables)) for x in (known.mean, known.unit, cycle))
+    level = mean.mean(-2, keepdim=True)
+    offsets = (mean - level) / unit
+    cycle_variance = known.cycle.unflatten(-2, (-1, variables)).square().mean(-3, True).sum(-1) / 2
+    departures = shrunk(offsets, offsets.square().mean(-2, True)) + shrunk(cycle, cycle_variance)
+    return (level + unit * departures).flatten(-2)
 
 
 def _interpolated(factor: Tensor, spread: Tensor, nodes: Tensor, values: Tensor, observed: Tensor) -> Tensor:

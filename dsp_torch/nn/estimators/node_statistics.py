@@ -1,6 +1,6 @@
 """What a history tells a network about each node."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -22,9 +22,11 @@ _PATTERNS, _NEIGHBOURS, _POOL = 48, 6, 4096
 class NodeStatistics:
     """Statistics of a history. Each has the runs' dimensions in front.
 
+    With V variables, N counts the points, and the correlations also join one variable to another.
+
     Attributes:
         mean: `[N]`.
-        unit: The size of the field's anomalies, `[1]`. What follows is in that unit.
+        unit: The size of the field's anomalies, `[1]`, or with several variables `[N]`. What follows is in that unit.
         spread: The standard deviation of each node's anomalies, `[N]`.
         cycle: The coefficients of `waves`, `[N, WAVES]`.
         frequency: Cycles per step, `[]`.
@@ -49,9 +51,9 @@ class NodeStatistics:
     @classmethod
     @torch.no_grad()
     @full_precision
-    def of(cls, history: Tensor, graph: Graph) -> "NodeStatistics":
+    def of(cls, history: Tensor, graph: Graph, variables: int = 1) -> "NodeStatistics":
         runs = history.detach().reshape(-1, *history.shape[-2:])
-        return stack_runs([_of_one_run(run, graph) for run in runs], history.shape[:-2])
+        return stack_runs([_of_one_run(run, graph, variables) for run in runs], history.shape[:-2])
 
     @property
     def persistence(self) -> Tensor:
@@ -62,13 +64,31 @@ class NodeStatistics:
         return times(self.cycle, waves(time, self.frequency).to(self.cycle))
 
 
-def _of_one_run(history: Tensor, graph: Graph) -> NodeStatistics:
-    if not DenseHistory.suits(history):
-        raise ValueError("a recurrent network needs varying snapshots of most nodes; the tracker does not")
-    geometry = Geometry(graph, history)
+def check_dense(history: Tensor, variables: int) -> None:
+    if not DenseHistory.suits(history, variables):
+        each = ", for each variable" if variables > 1 else ""
+        raise ValueError(
+            f"a recurrent network needs varying snapshots of most nodes{each}; the tracker does not"
+        )
+
+
+def _of_one_run(history: Tensor, graph: Graph, variables: int) -> NodeStatistics:
+    check_dense(history, variables)
+    if variables == 1:
+        return _in_one_unit(history, graph, 1)
+    apart = history.unflatten(1, (-1, variables))
+    means = apart.nanmean(0)
+    level, unit = means.nanmean(0), (apart - means).square().nanmean((0, 1)).sqrt()
+    level, unit = level.repeat(graph.num_nodes), unit.repeat(graph.num_nodes)
+    known = _in_one_unit((history - level) / unit, graph, variables)
+    return replace(known, mean=level + unit * known.mean, unit=unit * known.unit)
+
+
+def _in_one_unit(history: Tensor, graph: Graph, variables: int) -> NodeStatistics:
+    geometry = Geometry(graph, history, variables)
     source = DenseHistory(history, geometry, noise_std=0.0)
     setting, nodes_at = source.statistics(source.likeliest_frequency())
-    nodes = nodes_at(geometry, torch.arange(graph.num_nodes, device=history.device))
+    nodes = nodes_at(geometry, torch.arange(history.shape[1], device=history.device))
     mean, spread = setting.level + setting.unit * nodes.mean, (nodes.variance + 0.02).sqrt()
     anomalies, changes = (normalize(factor, dim=1)[:, :_PATTERNS] for factor in nodes.patterns[:2])
 
@@ -81,7 +101,9 @@ def _of_one_run(history: Tensor, graph: Graph) -> NodeStatistics:
     )
     neighbours, weights = (
         torch.stack(pair, 1)
-        for pair in zip(_strongest_neighbours(graph, mean), _most_correlated(anomalies), strict=True)
+        for pair in zip(
+            _strongest_neighbours(graph, variables, mean), _most_correlated(anomalies), strict=True
+        )
     )
     weights = weights / (weights.sum(-1, keepdim=True) + 0.1)
     unit = mean.new_tensor([setting.unit])
@@ -90,7 +112,7 @@ def _of_one_run(history: Tensor, graph: Graph) -> NodeStatistics:
     )
 
 
-def _strongest_neighbours(graph: Graph, like: Tensor) -> tuple[Tensor, Tensor]:
+def _strongest_neighbours(graph: Graph, variables: int, like: Tensor) -> tuple[Tensor, Tensor]:
     edges = graph.adjacency.tocoo()
     order = np.lexsort((-edges.data, edges.row))
     place = np.arange(len(order)) - graph.adjacency.indptr[edges.row[order]]
@@ -98,7 +120,8 @@ def _strongest_neighbours(graph: Graph, like: Tensor) -> tuple[Tensor, Tensor]:
     neighbours, weights = (np.zeros((graph.num_nodes, _NEIGHBOURS), kind) for kind in (int, float))
     neighbours[edges.row[kept], place] = edges.col[kept]
     weights[edges.row[kept], place] = edges.data[kept] / edges.data.max(initial=0)
-    return on_device(neighbours, like), on_device(weights, like)
+    points = (neighbours[:, None] * variables + np.arange(variables)[:, None]).reshape(-1, _NEIGHBOURS)
+    return on_device(points, like), on_device(weights.repeat(variables, 0), like)
 
 
 def _most_correlated(factor: Tensor) -> tuple[Tensor, Tensor]:

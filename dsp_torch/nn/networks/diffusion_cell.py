@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from dsp_torch.graph import Graph
 from dsp_torch.graph.operators import derivatives, random_walk
+from dsp_torch.nn.networks.feature_inputs import FeatureInputs
 from dsp_torch.nn.resettable import Resettable
 from dsp_torch.statespace.geometry import Geometry
 
@@ -24,13 +25,14 @@ class DiffusionCell(Resettable):
     Tensors have their nodes first, `[N, ..., C]`, so that one sparse product serves a whole batch.
 
     Args:
-        graph: Gives the edges. No weight depends on it.
+        graph: Gives the edges. Only the weights of its covariates and edge features depend on it.
         features: The number of inputs at each node.
         sources: The number of further inputs that are 0 except at a few nodes, and are diffused.
         width: The size of h.
+        covariates: The number of those that change in time; see `FeatureInputs`.
     """
 
-    def __init__(self, graph: Graph, features: int, sources: int, width: int) -> None:
+    def __init__(self, graph: Graph, features: int, sources: int, width: int, covariates: int = 0) -> None:
         from dsp_torch.nn.networks.graph_operator import GraphOperator  # PyG is slow to load.
 
         super().__init__()
@@ -41,8 +43,11 @@ class DiffusionCell(Resettable):
         self.hidden = nn.Linear(width + features + 5 * (sources + _MESSAGE), 2 * width)
         self.pooled = nn.Linear(width, 2 * width, bias=False)
         self.update = nn.Linear(2 * width, 2 * width)
+        self.feature_inputs = FeatureInputs(graph, covariates, sources + _MESSAGE, 2 * width)
 
-    def forward(self, features: Tensor, sources: Tensor, state: Tensor) -> Tensor:
+    def forward(
+        self, features: Tensor, sources: Tensor, state: Tensor, covariates: Tensor | None = None
+    ) -> Tensor:
         """The next state."""
         count = sources.shape[-1]
         for_near, for_far, velocity = self.message(state).split([_MESSAGE, _MESSAGE, 2], -1)
@@ -52,6 +57,7 @@ class DiffusionCell(Resettable):
         advection = torch.addcmul(velocity[..., :1] * east, velocity[..., 1:], north)[..., count:]
 
         inputs = torch.cat([state, features, sources, near, far, east, north, advection], -1)
-        hidden = nn.functional.silu(self.hidden(inputs) + self.pooled(state.mean(0)))
+        shift = self.pooled(state.mean(0)) + self.feature_inputs(covariates, sources, for_near)
+        hidden = nn.functional.silu(self.hidden(inputs) + shift)
         gate, update = self.update(hidden).to(state.dtype).chunk(2, -1)
         return state.lerp(update.tanh(), (gate - 1).sigmoid())  # The gate starts mostly closed.

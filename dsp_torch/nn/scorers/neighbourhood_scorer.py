@@ -16,7 +16,8 @@ class NeighbourhoodScorer(Scorer):
     """The mean variance around a node, discounted for what the other sensors will read there.
 
     The score is (P²v)(y) · Πⱼ (1 − 0.9 exp(−‖y − qⱼ‖² / 2r²)), for a random walk P, the belief's variances v,
-    the other sensors' places qⱼ, and r = 2 edge lengths.
+    the other sensors' places qⱼ, and r = 2 edge lengths. Of several variables, each one's v is relative to
+    its mean, so that their units do not matter.
 
     Args:
         graph: Gives the edges and the places.
@@ -41,12 +42,17 @@ class NeighbourhoodScorer(Scorer):
             raise ValueError(
                 f"NeighbourhoodScorer needs a belief with a std, which {type(belief).__name__} lacks"
             )
-        variance = self.walk(std.square().movedim(-1, 0), _HOPS).movedim(0, -1).gather(-1, candidates.nodes)
-        places, own = self.places[candidates.nodes], candidates.sensor[..., None]
+        variance = std.square().unflatten(-1, (self.graph.num_nodes, -1))
+        if (variables := variance.shape[-1]) > 1:
+            variance = variance / variance.mean(-2, keepdim=True)
+        variance = (
+            self.walk(variance.movedim(-2, 0), _HOPS).movedim(0, -2).flatten(-2).gather(-1, candidates.nodes)
+        )
+        places, own = self.places[candidates.nodes // variables], candidates.sensor[..., None]
 
         def scores(positions: Tensor, turn: int) -> Tensor:
             distance = torch.cdist(
-                places, self.places[positions], compute_mode="donot_use_mm_for_euclid_dist"
+                places, self.places[positions // variables], compute_mode="donot_use_mm_for_euclid_dist"
             )
             overlap = (distance.square_() / (-2 * _RADIUS**2)).clamp_min_(-20).exp_().scatter_(-1, own, 0)
             return variance * (1 - _DISCOUNT * overlap).prod(-1)

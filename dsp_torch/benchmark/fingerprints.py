@@ -29,7 +29,8 @@ def task_digest(task: Task) -> str:
     graph = task.graph
     arrays = graph.edge_index.numpy(), graph.edge_weight.detach().numpy(), graph.pos, graph.arcs.indices
     numbers = task.x.shape, task.validation_start, task.test_start, task.sensors, task.hops, task.noise_std
-    return digest(task.x, task.truth, *arrays, graph.geographic, numbers)
+    features = (each.numpy() for each in (graph.covariates, graph.edge_attr) if each is not None)
+    return digest(task.x, task.truth, *arrays, graph.geographic, numbers, *features)
 
 
 @cache

@@ -1,6 +1,7 @@
 """Tasks: a field with its splits, its noise, the number of sensors and their reach."""
 
 import math
+import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -156,6 +157,14 @@ def _read(source: str, **reading: Any) -> tuple[Field, dict[str, Any]]:
     if source not in BUNDLED and not Path(source).suffix and not Path(source).exists():
         raise ValueError(f"{source} is neither a file nor a task; the tasks are {', '.join(TASK_NAMES)}")
     field = read_field(source, **reading)
+    if field.variables:
+        raise ValueError(
+            f"a task has one variable, but {source} has {', '.join(field.variables)}; choose one"
+        )
+    if field.covariates is not None:
+        warnings.warn(
+            f"a task has only static covariates, so those of {source} that change are left out", stacklevel=3
+        )
     if source in BUNDLED:
         return field, {"history": BUNDLED[source].history, "sensors": BUNDLED[source].sensors}
     is_case = source.lower().endswith(".npz") and Path(source).is_file()

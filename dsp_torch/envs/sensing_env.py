@@ -76,6 +76,10 @@ class SensingEnv(gymnasium.Env):
         if episode_steps is not None:
             self.episode_steps = min(self.episode_steps, whole_number("episode_steps", episode_steps, 1))
         self.model = _model(model, self.task)
+        if self.model.variables is not None:
+            raise ValueError(
+                f"the environment has one variable, but the model has variables={self.model.variables}"
+            )
         with _seeded_torch(0):
             self._first = self.model.start(self._history)
         self.mean = float(np.nanmean(self._history, dtype=float))

@@ -30,6 +30,7 @@ def check_estimator(
     *,
     sensors: int = 3,
     history: int = 30,
+    covariates: int = 0,
     skip: Collection[str] = (),
 ) -> None:
     """Raise a `CheckError` that names the rule and the cause, if the estimator breaks the contract.
@@ -41,28 +42,33 @@ def check_estimator(
         graph: The graph to run on. By default it is the `Graph` that the estimator holds, or a small one.
         sensors: K.
         history: How many snapshots `start` is given.
+        covariates: How many changing covariates it is given.
         skip: Rules to leave out, of "shapes", "in_place", "batches", "nan", "gradients" and "saving".
     """
     rules = {"shapes": _shapes, "in_place": _in_place, "batches": _batches, "nan": _nan}
     rules |= {"gradients": _gradients, "saving": check_saving}
     run_rules(
-        estimator, rules, lambda: Trial(estimator, nn.UncertaintyScorer(), graph, sensors, history), skip
+        estimator,
+        rules,
+        lambda: Trial(estimator, nn.UncertaintyScorer(), graph, sensors, history, covariates),
+        skip,
     )
 
 
 def _shapes(trial: Trial) -> None:
     first = trial.start(trial.history[0])
-    _require_belief("start", first, (trial.graph.num_nodes,))
+    _require_belief("start", first, trial.field.shape[-1:])
     second = trial.read(first, trial.positions[0], trial.readings[0, :1])
-    _require_belief("forward", second, (trial.graph.num_nodes,))
+    _require_belief("forward", second, trial.field.shape[-1:])
     _require_finite(second, "after readings without gaps")
 
 
 def _in_place(trial: Trial) -> None:
     estimator, sensing = trial.estimator, trial.model.sensing
     belief = unchanged_by("start", trial.start, history=trial.history[0])
-    for nodes, values in zip(trial.positions[0], trial.with_gaps(), strict=True):
-        belief = unchanged_by("forward", estimator.read, belief=belief, positions=nodes, readings=values)
+    for nodes, values in zip(trial.points(trial.positions[0]), trial.with_gaps(), strict=True):
+        readings = nn.Readings(nodes, values, **trial.known(-1))
+        belief = unchanged_by("forward", estimator.read, belief=belief, readings=readings)
         belief = unchanged_by("learn", estimator.learn, belief=belief, sensing=sensing)
     unchanged_by("wait", estimator.wait, belief=belief, steps=2)
 
@@ -76,7 +82,7 @@ def _in_place(trial: Trial) -> None:
 
 
 def _batches(trial: Trial) -> None:
-    nodes = trial.graph.num_nodes
+    nodes = trial.field.shape[-1]
     batch = trial.belief(slice(None))
     _require_belief("forward, for a batch,", batch, (RUNS, nodes))
     for tensor in tensors_in(batch):

@@ -3,24 +3,28 @@
 import copy
 import dataclasses
 import tempfile
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from dsp_torch.nn.state import by_variable
 from dsp_torch.storage import load, save
 from dsp_torch.testing.rules import Violation, identical, require, seeded
-from dsp_torch.testing.trial import Trial
+from dsp_torch.testing.trial import STEPS, Trial
 
 
 def check_saving(trial: Trial) -> None:
-    model, field = trial.model, trial.field[0]
+    model, later = trial.model, trial.known(slice(1 - STEPS, None))
+    history, field = by_variable((trial.history[0], trial.field[0]), model.variables)
     rebuilt = copy.deepcopy(model, {id(trial.graph): trial.graph})
-    state = model.replay(model.start(trial.history[0], trial.positions[0, 0]), field[:1]).state
-    expected = seeded(model.replay, state, field[1:])
+    state = model.start(history, trial.positions[0, 0], **trial.known(slice(-STEPS)))
+    state = model.replay(state, field[:1], **trial.known(slice(-STEPS, 1 - STEPS))).state
+    expected = seeded(partial(model.replay, **later), state, field[1:])
     try:
         with tempfile.TemporaryDirectory() as folder:
             save(Path(folder) / "state.pt", model, state)
             rebuilt, loaded = load(Path(folder) / "state.pt", rebuilt)
-        resumed = seeded(rebuilt.replay, loaded, field[1:])
+        resumed = seeded(partial(rebuilt.replay, **later), loaded, field[1:])
     except Exception as error:
         if place := _named_tuple(state.belief, "belief"):
             raise Violation(

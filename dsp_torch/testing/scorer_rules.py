@@ -52,6 +52,8 @@ def check_scorer(
     source = nn.KalmanEstimator(sensors, calibration_steps=0) if estimator is None else estimator
     rules = {"shapes": _shapes, "in_place": _in_place, "batches": _batches, "nan": _nan}
     rules |= {"gradients": _gradients, "fast_paths": _fast_paths, "saving": _saving}
+    if getattr(source, "num_variables", None) is not None:
+        raise ValueError("a scorer is checked on one variable; give an estimator without num_variables")
     run_rules(scorer, rules, lambda: Trial(source, scorer, graph, sensors, history), skip)
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from dsp_torch import nn
 from dsp_torch._checks import whole_number
 from dsp_torch.graph import Graph
+from dsp_torch.nn.readings import as_points
 
 RUNS, STEPS = 2, 3
 _NODES = 23  # A prime, so that a transposed or flattened tensor cannot have the right shape by chance.
@@ -19,17 +20,27 @@ class Trial:
     """Two runs of travelling waves, read along fixed paths. The parts are copies, in evaluation mode.
 
     Attributes:
-        history: `[RUNS, H, N]`.
-        field: `[RUNS, STEPS, N]`.
+        history: `[RUNS, H, N·V]`.
+        field: `[RUNS, STEPS, N·V]`.
         positions: `[RUNS, STEPS, K]`.
-        readings: The field at the positions.
+        readings: The field at the positions, `[RUNS, STEPS, K·V]`.
     """
 
-    def __init__(self, estimator: Any, scorer: Any, graph: Graph | None, sensors: int, history: int) -> None:
+    def __init__(
+        self,
+        estimator: Any,
+        scorer: Any,
+        graph: Graph | None,
+        sensors: int,
+        history: int,
+        covariates: int = 0,
+    ) -> None:
         if not isinstance(estimator, nn.Estimator):
             raise ValueError(f"estimator must be an instance of dsp_torch.nn.Estimator, got {estimator!r}")
         if not isinstance(graph, Graph | None):
             raise ValueError(f"graph must be a dsp_torch.Graph, got {type(graph).__name__}")
+        if whole_number("covariates", covariates, 0) and not estimator.takes_covariates:
+            raise ValueError(f"with covariates={covariates}, the estimator must set takes_covariates")
         random = np.random.default_rng(0)
         if graph is None:
             bound = _graphs_of(estimator, scorer)
@@ -43,20 +54,36 @@ class Trial:
         )
         self.model.to("cpu", dtype)
 
-        x = torch.tensor(_waves(graph, whole_number("history", history, 2) + STEPS, random), dtype=dtype)
+        steps = whole_number("history", history, 2) + STEPS
+        each = [_waves(graph, steps, random) for _ in range(estimator.num_variables or 1)]
+        x = torch.tensor(np.stack(each, -1), dtype=dtype).flatten(-2)
         self.history, self.field = x[:, :-STEPS].clone(), x[:, -STEPS:].clone()
         nodes = random.random((RUNS, STEPS, graph.num_nodes)).argsort()[..., :sensors]
         self.positions = torch.tensor(nodes)
-        self.readings = self.field.gather(-1, self.positions)
+        self.readings = self.field.gather(-1, self.points(self.positions))
+        self._covariates = torch.tensor(random.normal(size=(steps, graph.num_nodes, covariates)), dtype=dtype)
+
+    def points(self, positions: Tensor) -> Tensor:
+        return as_points(positions, self.estimator.num_variables)
+
+    def known(self, steps: slice | int, runs: tuple[int, ...] = ()) -> dict[str, Any]:
+        """The keyword with any covariates at those steps, of which the field's are the last `STEPS`."""
+        values = self._covariates[steps]
+        return {"covariates": values.expand(*runs, *values.shape)} if values.numel() else {}
 
     def start(self, history: Tensor) -> Any:
-        return self.estimator.start(history, self.model.sensing)
+        return self.estimator.start(
+            history, self.model.sensing, **self.known(slice(-STEPS), history.shape[:-2])
+        )
 
     def read(self, belief: Any, positions: Tensor, readings: Tensor) -> Any:
         """The belief after all the steps of `readings` `[..., steps, K]`."""
-        for nodes, values in zip(positions.unbind(-2), readings.unbind(-2), strict=False):
-            belief = self.estimator.read(belief, nn.Readings(nodes, values))
-            belief = self.estimator.learn(belief, self.model.sensing)
+        for step, values in enumerate(readings.unbind(-2)):
+            known = self.known(step - STEPS, values.shape[:-1])
+            belief = self.estimator.read(
+                belief, nn.Readings(self.points(positions[..., step, :]), values, **known)
+            )
+            belief = self.estimator.learn(belief, self.model.sensing, **known)
         return belief
 
     def belief(self, run: Any = 0, readings: Tensor | None = None) -> Any:

@@ -124,7 +124,7 @@ def as_episodes(batch: Any) -> list[Episode]:
 
 
 def _covariates(data: Data, steps: int) -> tuple[list[str], Tensor | None]:
-    """The names of the static covariates, and the changing ones `[steps, N, C]`, in the order of their names."""
+    """The static covariates' names, and the changing ones `[steps, N, C]`. Both are sorted by name."""
     static, changing, nodes = [], [], len(data.x)
     for name in sorted(set(data.keys()) - set(_USED)):
         values = data[name]

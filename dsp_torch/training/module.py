@@ -244,7 +244,7 @@ class RolloutModule(RolloutHolder):
         if getattr(estimator, "takes_covariates", False) or all(each.covariates is None for each in episodes):
             return episodes
         warnings.warn(
-            f"{type(estimator).__name__} does not set takes_covariates, so the changing covariates are left out",
+            f"{type(estimator).__name__} lacks takes_covariates, so changing covariates are left out",
             stacklevel=1,
         )
         return [episode.without_covariates() for episode in episodes]

@@ -26,7 +26,8 @@ class NodeStatistics:
 
     Attributes:
         mean: `[N]`.
-        unit: The size of the field's anomalies, `[1]`, or with several variables `[N]`. What follows is in that unit.
+        unit: The size of the field's anomalies, `[1]`, or with several variables `[N]`.
+            What follows is in that unit.
         spread: The standard deviation of each node's anomalies, `[N]`.
         cycle: The coefficients of `waves`, `[N, WAVES]`.
         frequency: Cycles per step, `[]`.

@@ -44,7 +44,7 @@ class FeatureInputs(nn.Module):
         return ", ".join(f"{kind}={count}" for kind, count in self.counts.items())
 
     def forward(self, covariates: Tensor | None, *messages: Tensor) -> Tensor | int:
-        """From `[N, ..., F]` each. The covariates are `Regressors.features`: departures, static ones, means."""
+        """From tensors `[N, ..., F]`. The covariates are laid out as in `Regressors.features`."""
         inputs = {}
         if covariates is not None:
             changing = (covariates.shape[-1] - self.counts["static"]) // 2

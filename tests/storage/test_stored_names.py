@@ -25,7 +25,8 @@ FORMAT_3 = {
     "Belief": "estimate",
     "SubspaceBelief": "basis sensed_basis atoms codes window first",
     "RecurrentBelief": "statistics hidden_state std time updates",
-    "DiffusionBelief": "statistics limit hidden_state variance time unread rejected",
+    "DiffusionBelief": "statistics limit hidden_state variance time unread rejected trend",
+    "CovariateTrend": "regressors slopes covariates",
     "NodeStatistics": "mean unit spread cycle frequency anomalies changes features neighbours weights",
     "KalmanBelief": "prior sensed node_moments posterior time covariance predicted_covariance "
     "variance_scale std_factor detector buffer warp priority retractable change failures sensor_errors",

@@ -10,6 +10,7 @@ from torch_geometric.data import Data
 from torch_geometric.loader import DataLoader
 
 import dsp_torch as dsp
+from dsp_torch.benchmark.tasks import load_task
 from dsp_torch.training import FieldDataModule, RolloutModule, RolloutReport, TrainingReport
 from dsp_torch.training.episode import as_episodes
 from tests.samples import point_graph, waves
@@ -138,3 +139,25 @@ def test_an_estimator_says_what_it_cannot_take(trainer):
         fit(pyg(hour=torch.arange(30)))
     with pytest.raises(ValueError, match="variables=2, but RecurrentEstimator"):
         fit(pyg(X))
+
+
+def test_variables_and_covariates_come_from_a_file(tmp_path):
+    np.savez(tmp_path / "field.npz", x=X, pos=GRAPH.pos, covariates=WIND, static=HEIGHT)
+    data = FieldDataModule(str(tmp_path / "field.npz"), history=30, test_steps=5)
+    data.setup()
+    (episode,) = data.test_dataloader()
+    assert np.array_equal(episode.field[0], X[30:35]) and np.array_equal(episode.covariates, WIND[30:35])
+    assert np.array_equal(episode.graph.covariates, HEIGHT)
+    with pytest.raises(ValueError, match="a task has one variable"):
+        load_task(tmp_path / "field.npz")
+
+
+def test_variables_and_covariates_are_chosen_by_name(tmp_path):
+    rows = [(t, n, *GRAPH.pos[n], *X[t, n], WIND[t, n, 0]) for t, n in np.ndindex(40, 20)]
+    np.savetxt(tmp_path / "field.csv", rows, "%.9g", ",", header="time,node,x,y,ozone,dust,wind", comments="")
+    data = FieldDataModule(str(tmp_path / "field.csv"), 30, variable=["dust", "ozone"], covariates=["wind"])
+    data.setup()
+    (episode,) = data.test_dataloader()
+    assert list(episode.variable_names) == ["dust", "ozone"]
+    np.testing.assert_allclose(episode.field[0], X[30:, :, ::-1], atol=1e-5)
+    np.testing.assert_allclose(episode.covariates, WIND[30:], atol=1e-5)

@@ -24,13 +24,13 @@ def chunk_losses(
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Each chunk's loss and `variable_mse`. The state is carried to the next, without its gradient."""
     explore, unit = bool(trainable(model.scorer)), None
-    if episode.first_step is not None:
+    if (first_step := episode.first_step) is not None:
         # A scorer with weights explores by itself, and learns only from moves that it drew.
         model = with_random_moves(model, 0 if explore else exploration)
         if not model.estimator.takes_covariates:  # In a blend, the filter still gets them.
             episode = episode.without_covariates()
         unit = history_variance(episode.history)
-        state = start_windows(model, start(model, episode), episode.first_step)
+        state = start_windows(model, start(model, episode), first_step)
     elif hasattr(model.estimator, "trained_part"):
         raise ValueError("a recurrent_network trains on random windows; set --data.windows")
     else:

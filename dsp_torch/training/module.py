@@ -251,7 +251,7 @@ class RolloutModule(RolloutHolder):
 
     def _model_for(self, episode: Episode) -> Rollout:
         graph, variables = episode.graph or self.rollout.graph, episode.variables
-        options = {} if variables == self.rollout.variables else {"variables": variables}
+        options: dict[str, Any] = {} if variables == self.rollout.variables else {"variables": variables}
         if options and not self._has_option("variables"):
             raise ValueError(
                 f"the data has variables={variables}, but {type(self.rollout.estimator).__name__} has "

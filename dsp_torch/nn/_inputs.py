@@ -61,7 +61,7 @@ def checked_readings(
     variables: int | None = None,
 ) -> Readings:
     """The arguments of `Rollout.step`."""
-    identified = nodes is None or sensor is not None
+    identified = nodes is None
     if nodes is None:
         nodes, values = positions, _in_sensor_order(values, positions, graph, variables)
     else:
@@ -82,9 +82,10 @@ def checked_readings(
             raise ValueError(f"noise_std must not be negative, got {float(noise_std[noise_std < 0][0])}")
     if sensor is not None:
         try:
-            sensor = node_indices("sensor", sensor, MOST_SENSORS).to(like.device)
-        except ValueError:
-            raise ValueError(f"sensor must hold whole numbers from 0 to {MOST_SENSORS - 1}") from None
+            sensor = node_indices("sensor", as_tensor(sensor) + 1, MOST_SENSORS + 1).to(like.device) - 1
+        except (TypeError, ValueError):
+            raise ValueError(f"sensor must hold whole numbers from 0 to {MOST_SENSORS - 1}, or -1") from None
+        identified = bool((sensor >= 0).any())
         sensor = _broadcast("sensor", sensor, nodes.shape).repeat_interleave(variables or 1, -1)
     values = values.flatten(nodes.ndim - 1)
     return Readings(as_points(nodes, variables), values, noise_std, sensor, identified=identified)

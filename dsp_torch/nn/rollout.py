@@ -18,7 +18,7 @@ from dsp_torch.nn._covariates import checked_covariates
 from dsp_torch.nn._inputs import checked_log, checked_readings, checked_snapshots, on_even_steps
 from dsp_torch.nn.clock import Clock, as_interval, as_time, step_numbers, time_between
 from dsp_torch.nn.estimators.subspace_estimator import with_sensing
-from dsp_torch.nn.interfaces import Belief, Candidates, Estimator, Forecast, Reconstruction
+from dsp_torch.nn.interfaces import Candidates, Estimator, Forecast, Reconstruction
 from dsp_torch.nn.log import Log
 from dsp_torch.nn.placement.given_moves import checked_routes, legal_moves
 from dsp_torch.nn.placement.spread_selection import SpreadSelection
@@ -51,25 +51,29 @@ def _threads_by_size(method: F) -> F:
     return cast(F, wrapped)
 
 
-def _advance(model: "Rollout", state: State, readings: Readings, explore: bool) -> tuple[State, Tensor]:
-    """One step of the loop. It returns the next state and the log-probability of its moves."""
+def _read(model: "Rollout", state: State, readings: Readings) -> State:
+    """The first half of the loop: the state after one step's readings, with the sensors where they were."""
     belief = with_sensing(state.belief, model.sensing)
     belief = model.estimator.read(belief, readings)
     belief = model.estimator.learn(belief, model.sensing, **_known(readings.covariates))
-    return _move(model, replace(state, covariates=readings.covariates), belief, explore)
+    return replace(state, belief=belief, covariates=readings.covariates, steps=state.steps + 1)
+
+
+def _move(model: "Rollout", state: State, explore: bool = False) -> tuple[State, Tensor]:
+    """The second half: each sensor goes to the legal node that scores best. Also the moves' log-probability."""
+    scorer, earlier = (
+        for_nodes(model.scorer, state.belief, model.graph.num_nodes),
+        state.steps - state.idle_steps - 1,
+    )
+    move = model.placement.plan(state.belief, state.positions, scorer, earlier, model.turns, explore)
+    return replace(
+        state, positions=move.positions, routes=move.routes, origins=state.positions
+    ), move.log_probability
 
 
 def _known(covariates: Tensor | None) -> dict[str, Any]:
     """An estimator gets the keyword only if there is something to pass."""
     return {} if covariates is None else {"covariates": covariates}
-
-
-def _move(model: "Rollout", state: State, belief: Belief, explore: bool) -> tuple[State, Tensor]:
-    """Move each sensor to the legal node that scores best under the new belief."""
-    scorer = for_nodes(model.scorer, belief, model.graph.num_nodes)
-    move = model.placement.plan(belief, state.positions, scorer, state.steps, model.turns, explore)
-    moved = replace(state, positions=move.positions, routes=move.routes, origins=state.positions)
-    return replace(moved, belief=belief, steps=state.steps + 1), move.log_probability
 
 
 class Rollout(Resettable):
@@ -184,6 +188,7 @@ class Rollout(Resettable):
         noise_std: Any = None,
         sensor: Any = None,
         covariates: Any = None,
+        steer: bool = True,
     ) -> tuple[Tensor, State]:
         """Take in one step's readings and choose the next positions.
 
@@ -197,8 +202,9 @@ class Rollout(Resettable):
             nodes: Where the readings were taken, `[..., M]`, if not at the positions. Nodes may repeat.
             noise_std: Of all these readings or of each, if known; NaN for the model's own.
             sensor: A number for the instrument behind each reading, so that a stuck one is noticed, and
-                the tracker learns each one's gain and offset.
+                the tracker learns each one's gain and offset; −1 if it is not known.
             covariates: At this step, `[..., N, C]`.
+            steer: If not, the sensors stay where they are until `steer` is called.
 
         Returns:
             The estimate `[..., N]` and the next state.
@@ -212,8 +218,16 @@ class Rollout(Resettable):
             self.graph, self._like, state.positions, readings, nodes, noise_std, sensor, self.variables
         )
         known = self._covariates(covariates, runs, None, state)
-        state, _ = _advance(self, state, replace(taken, covariates=known), explore=False)
+        state = _read(self, state, replace(taken, covariates=known))
+        state = _move(self, state)[0] if steer else replace(state, routes=None, origins=None)
         return state.estimate, state
+
+    @_threads_by_size
+    def steer(self, state: State, positions: Any = None) -> State:
+        """The state with its next move chosen afresh, from `positions` or from where its sensors last read."""
+        runs = state.positions.shape[:-1]
+        origins = _origins(state) if positions is None else self._positions(positions, runs, at_start=False)
+        return _move(self, replace(state, positions=origins, routes=None, origins=None))[0]
 
     def legal_moves(self, state: State) -> Candidates:
         """Where `move` may send each sensor, sorted by sensor and then node.
@@ -221,7 +235,7 @@ class Rollout(Resettable):
         These are all the nodes in its reach, also outside its Voronoi cell, so two sensors may be offered
         the same node. They are measured from `state.origins`, or in a first state from `state.positions`.
         """
-        return legal_moves(self.placement, _origins(state), state.steps)
+        return legal_moves(self.placement, _origins(state), state.steps - state.idle_steps)
 
     def move(self, state: State, positions: Any) -> State:
         """The state with its pending move replaced by one to `positions` `[..., K]`, along shortest routes.
@@ -231,7 +245,7 @@ class Rollout(Resettable):
         a `ValueError`. Sensors may share a node only as their bases require.
         """
         origins, ends = _origins(state), self._nodes(positions, state.positions.shape[:-1])
-        routes = checked_routes(self.placement, origins, ends, state.steps)
+        routes = checked_routes(self.placement, origins, ends, state.steps - state.idle_steps)
         return replace(state, positions=ends, routes=routes, origins=origins)
 
     def forward(
@@ -323,7 +337,7 @@ class Rollout(Resettable):
             values = sensed.gather(-1, nodes).masked_fill(~observed, torch.nan)
             now = None if known is None else known[..., len(estimates), :, :]
             taken = Readings(nodes, values, sensor=sensor, covariates=now)
-            state, log_probability = _advance(self, state, taken, explore)
+            state, log_probability = _move(self, _read(self, state, taken), explore)
             estimates.append(state.belief.estimate)
             positions.append(state.positions)
             routes.append(state.routes)
@@ -356,7 +370,7 @@ class Rollout(Resettable):
             nodes, observed, _ = self._reading_nodes(state)
             with torch.no_grad():
                 belief = self.estimator.anticipate(state.belief, nodes, observed, **_known(now))
-                state, _ = _move(self, state, belief, explore=False)
+                state, _ = _move(self, replace(state, belief=belief, steps=state.steps + 1))
             positions.append(state.positions)
             routes.append(state.routes)
         return Plan(torch.stack(positions, -2), _stacked(routes))

@@ -37,6 +37,7 @@ class State:
         origins: Where those routes begin, `[..., K]`.
         variables: V, if values have a last axis of variables. The belief itself has N·V points.
         covariates: The last known value of those that change in time, `[..., N, C]`.
+        idle_steps: How many of the `steps` do not count towards `return_every`, as when the fleet was parked.
     """
 
     positions: Tensor
@@ -48,6 +49,7 @@ class State:
     origins: Tensor | None = None
     variables: int | None = None
     covariates: Tensor | None = None
+    idle_steps: int = 0
 
     @property
     def estimate(self) -> Tensor:

@@ -38,7 +38,10 @@ def _keys(same: str = "", **renamed: str) -> dict[str, str]:
 
 # Each dataclass's stored name and keys. A subclass lists only what it adds.
 VALUES: dict[type, tuple[str, dict[str, str]]] = {
-    nn.State: ("State", _keys("positions belief steps time clock routes origins variables covariates")),
+    nn.State: (
+        "State",
+        _keys("positions belief steps time clock routes origins variables covariates idle_steps"),
+    ),
     Clock: ("Clock", _keys("interval lag timed_step")),
     nn.Belief: ("Belief", _keys("estimate")),
     SubspaceBelief: ("SubspaceBelief", _keys("basis sensed_basis atoms codes window first")),

@@ -17,6 +17,8 @@ from dsp_torch.statespace.inference.posterior import Posterior, noise_of
 from dsp_torch.statespace.inference.retraction import Retractable
 from dsp_torch.statespace.inference.sensor_errors import SensorErrors
 
+_SPARE_NUMBERS = 1000
+
 
 def updated(belief: KalmanBelief, readings: Readings) -> KalmanBelief:
     """Predict one step, condition on the sound readings, and retract any earlier ones that prove bad."""
@@ -97,6 +99,8 @@ def _as_log(belief: KalmanBelief, readings: Readings) -> tuple[Measurements, Ten
     covariates = None if readings.covariates is None else rows_at(readings.covariates, nodes // variables).mT
     time = torch.full_like(nodes, belief.time + 1)
     log = Measurements(time, nodes, values, noise, sensor if is_named else None, covariates)
+    if (unknown := sensor < 0).any():  # Each gets a spare number, so that the known ones are still watched.
+        sensor = sensor.where(~unknown, sensor.max() + 1 + unknown.cumsum(-1) // variables % _SPARE_NUMBERS)
     return log, sensor if variables == 1 else sensor * variables + nodes % variables, errors
 
 

@@ -40,7 +40,9 @@ def estimated_errors(
         precision = torch.cholesky_inverse(torch.linalg.cholesky_ex(covariance)[0])
         departures = precise(episode.values - process.mean(points, setting))
         weighted = precision @ departures
-        forecast = setting.level + setting.unit * (episode.values - weighted / precision.diagonal())
+        forecast = setting.level + setting.unit * (
+            episode.values - _held_out_errors(log, precision, weighted, setting.variables)
+        )
         if source.warp is not None:
             forecast = source.warp.at(log.node).inverse(forecast)
         columns = errors.columns(log, forecast, source.warp) / setting.unit
@@ -50,6 +52,14 @@ def estimated_errors(
                 columns, columns.T @ precision @ columns / scale, columns.T @ weighted / scale
             )
     return errors.solved()
+
+
+def _held_out_errors(log: Measurements, precision: Tensor, weighted: Tensor, variables: int) -> Tensor:
+    """Each reading's error given the others. Variables that were read together may share their noise."""
+    if variables == 1 or log.sensor is None:
+        return weighted / precision.diagonal()
+    keys = torch.stack([log.time, log.node // variables, log.sensor])
+    return torch.linalg.solve_ex(precision * (keys[:, :, None] == keys[:, None]).all(0), weighted)[0]
 
 
 def _spread(values: Tensor) -> Tensor:

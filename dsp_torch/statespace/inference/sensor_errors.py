@@ -60,7 +60,7 @@ class SensorErrors:
         moment: XᵀS⁻¹ times the uncorrected readings' departures, `[3I]`.
         correction: θ, `[I, 2]`.
         covariance: Each instrument's own posterior covariance of θ, `[I, 2, 2]`.
-        shared_variance: The variance of the θ that all sensors may share, `[V, 2]`.
+        shared_variance: That of the level, where just two sensors disagree, `[V, 2]`.
         sensitivity: What a running filter's hidden state has taken from each column of X, `[D, 3I]`.
     """
 
@@ -221,7 +221,8 @@ class SensorErrors:
             else:
                 apart = np.abs(errors - np.median(errors, 0)).sum(1)
                 members[read, variable] = pins = apart <= _OUTLYING * np.median(apart)
-                shared[variable] = errors[pins].var(0) / max(pins.sum() - 1, 1)
+                if len(errors) == 2:  # Either may be the true one.
+                    shared[variable] = errors.var(0)
             offset, scale = errors[pins].mean(0)
             theta[read, variable] = np.stack([errors[:, 0] / gain * scale - offset, 1 - scale / gain], 1)
         return (

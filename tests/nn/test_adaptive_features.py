@@ -147,3 +147,13 @@ def test_the_loss_weighs_variables_equally_whatever_their_units_and_gaps():
     truth[..., 1] = torch.nan
     expected = errors[..., 0].mean() / truth[..., 0].numpy().var()
     assert dsp.nn.rollout_loss(result, truth).item() == pytest.approx(expected)
+
+
+def test_a_noisy_proxy_of_a_lasting_field_gets_a_small_slope():
+    field = torch.tensor(np.random.default_rng(1).normal(size=(60, 30))).cumsum(0)
+    proxy = (field + 3 * WIND[..., 0])[..., None]
+    adaptive = model().requires_grad_(False)
+    state = adaptive.start(field, covariates=proxy)
+    low, high = (adaptive.forecast(state, 1, covariates=proxy[-1:] + more).estimate for more in (0, 1))
+    least_squares = np.polyfit(*((x - x.mean(0)).flatten() for x in (proxy, field)), 1)[0]
+    assert (high - low).abs().max() < 0.4 * least_squares

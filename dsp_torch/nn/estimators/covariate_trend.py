@@ -65,8 +65,24 @@ def _of_one_run(history: Tensor, geometry: Geometry, series: Tensor | None) -> t
     check_dense(history, geometry.variables)
     moments = None if series is None else CovariateMoments.of(series)
     regressors = Regressors.of(geometry.graph.covariates, moments, geometry.variables, history)
-    slopes = DenseHistory(history, geometry, 0.0, None, regressors, series).slopes
+    values, inputs = (history, None) if series is None else _prewhitened(history, series, geometry.variables)
+    slopes = DenseHistory(values, geometry, 0.0, None, regressors, inputs).slopes
     assert regressors is not None and slopes is not None
     last = None if series is None else series[-1].detach().clone()
     residuals = history - trend(regressors, slopes, series)
     return residuals, CovariateTrend(regressors, slopes.view(geometry.variables, -1), last)
+
+
+def _prewhitened(history: Tensor, series: Tensor, variables: int) -> tuple[Tensor, Tensor]:
+    """Both less ρ times their last anomalies, for the field's autocorrelation ρ, as Cochrane and Orcutt do.
+
+    The network carries a lasting anomaly on by itself. A noisy covariate that was credited with that anomaly
+    would only add its noise to the estimate.
+    """
+    anomalies = (history - history.nanmean(0)).unflatten(1, (-1, variables))
+    correlations = (anomalies[1:] * anomalies[:-1]).nanmean((0, 1)) / anomalies.square().nanmean((0, 1))
+    rho = correlations.mean().clamp(0, 1)
+    whitened = history[1:] - rho * anomalies[:-1].flatten(1)
+    if not DenseHistory.suits(whitened, variables):  # Too few readings follow one another.
+        return history, series
+    return whitened, series[1:] - rho * (series[:-1] - series.mean(0))

@@ -33,6 +33,7 @@ class Constraints(TypedDict, total=False):
     forbidden: Any
     fixed: Any
     move_cost: float
+    closed: Any
 
 
 def tracker(

@@ -1,4 +1,4 @@
-"""Where a sensor may drive: one-way edges, forbidden nodes, and places with no way back."""
+"""Where a sensor may drive: one-way edges, closed streets, forbidden nodes, and places with no way back."""
 
 from typing import NamedTuple
 
@@ -44,6 +44,24 @@ def legal_roads(arcs: sparse.csr_array, allowed: np.ndarray, one_way: bool, by_l
 
 def within(arcs: sparse.csr_array, budget: float) -> sparse.csr_array:
     return _only(arcs, arcs.data <= budget)
+
+
+def without(arcs: sparse.csr_array, pairs: list[list[int]]) -> sparse.csr_array:
+    """The arcs that join none of these pairs of nodes, in either direction."""
+    if not pairs:
+        return arcs
+    (source, target), (a, b), count = arcs.tocoo().coords, np.array(pairs).T, arcs.shape[0]
+    return _only(arcs, ~np.isin(source.astype(np.int64) * count + target, [a * count + b, b * count + a]))
+
+
+def not_cut_off(kept: sparse.csr_array, arcs: sparse.csr_array, core: np.ndarray) -> np.ndarray:
+    """In each connected part of `arcs`, the most nodes of `core` that the `kept` arcs still join, `[N]`."""
+    _, part = sparse.csgraph.connected_components(kept, connection="strong")
+    _, whole = sparse.csgraph.connected_components(arcs, connection="weak")
+    size = np.bincount(part)[part] * core
+    largest = np.zeros(whole.max() + 1)
+    np.maximum.at(largest, whole, size)
+    return size == largest[whole]
 
 
 def _only(arcs: sparse.csr_array, kept: np.ndarray) -> sparse.csr_array:

@@ -68,7 +68,9 @@ def _obstacle(placement: VoronoiPlacement, starts: list[int], sensor: int, goal:
         return "that would go against a one-way edge"
     if goal not in routes_in_range(graph.arcs, start, limit):
         return f"that is beyond its budget of {limit.budget:g}"
-    roads = legal_roads(graph.arcs, allowed, graph.directed, by_length=True)
+    if goal not in routes_in_range(placement.open_arcs(), start, limit):
+        return "every way in reach takes a closed street"
+    roads = legal_roads(placement.open_arcs(), allowed, graph.directed, by_length=True)
     if placement.bases and goal in routes_in_range(roads.arcs, start, limit):
         return "it could not be back at its base in time"
     return "every way in reach crosses a forbidden node, or leads where it could not come back from"

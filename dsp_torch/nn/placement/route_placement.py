@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
-import scipy
 import torch
 from torch import Tensor, nn
 
@@ -23,7 +22,7 @@ from dsp_torch.graph.routes import (
     shortest_routes,
     ways_home,
 )
-from dsp_torch.graph.travel import legal_roads, within
+from dsp_torch.graph.travel import legal_roads, not_cut_off, within
 from dsp_torch.nn.interfaces import Belief, Candidates, Move
 from dsp_torch.nn.placement.tables import as_tensors
 from dsp_torch.nn.placement.voronoi_placement import Hops, VoronoiPlacement
@@ -43,7 +42,7 @@ class RoutePlacement(VoronoiPlacement):
 
     Args:
         graph: Gives the arcs and their lengths.
-        hops: As for `VoronoiPlacement`, like `forbidden`, `fixed` and `move_cost`.
+        hops: As for `VoronoiPlacement`, like `forbidden`, `fixed`, `move_cost` and `closed`.
         budget: The longest route in one step, in the unit of the lengths. A list has one for each sensor.
         read_en_route: Whether every node passed gives a reading. A beam search then seeks the best
             route by `Scorer.for_routes`, which by default sums the scores of its distinct nodes.
@@ -62,19 +61,20 @@ class RoutePlacement(VoronoiPlacement):
         read_en_route: bool = False,
         bases: Any = None,
         return_every: int | None = None,
+        closed: Any = None,
     ) -> None:
-        super().__init__(graph, hops, forbidden, fixed, move_cost)
+        super().__init__(graph, hops, forbidden, fixed, move_cost, closed)
         if (bases is None) != (return_every is None):
             raise ValueError("bases and return_every go together; give both")
         self.budget, self.read_en_route = _checked_budget(budget), bool(read_en_route)
         self.bases = None if bases is None else self._nodes("bases", bases).tolist()
         self.return_every = None if return_every is None else whole_number("return_every", return_every, 1)
         self._ways: dict[tuple[int, Range, float], dict[int, WayHome]] = {}
-        self._roads = {}
+        self._roads, streets = {}, self.open_arcs()
         for each in sorted(set(np.atleast_1d(self.budget).tolist()), reverse=True):
-            arcs = within(graph.arcs, each)
+            arcs = within(streets, each)
             self._roads[each] = legal_roads(arcs, self.allowed.numpy(), graph.directed, by_length=True)
-            if each and arcs.nnz < graph.arcs.nnz:
+            if each and arcs.nnz < streets.nnz:
                 self._exclude_cut_off_nodes(each)
 
     def plan(
@@ -250,12 +250,8 @@ class RoutePlacement(VoronoiPlacement):
 
     def _exclude_cut_off_nodes(self, budget: float) -> None:
         """Start no sensor at a node that edges longer than the budget cut off from the main component."""
-        _, part = scipy.sparse.csgraph.connected_components(self._roads[budget].arcs, connection="strong")
-        _, whole = scipy.sparse.csgraph.connected_components(self.graph.arcs, connection="weak")
-        size = np.bincount(part)[part] * self._roads[budget].core
-        largest = np.zeros(whole.max() + 1)
-        np.maximum.at(largest, whole, size)
-        in_largest = torch.from_numpy(size == largest[whole])
+        arcs, core = self._roads[budget]
+        in_largest = torch.from_numpy(not_cut_off(arcs, self.graph.arcs, core))
         if cut_off := int((self.startable & ~in_largest).sum()):
             warnings.warn(
                 f"edges longer than the budget of {budget:g} cut off {cut_off:,} of the nodes", stacklevel=3

@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor, nn
 
 from dsp_torch._checks import node_indices, real_number, whole_number
 from dsp_torch._transforms import untraced
 from dsp_torch.graph import Graph
 from dsp_torch.graph.cells import Cells, grow_cells, routes_to
-from dsp_torch.graph.routes import Range, Route, shortest_routes
-from dsp_torch.graph.travel import legal_roads
+from dsp_torch.graph.routes import Range, Route, leaving, shortest_routes
+from dsp_torch.graph.travel import legal_roads, not_cut_off, without
 from dsp_torch.nn.interfaces import Belief, Candidates, Move
 from dsp_torch.nn.placement.tables import padded_candidates
 from dsp_torch.nn.resettable import Resettable
@@ -37,6 +38,7 @@ class VoronoiPlacement(Resettable):
         fixed: Nodes whose sensors stay.
         move_cost: The cost of a hop, as a share of the best score open to that sensor. At 0 travel is
             free; at 1 no sensor moves.
+        closed: Pairs of nodes between which no sensor travels, in either direction. The graph is unchanged.
     """
 
     read_en_route = False
@@ -49,7 +51,13 @@ class VoronoiPlacement(Resettable):
     fixed: Tensor
 
     def __init__(
-        self, graph: Graph, hops: Hops = 1, forbidden: Any = None, fixed: Any = None, move_cost: float = 0.0
+        self,
+        graph: Graph,
+        hops: Hops = 1,
+        forbidden: Any = None,
+        fixed: Any = None,
+        move_cost: float = 0.0,
+        closed: Any = None,
     ) -> None:
         super().__init__()
         self.graph = graph
@@ -63,9 +71,12 @@ class VoronoiPlacement(Resettable):
         allowed = torch.ones(graph.num_nodes, dtype=torch.bool)
         allowed[self._nodes("forbidden", forbidden)] = False
         self._has_forbidden = not allowed.all()
-        self._one_way = graph.directed or self._has_forbidden
+        self.closed = self._streets(closed)
+        self._one_way = graph.directed or self._has_forbidden or bool(self.closed)
         if self._one_way:
-            arcs, core = legal_roads(graph.arcs, allowed.numpy(), graph.directed, graph.has_lengths)
+            arcs, core = legal_roads(self.open_arcs(), allowed.numpy(), graph.directed, graph.has_lengths)
+            if self.closed:
+                core = core & not_cut_off(self.open_arcs(), graph.arcs, core)
         else:
             arcs, core = graph.adjacency, allowed.numpy()
         self._arcs, self._allowed_on_host = arcs, allowed.numpy().copy()
@@ -146,6 +157,10 @@ class VoronoiPlacement(Resettable):
             {end: route for end, route in each.items() if not route or end not in fixed} for each in reach
         ]
 
+    def open_arcs(self) -> sparse.csr_array:
+        """The graph's arcs, less the closed ones."""
+        return without(self.graph.arcs, self.closed)
+
     def ranges(self, nodes: list[int]) -> list[Range]:
         """How far the sensors at these nodes may go in one step."""
         hops, fixed = self.reach.expand(len(nodes)).tolist(), self.fixed.tolist()
@@ -164,6 +179,7 @@ class VoronoiPlacement(Resettable):
             "forbidden": _listed(np.flatnonzero(~self._allowed_on_host).tolist()),
             "fixed": _listed(self.fixed.tolist()),
             "move_cost": self.move_cost,
+            "closed": f"<{len(self.closed)} pairs>" if len(self.closed) > 4 else self.closed or None,
         }
 
     def _cells(self, positions: np.ndarray) -> Cells:
@@ -247,6 +263,20 @@ class VoronoiPlacement(Resettable):
 
     def _nodes(self, name: str, nodes: Any) -> Tensor:
         return node_indices(name, [] if nodes is None else nodes, self.graph.num_nodes).flatten().cpu()
+
+    def _streets(self, closed: Any) -> list[list[int]]:
+        wanted = "closed must be a list of pairs of node indices, such as [[0, 1]]"
+        try:
+            pairs = [self._nodes("closed", pair).tolist() for pair in (() if closed is None else closed)]
+        except TypeError:
+            raise ValueError(f"{wanted}, got {closed!r}") from None
+        for pair in pairs:
+            if len(pair) != 2:
+                raise ValueError(f"{wanted}, but it holds {pair}")
+            if not any(b in dict(leaving(self.graph.arcs, a)) for a, b in (pair, pair[::-1])):
+                a, b = (self.graph.node_id[node] for node in pair)
+                raise ValueError(f"no edge joins nodes {a} and {b}; closed takes the two ends of one edge")
+        return pairs
 
     def _limit(self, hops: Any) -> int:
         return self.graph.num_nodes if hops in (None, math.inf) else whole_number("hops", hops, 0)

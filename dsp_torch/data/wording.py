@@ -1,5 +1,6 @@
 """Pieces of the readers' messages."""
 
+import unicodedata
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,6 +10,8 @@ import numpy as np
 
 _MOST_LISTED = 5
 _LONGEST_QUOTE = 60
+_CONTROL_CATEGORIES = ("Cc", "Cs", "Zl", "Zp")
+_DIRECTION_CONTROLS = ("LRE", "RLE", "LRO", "RLO", "PDF", "LRI", "RLI", "FSI", "PDI")
 
 
 def counted(count: int, noun: str) -> str:
@@ -19,6 +22,19 @@ def listed(names: Sequence[Any] | np.ndarray) -> str:
     """The first few names, quoted, and how many more there are."""
     shown = ", ".join(repr(str(name)[:_LONGEST_QUOTE]) for name in names[:_MOST_LISTED])
     return shown if len(names) <= _MOST_LISTED else f"{shown} and {len(names) - _MOST_LISTED:,} more"
+
+
+def printable(text: object) -> str:
+    """The text on one line, with escapes for the characters that would steer a terminal."""
+    return "".join(repr(char)[1:-1] if _is_control(char) else char for char in str(text))
+
+
+def _is_control(char: str) -> bool:
+    # Not `str.isprintable`, which also refuses the spaces and joiners of ordinary names.
+    return (
+        unicodedata.category(char) in _CONTROL_CATEGORIES
+        or unicodedata.bidirectional(char) in _DIRECTION_CONTROLS
+    )
 
 
 @contextmanager

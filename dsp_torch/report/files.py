@@ -1,10 +1,10 @@
 """The result files of a run."""
 
+import codecs
 import csv
-import io
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -68,28 +68,52 @@ def write_routes(
     _write_csv(path, columns)
 
 
-def write_estimate(path: Path, graph: Graph, estimate: np.ndarray, std: np.ndarray | None) -> None:
-    """Write a row for each node."""
-    columns = {"node_id": _cells(graph.node_id), **coordinates(graph, slice(None)), "estimate": estimate}
-    _write_csv(path, columns if std is None else columns | {"std": std})
+def write_estimate(
+    path: Path, graph: Graph, estimate: np.ndarray, std: np.ndarray | None, variables: Sequence[str] = ()
+) -> None:
+    """Write a row for each node of `[N]`, or with the names of `variables`, for each entry of `[N, V]`."""
+    _write_csv(path, _estimate_columns(graph, estimate, std, variables))
 
 
 def write_forecast(
-    path: Path, graph: Graph, time: np.ndarray | None, estimate: np.ndarray, std: np.ndarray
+    path: Path,
+    graph: Graph,
+    time: np.ndarray | None,
+    estimate: np.ndarray,
+    std: np.ndarray,
+    variables: Sequence[str] = (),
 ) -> None:
-    """Write a row for each step ahead and each node."""
-    step, node = np.indices(estimate.shape).reshape(2, -1)
-    columns = {"ahead": step + 1} | ({} if time is None else {"time": time[step]})
-    columns |= {"node_id": _cells(graph.node_id)[node], **coordinates(graph, node)}
-    _write_csv(path, columns | {"estimate": estimate.ravel(), "std": std.ravel()})
+    """Write the rows of `write_estimate` for each step ahead."""
+    step = np.arange(len(estimate)).reshape((-1, 1, 1) if variables else (-1, 1))
+    columns = {"ahead": step + 1} | ({} if time is None else {"time": _cells(time)[step]})
+    _write_csv(path, columns | _estimate_columns(graph, estimate, std, variables))
 
 
-def write_readings_form(path: Path, graph: Graph, stops: np.ndarray) -> None:
-    """Write a row with a blank reading for each of the sensors' nodes, `[K]` or `[K, L]` padded with −1."""
+def write_readings_form(path: Path, graph: Graph, stops: np.ndarray, variables: Sequence[str] = ()) -> None:
+    """Write a row for each of the sensors' nodes, `[K]` or `[K, L]` padded with −1.
+
+    It has a blank `reading`, or a blank column for each of the `variables`.
+    """
     stops = stops.reshape(len(stops), -1)
     nodes = stops[stops >= 0]
     columns = {"sensor": (stops >= 0).nonzero()[0], "node_id": _cells(graph.node_id[nodes])}
-    _write_csv(path, columns | coordinates(graph, nodes) | {"reading": [""] * len(nodes)})
+    if taken := [name for name in variables if name in columns]:
+        raise ValueError(f"the form has its own column {taken[0]!r}; give that variable another name")
+    places = {name: values for name, values in coordinates(graph, nodes).items() if name not in variables}
+    _write_csv(path, columns | places | dict.fromkeys(variables or ["reading"], np.array("")))
+
+
+def _estimate_columns(
+    graph: Graph, estimate: np.ndarray, std: np.ndarray | None, variables: Sequence[str]
+) -> dict[str, np.ndarray]:
+    shape = (graph.num_nodes, len(variables)) if variables else (graph.num_nodes,)
+    if estimate.shape[-len(shape) :] != shape:
+        raise ValueError(f"the estimate's shape must end in {list(shape)}, got {list(estimate.shape)}")
+    places = {name: _cells(values) for name, values in coordinates(graph, slice(None)).items()}
+    columns = {"node_id": _cells(graph.node_id)} | places
+    if variables:
+        columns = {name: cells[:, None] for name, cells in columns.items()} | {"variable": _cells(variables)}
+    return columns | {"estimate": estimate} | ({} if std is None else {"std": std})
 
 
 def coordinates(graph: Graph, nodes: np.ndarray | slice) -> dict[str, np.ndarray]:
@@ -101,19 +125,25 @@ def write_metrics(path: Path, metrics: dict[str, Any]) -> None:
     path.write_text(json.dumps(_without_nan(metrics), indent=2) + "\n", encoding="utf-8")
 
 
-def _write_csv(path: Path, columns: dict[str, Any]) -> None:
-    text = io.StringIO()
-    csv.writer(text).writerows([list(columns), *zip(*columns.values(), strict=True)])
-    # Without a byte-order mark, Excel takes accented names for a legacy code page.
+def _write_csv(path: Path, columns: Mapping[str, np.ndarray]) -> None:
+    """Write a row for each entry of the columns, broadcast together. Only one row is in memory at a time."""
+    heading = _cells(list(columns))
+    texts = [heading, *(column for column in columns.values() if column.dtype.kind in "OU")]
     with replacing(path) as file:
-        file.write(text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig"))
+        # Without a byte-order mark, Excel takes accented names for a legacy code page.
+        if not all(cell.isascii() for text in texts for cell in text.flat):
+            file.write(codecs.BOM_UTF8)
+        writer = csv.writer(codecs.getwriter("utf-8")(file))
+        writer.writerow(heading)
+        writer.writerows(
+            zip(*(column.flat for column in np.broadcast_arrays(*columns.values())), strict=True)
+        )
 
 
-def _cells(labels: np.ndarray) -> np.ndarray:
+def _cells(labels: np.ndarray | Sequence[str]) -> np.ndarray:
     """Labels as text that a spreadsheet will not run as a formula."""
-    return np.array(
-        [f"'{x}" if isinstance(x, str) and x.startswith(_FORMULA_STARTS) else str(x) for x in labels]
-    )
+    cells = [f"'{x}" if isinstance(x, str) and x.startswith(_FORMULA_STARTS) else str(x) for x in labels]
+    return np.array(cells, dtype=object)
 
 
 def _without_nan(value: Any) -> Any:

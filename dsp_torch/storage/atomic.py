@@ -2,11 +2,14 @@
 
 import os
 import shutil
+import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
+
+_PAUSES = (0.01, 0.03, 0.1, 0.3)  # Seconds between attempts to rename.
 
 
 @contextmanager
@@ -21,7 +24,7 @@ def replacing(path: str | os.PathLike) -> Iterator[BinaryIO]:
             os.fsync(file.fileno())
         if target.exists():
             shutil.copymode(target, draft)
-        draft.replace(target)
+        rename(draft, target)
     except (OSError, RuntimeError) as error:  # torch.save reports a failed write as a RuntimeError.
         cause = error if isinstance(error, OSError) else error.__context__ or error
         raise OSError(
@@ -29,6 +32,16 @@ def replacing(path: str | os.PathLike) -> Iterator[BinaryIO]:
         ) from error
     finally:
         draft.unlink(missing_ok=True)
+
+
+def rename(source: Path, target: Path) -> None:
+    """Put `source` in the place of `target`. Windows refuses while a virus scanner has either one open."""
+    for pause in _PAUSES:
+        with suppress(PermissionError):
+            source.replace(target)
+            return
+        time.sleep(pause)
+    source.replace(target)
 
 
 def sync_folder(folder: Path) -> None:

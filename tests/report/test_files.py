@@ -1,11 +1,20 @@
 import csv
 import json
+import tracemalloc
 
 import numpy as np
+import pandas as pd
+import pytest
 
 from dsp_torch import Graph
 from dsp_torch.data import Field
-from dsp_torch.report.files import write_metrics, write_positions
+from dsp_torch.report.files import (
+    write_estimate,
+    write_forecast,
+    write_metrics,
+    write_positions,
+    write_readings_form,
+)
 
 
 def test_names_stay_text_in_a_spreadsheet(tmp_path):
@@ -21,3 +30,44 @@ def test_names_stay_text_in_a_spreadsheet(tmp_path):
 def test_nan_is_written_as_null(tmp_path):
     write_metrics(tmp_path / "m.json", {"mse_by_step": [1.0, np.nan]})
     assert json.loads((tmp_path / "m.json").read_text()) == {"mse_by_step": [1.0, None]}
+
+
+PAIR = Graph([[0], [1]], pos=[[1, 2], [3, 4]], node_id=["a", "b"])
+
+
+def test_an_estimate_has_a_row_for_each_node_and_variable(tmp_path):
+    values = np.array([[1.5, 2.5], [3.5, 4.5]])
+    write_estimate(tmp_path / "e.csv", PAIR, values, None, variables=["NO₂", "=t"])
+    assert (tmp_path / "e.csv").read_text("utf-8").splitlines() == [
+        "\ufeffnode_id,x,y,variable,estimate",
+        *("a,1.0,2.0,NO₂,1.5", "a,1.0,2.0,'=t,2.5", "b,3.0,4.0,NO₂,3.5", "b,3.0,4.0,'=t,4.5"),
+    ]
+    with pytest.raises(ValueError, match=r"must end in \[2, 3\]"):
+        write_estimate(tmp_path / "e.csv", PAIR, values, None, variables=["u", "v", "w"])
+
+
+def test_a_forecast_has_a_row_for_each_step_node_and_variable(tmp_path):
+    values = np.arange(24.0).reshape(4, 2, 3)
+    write_forecast(tmp_path / "f.csv", PAIR, np.arange(10, 14), values, values / 2, variables=["u", "v", "w"])
+    rows = pd.read_csv(tmp_path / "f.csv")[["ahead", "time", "node_id", "variable", "estimate", "std"]]
+    assert rows.to_numpy().tolist() == [
+        [t + 1, t + 10, "ab"[n], "uvw"[v], value, value / 2] for (t, n, v), value in np.ndenumerate(values)
+    ]
+
+
+def test_the_form_has_a_blank_column_for_each_variable(tmp_path):
+    write_readings_form(tmp_path / "f.csv", PAIR, np.array([[1, -1]]), variables=["no2", "=t"])
+    assert (tmp_path / "f.csv").read_text().splitlines() == ["sensor,node_id,x,y,no2,'=t", "0,b,3.0,4.0,,"]
+    with pytest.raises(ValueError, match="its own column 'sensor'"):
+        write_readings_form(tmp_path / "f.csv", PAIR, np.array([1]), variables=["sensor"])
+
+
+def test_writing_a_forecast_takes_less_memory_than_its_values(tmp_path):
+    graph, values = Graph([[0], [99]]), np.random.default_rng(0).random((300, 100))
+    tracemalloc.start()
+    write_forecast(tmp_path / "f.csv", graph, None, values, values)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2 * values.nbytes
+    written = pd.read_csv(tmp_path / "f.csv", float_precision="round_trip")
+    np.testing.assert_array_equal(written["estimate"], values.ravel())

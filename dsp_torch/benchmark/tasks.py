@@ -1,7 +1,6 @@
 """Tasks: a field with its splits, its noise, the number of sensors and their reach."""
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ from dsp_torch._checks import real_number, whole_number
 from dsp_torch.data import SIMULATIONS, Field, read_field, simulate
 from dsp_torch.data.bundled import BUNDLED, SIMULATED_DEFAULTS, is_simulated
 from dsp_torch.data.synthetic import SIGNALS, sensor_graph
+from dsp_torch.data.wording import listed
 from dsp_torch.graph import Graph
 
 TASK_NAMES = (*BUNDLED, *SIGNALS, *SIMULATIONS)
@@ -159,11 +159,14 @@ def _read(source: str, **reading: Any) -> tuple[Field, dict[str, Any]]:
     field = read_field(source, **reading)
     if field.variables:
         raise ValueError(
-            f"a task has one variable, but {source} has {', '.join(field.variables)}; choose one"
+            f"a task has one variable, but {source} has {listed(field.variables)}; "
+            "choose one with --variable, or in an .npz file save one as x [time, node]"
         )
     if field.covariates is not None:
-        warnings.warn(
-            f"a task has only static covariates, so those of {source} that change are left out", stacklevel=3
+        changing = field.covariate_names[-field.covariates.shape[-1] :]
+        raise ValueError(
+            f"a task has only static covariates, but those of {source} change in time ({listed(changing)}); "
+            "leave them out of --covariates, or of the .npz file"
         )
     if source in BUNDLED:
         return field, {"history": BUNDLED[source].history, "sensors": BUNDLED[source].sensors}

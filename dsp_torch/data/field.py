@@ -1,16 +1,18 @@
 """A recorded field and the graph it lives on."""
 
+import re
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
-from dsp_torch.data.wording import counted
+from dsp_torch.data.wording import counted, printable
 from dsp_torch.graph import Graph
 from dsp_torch.nn.log import Log
 
 NO_EDGES = np.zeros((2, 0), dtype=np.int64)
+_SINCE_1970 = "seconds since 1970-01-01"
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +36,7 @@ class Field:
         covariate_names: The graph's S static covariates, and then the C changing ones.
         log: The readings one by one, if the source says who took them or how noisy they are. There is one
             for each step, node, vehicle and variable.
+        calendar: The CF calendar of the dates in `time`, such as a climate model's `noleap` or `360_day`.
     """
 
     x: np.ndarray
@@ -52,6 +55,7 @@ class Field:
     covariates: np.ndarray | None = None
     covariate_names: tuple[str, ...] = ()
     log: Log | None = None
+    calendar: str = "standard"
 
     def __post_init__(self) -> None:
         if self.x.ndim == 3 and not self.variables:
@@ -116,6 +120,28 @@ class Field:
         return ~np.isnan(self.x).all(axis=2) if self.variables else ~np.isnan(self.x)
 
     @property
+    def elapsed(self) -> np.ndarray | None:
+        """The time since 1970 in a model's calendar, `[T]`, or `None` unless `time` holds dates of one."""
+        if self.calendar == "standard" or self.time is None:
+            return None
+        import cftime
+
+        parts = [[int(part) for part in re.findall(r"\d+", str(label))[:6]] for label in self.time]
+        try:
+            dates = [
+                cftime.datetime(*[*one, 1, 1][: max(len(one), 3)], calendar=self.calendar) for one in parts
+            ]
+        except ValueError:
+            return None
+        return np.asarray(cftime.date2num(dates, _SINCE_1970, self.calendar)).astype("timedelta64[s]")
+
+    def dates_after(self, elapsed: np.ndarray) -> np.ndarray:
+        """The inverse of `elapsed`: dates in the field's calendar, as ISO text."""
+        import cftime
+
+        return iso_dates(cftime.num2date(elapsed // np.timedelta64(1, "s"), _SINCE_1970, self.calendar))
+
+    @property
     def title(self) -> str:
         """For pictures: the name, and the variable if that adds anything."""
         if self.variable.casefold() in ("", "value", self.name.casefold()):
@@ -138,12 +164,18 @@ class Field:
             parts += [f"{counted(len(names), noun)} ({', '.join(names)})"] if names else []
         dropped = f"; dropped {', '.join(self.dropped)}" if self.dropped else ""
         notes = "".join(f"; {note}" for note in self.notes)
-        return f"{self.name or 'field'}: {', '.join(parts)}{notes}{dropped}"
+        return printable(f"{self.name or 'field'}: {', '.join(parts)}{notes}{dropped}")
 
     @property
     def full_summary(self) -> str:
         """The summary with the evident notes as well, as the commands print it."""
         return replace(self, notes=(*self.evident, *self.notes)).summary
+
+
+def iso_dates(dates: Any) -> np.ndarray:
+    """Dates of any calendar as text, without the time of day if that is always midnight."""
+    text = np.array([date.isoformat(timespec="seconds") for date in dates])
+    return text.astype("U10") if np.char.endswith(text, "T00:00:00").all() else text
 
 
 def _renumbered(

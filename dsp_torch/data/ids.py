@@ -11,6 +11,13 @@ from dsp_torch.data.wording import listed
 
 Names = Sequence[Any] | np.ndarray
 
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
+
+
+def protected(name: Any) -> str:
+    """The name as text that a spreadsheet will not run as a formula. `match_ids` knows it again."""
+    return f"'{name}" if isinstance(name, str) and name.startswith(_FORMULA_STARTS) else str(name)
+
 
 def match_ids(names: Names, ids: Names) -> np.ndarray:
     """The index in `ids` of each name, or −1.
@@ -19,7 +26,7 @@ def match_ids(names: Names, ids: Names) -> np.ndarray:
     spreadsheet or a typist changes: spaces, a protecting apostrophe, letter case, 7 for 007 or 7.0.
     """
     found = np.full(len(names), -1)
-    spellings: tuple[Callable[[Any], str], ...] = (str, _plain, _loose)
+    spellings: tuple[Callable[[Any], str], ...] = (str, protected, _plain, _loose)
     for spell in spellings:
         unmatched = np.flatnonzero(found < 0).tolist()
         if not unmatched:
@@ -42,7 +49,7 @@ def find_ids(names: Names, ids: Names) -> np.ndarray:
 
 def _plain(name: Any) -> str:
     text = " ".join(unicodedata.normalize("NFC", str(name)).split())
-    return re.sub(r"^' ?(?=[=+\-@])", "", text)
+    return re.sub(r"^'(?: |(?=[=+\-@]))", "", text)
 
 
 def _loose(name: Any) -> str:

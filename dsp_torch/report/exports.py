@@ -19,6 +19,7 @@ from dsp_torch.graph import Graph
 from dsp_torch.storage.atomic import replacing
 
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+_MOST_DEGREES = (540, 90)  # A map in one piece may start at 180° and run once round the world.
 _AXES = {
     "longitude": {"standard_name": "longitude", "units": "degrees_east"},
     "latitude": {"standard_name": "latitude", "units": "degrees_north"},
@@ -48,7 +49,7 @@ def write_geojson(
 
     Args:
         path: The file.
-        graph: Its `pos` must be longitude and latitude.
+        graph: Its `pos` must be longitude and latitude, within ±540 and ±90 degrees.
         routes: `[T, K, L]`, the nodes that each sensor drives after each step, starting with the one
             where it stands, padded with −1.
         time: A label for each step, `[T]`.
@@ -104,9 +105,11 @@ def write_gpx(
 def write_netcdf(path: str | PathLike, field: Field, estimate: Any, std: Any = None) -> None:
     """Write CF NetCDF: on the field's grid if it has one, and otherwise as a time series for each node.
 
+    The nodes' ids are in `node_id`. Times that are neither dates nor numbers are in `time_label`.
+
     Args:
         path: The file.
-        field: It gives the times, the places and the units.
+        field: It gives the times and their calendar, the places and the units.
         estimate: `[T, N]`, for the rows of `field.time`. Fewer rows are taken to be its last ones.
         std: The standard deviation of the estimate, in the same shape.
     """
@@ -132,19 +135,19 @@ def write_netcdf(path: str | PathLike, field: Field, estimate: Any, std: Any = N
     if std is not None:
         dataset["estimate"].attrs["ancillary_variables"] = "std"
 
-    time = (np.arange(rows) if field.time is None else field.time)[rows - shape[0] :]
-    moments = as_moments(time)
-    dates = moments is not None and moments.dtype.kind == "M"
-    about = {"standard_name": "time", "axis": "T"} if dates else {"long_name": "time"}
-    dataset.coords["time"] = "time", time.astype(str) if moments is None else moments, about
+    dataset.coords.update(_time_coordinates(field, slice(rows - shape[0], None)))
     if "node" in dataset.dims:
+        # In CF, the variable that is named after a dimension must hold numbers.
         names = np.array([str(name) for name in field.graph.node_id.tolist()])
-        dataset.coords["node"] = "node", names, {"cf_role": "timeseries_id"}
-        dataset.attrs["featureType"] = "timeSeries"
+        dataset = dataset.drop_vars("node", errors="ignore")
+        dataset.coords["node_id"] = "node", names, {"long_name": "node id"}
+        if "axis" in dataset["time"].attrs:  # A CF time series has dates.
+            dataset["node_id"].attrs["cf_role"] = "timeseries_id"
+            dataset.attrs["featureType"] = "timeSeries"
     for axis, coordinate in dataset.coords.items():
         coordinate.attrs.pop("bounds", None)  # The variable that it names is not copied.
         coordinate.attrs = _AXES.get(str(axis), {}) | coordinate.attrs
-        coordinate.encoding = {"_FillValue": None}
+        coordinate.encoding = {"_FillValue": None} | _stored_type(coordinate.values)
 
     # The NetCDF library writes only to a path of its own.
     with replacing(path) as file, tempfile.TemporaryDirectory() as folder:
@@ -152,6 +155,29 @@ def write_netcdf(path: str | PathLike, field: Field, estimate: Any, std: Any = N
         dataset.to_netcdf(draft, encoding={name: {"zlib": True, "complevel": 1} for name in maps})
         with draft.open("rb") as written:
             shutil.copyfileobj(written, file)
+
+
+def _time_coordinates(field: Field, steps: slice) -> dict[str, Any]:
+    dated = {"standard_name": "time", "axis": "T"}
+    if (elapsed := field.elapsed) is not None:
+        counted = {"units": "seconds since 1970-01-01", "calendar": field.calendar}
+        return {"time": ("time", elapsed[steps] / np.timedelta64(1, "s"), dated | counted)}
+    numbers = np.arange(len(field.x))[steps]
+    time = numbers if field.time is None else field.time[steps]
+    if (moments := as_moments(time)) is None:
+        return {
+            "time": ("time", numbers, {"long_name": "step"}),
+            "time_label": ("time", time.astype(str), {"long_name": "time"}),
+        }
+    return {"time": ("time", moments, dated if moments.dtype.kind == "M" else {"long_name": "time"})}
+
+
+def _stored_type(values: np.ndarray) -> dict[str, str]:
+    """CF 1.8 has no unsigned integers, and none of 64 bits, which xarray would also use for dates."""
+    if values.dtype.kind not in "iumM":
+        return {}
+    small = values.dtype.kind in "iu" and (values.astype(np.int32) == values).all()
+    return {"dtype": "int32" if small else "float64"}
 
 
 def _array(values: Any) -> np.ndarray:
@@ -177,10 +203,16 @@ def _legs(kind: str, graph: Graph, routes: Any, time: Any) -> Iterator[_Leg]:
         labels = labels.astype("datetime64[s]" if whole else "datetime64[ms]")
 
     pos = graph.pos[:, :2].copy()
-    pos[:, 0] -= 360 * np.round(pos[:, 0] / 360)  # Both formats want −180 to 180.
     used = np.unique(routes[routes >= 0])
     if len(lost := used[~np.isfinite(pos[used]).all(axis=1)]):
         raise ValueError(f"node {graph.node_id[lost].tolist()[0]!r} is on a route, but has no coordinates")
+    if len(outside := used[(np.abs(pos[used]) > _MOST_DEGREES).any(axis=1)]):
+        longitude, latitude = pos[outside[0]]
+        raise ValueError(
+            f"node {graph.node_id[outside].tolist()[0]!r} is at longitude {longitude:g} and latitude "
+            f"{latitude:g}, which is not on Earth; give the coordinates in degrees, with the longitude first"
+        )
+    pos[:, 0] -= 360 * np.round(pos[:, 0] / 360)  # Both formats want −180 to 180.
     for sensor, step in np.ndindex(routes.shape[1], len(routes)):
         nodes = routes[step, sensor]
         nodes = nodes[nodes >= 0]

@@ -12,10 +12,9 @@ import numpy as np
 import pandas as pd
 
 from dsp_torch.data import Field
+from dsp_torch.data.ids import protected
 from dsp_torch.graph import Graph
 from dsp_torch.storage.atomic import replacing
-
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def write_result(path: Path, field: Field, **arrays: np.ndarray | None) -> None:
@@ -141,9 +140,7 @@ def _write_csv(path: Path, columns: Mapping[str, np.ndarray]) -> None:
 
 
 def _cells(labels: np.ndarray | Sequence[str]) -> np.ndarray:
-    """Labels as text that a spreadsheet will not run as a formula."""
-    cells = [f"'{x}" if isinstance(x, str) and x.startswith(_FORMULA_STARTS) else str(x) for x in labels]
-    return np.array(cells, dtype=object)
+    return np.array([protected(label) for label in labels], dtype=object)
 
 
 def _without_nan(value: Any) -> Any:

@@ -1,6 +1,7 @@
 import json
 from xml.etree import ElementTree
 
+import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
@@ -64,10 +65,15 @@ def test_netcdf_of_stations(tmp_path, time):
     x = np.arange(6.0).reshape(2, 3)
     write_netcdf(tmp_path / "e.nc", Field(x, GRAPH, time, units="K"), x, x / 2)
     saved = xr.load_dataset(tmp_path / "e.nc")
-    assert saved.node.values.tolist() == NAMES
+    assert saved.node_id.values.tolist() == NAMES
     assert (saved.estimate.units, saved.longitude.units) == ("K", "degrees_east")
     np.testing.assert_array_equal(saved["std"], x / 2)
-    np.testing.assert_array_equal(saved.time, [0, 1] if time is None else time)
+    np.testing.assert_array_equal(saved.get("time_label", saved.time), [0, 1] if time is None else time)
+    with netCDF4.Dataset(tmp_path / "e.nc") as file:
+        assert all(file[name].dtype in ("f8", "i4") for name in file.dimensions if name in file.variables)
+    again = read_field(tmp_path / "e.nc")
+    assert again.graph.node_id.tolist() == NAMES
+    np.testing.assert_array_equal(again.x, x)
     with pytest.raises(ValueError, match="must have shape"):
         write_netcdf(tmp_path / "e.nc", Field(x, GRAPH), x.T)
 
@@ -80,3 +86,24 @@ def test_netcdf_is_on_the_grid_of_the_input(tmp_path):
     field = read_field(tmp_path / "in.nc")
     write_netcdf(tmp_path / "e.nc", field, field.x)
     xr.testing.assert_allclose(xr.load_dataset(tmp_path / "e.nc").estimate, source)
+
+
+@pytest.mark.parametrize(
+    ("calendar", "days"), [("360_day", ["02-29", "02-30", "03-01"]), ("noleap", ["02-27", "02-28", "03-01"])]
+)
+def test_netcdf_is_in_the_calendar_of_the_field(tmp_path, calendar, days):
+    time = np.array([f"2004-{day}" for day in days])
+    write_netcdf(tmp_path / "e.nc", Field(np.eye(3), GRAPH, time, calendar=calendar), np.eye(3)[1:])
+    saved = xr.load_dataset(tmp_path / "e.nc").time.values
+    assert [(date.calendar, date.strftime("%m-%d")) for date in saved] == [(calendar, d) for d in days[1:]]
+    assert (saved[1] - saved[0]).days == 1
+
+
+@pytest.mark.parametrize("write", [write_geojson, write_gpx])
+@pytest.mark.parametrize("place", [[40, -100], [0, 90.1], [500_000, 40]])
+def test_places_that_are_not_on_earth_are_refused(tmp_path, write, place):
+    graph = Graph(EDGES, pos=[[360, 90], [-180, -90], place], node_id=NAMES, geographic=True)
+    with pytest.raises(ValueError, match=r"node 'c' is at .* longitude first"):
+        write(tmp_path / "r", graph, ROUTES)
+    assert not list(tmp_path.iterdir())
+    write(tmp_path / "r", graph, np.array([[[0, 1]]]))

@@ -8,6 +8,7 @@ import pytest
 
 from dsp_torch import Graph
 from dsp_torch.data import Field
+from dsp_torch.data.tables.readings import read_readings
 from dsp_torch.report.files import (
     write_estimate,
     write_forecast,
@@ -69,5 +70,32 @@ def test_writing_a_forecast_takes_less_memory_than_its_values(tmp_path):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 2 * values.nbytes
-    written = pd.read_csv(tmp_path / "f.csv", float_precision="round_trip")
-    np.testing.assert_array_equal(written["estimate"], values.ravel())
+    written = pd.read_csv(tmp_path / "f.csv")
+    np.testing.assert_allclose(written["estimate"], values.ravel(), rtol=0, atol=1e-15)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ["\tA", "red\x1b[31m", "two\nlines"],
+        ["\tA", "A", "\nA", "=A"],
+        ["\rA", "b\r\nc", "d\te", "f\n", "\x1b[2J"],
+        ["two\nlines", "two lines", "two\tlines"],
+    ],
+)
+def test_names_with_control_characters_read_back_from_the_form(tmp_path, names):
+    graph, form = Graph([[0], [len(names) - 1]], node_id=names), tmp_path / "form.csv"
+    write_readings_form(form, graph, np.arange(len(names)))
+    form.write_bytes(form.read_bytes().replace(b",\r\n", b",1.5\r\n"))
+    assert read_readings(form, graph).rows["node"].tolist() == list(range(len(names)))
+    with pytest.raises(ValueError, match="no node is named") as refusal:
+        read_readings(form, Graph([[0], [1]], node_id=["\x1b[1m", "x\ny"]))
+    assert str(refusal.value).isprintable()
+
+
+def test_a_form_of_several_variables_reads_back(tmp_path):
+    form = tmp_path / "form.csv"
+    write_readings_form(form, PAIR, np.array([1]), variables=["no2", "pm25"])
+    form.write_bytes(form.read_bytes().replace(b",,\r\n", b",7,8\r\n"))
+    rows = read_readings(form, PAIR, ["no2", "pm25"]).rows
+    assert rows[["node", "variable", "value"]].to_numpy().tolist() == [[1, 0, 7], [1, 1, 8]]

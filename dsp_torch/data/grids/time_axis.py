@@ -9,9 +9,11 @@ import numpy as np
 import xarray as xr
 from netCDF4 import num2date
 
+from dsp_torch.data.field import iso_dates
 from dsp_torch.data.grids.decoding import invalid
 
 _UNWRITTEN = 9e36  # NetCDF's default fill value for floats is just above.
+_MODEL_CALENDARS = ("noleap", "365_day", "all_leap", "366_day", "360_day", "julian")
 
 
 def find_clock(dataset: xr.Dataset, data: xr.DataArray, space: tuple[Hashable, ...]) -> xr.DataArray:
@@ -33,13 +35,7 @@ def find_clock(dataset: xr.Dataset, data: xr.DataArray, space: tuple[Hashable, .
 
 def read_times(axis: xr.DataArray, name: str) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
     """Which entries of the flattened axis hold a time; their dates, if they have any; and their labels."""
-    values = axis.values.ravel()
-    timed = axis.notnull().values.ravel()
-    if values.dtype.kind in "fiu":
-        timed &= ~invalid(values, axis.drop_attrs(deep=False)) & (np.abs(values) < _UNWRITTEN)
-    if not timed.any():
-        raise ValueError(f"{axis.name} has no snapshots")
-    axis = xr.DataArray(values[timed], attrs=axis.attrs)
+    timed, axis = _timed(axis)
     dates = _read_dates(axis, name)
     return timed, dates, axis.values if dates is None or _is_decoded(axis) else dates
 
@@ -60,6 +56,29 @@ def select_steps(
         if not len(steps):
             raise ValueError(f"period {list(period)} is outside the data's {min(dates)} to {max(dates)}")
     return np.flatnonzero(timed)[steps], time[steps]
+
+
+def read_calendar(axis: xr.DataArray) -> str:
+    """The calendar of the dates that `read_times` gives."""
+    axis = _timed(axis)[1]
+    calendar = str(getattr(axis.values[0], "calendar", axis.attrs.get("calendar"))).lower()
+    if calendar not in _MODEL_CALENDARS:
+        return "standard"
+    if _is_decoded(axis):
+        return calendar
+    dates, mistaken = _declared_dates(axis)
+    return "standard" if dates is None or mistaken else calendar
+
+
+def _timed(axis: xr.DataArray) -> tuple[np.ndarray, xr.DataArray]:
+    """Which entries of the flattened axis hold a time, and those entries."""
+    values = axis.values.ravel()
+    timed = axis.notnull().values.ravel()
+    if values.dtype.kind in "fiu":
+        timed &= ~invalid(values, axis.drop_attrs(deep=False)) & (np.abs(values) < _UNWRITTEN)
+    if not timed.any():
+        raise ValueError(f"{axis.name} has no snapshots")
+    return timed, xr.DataArray(values[timed], attrs=axis.attrs)
 
 
 def _says_time(axis: xr.DataArray) -> bool:
@@ -84,21 +103,27 @@ def _read_dates(axis: xr.DataArray, name: str) -> np.ndarray | None:
     units, calendar = str(axis.attrs.get("units", "")), str(axis.attrs.get("calendar", "standard"))
     if "since" not in units:
         return None
-    # Only in a calendar of equal months is "months since" defined.
-    dates = _decode(axis.values, units, "360_day" if units.startswith("month") else calendar)
+    dates, mistaken = _declared_dates(axis)
     if dates is None:
         warnings.warn(f"{name}: cannot decode times in {units!r}, so they stay numbers", stacklevel=3)
         return None
-    ordinary = _decode(axis.values, units, "standard")
-    if ordinary is not None and _monthly(ordinary) and not _monthly(dates):
+    if mistaken:
         warnings.warn(
             f"{name} declares a {calendar} calendar, but its dates are monthly only in the standard one; "
             "reading them in the standard calendar",
             stacklevel=3,
         )
-        dates = ordinary
-    text = np.array([date.isoformat(timespec="seconds") for date in dates])
-    return text.astype("U10") if np.char.endswith(text, "T00:00:00").all() else text
+    return iso_dates(dates)
+
+
+def _declared_dates(axis: xr.DataArray) -> tuple[Any, bool]:
+    """The dates or `None`, and whether the declared calendar is a mistake for the standard one."""
+    units, calendar = str(axis.attrs.get("units", "")), str(axis.attrs.get("calendar", "standard"))
+    # Only in a calendar of equal months is "months since" defined.
+    dates = _decode(axis.values, units, "360_day" if units.startswith("month") else calendar)
+    ordinary = None if dates is None else _decode(axis.values, units, "standard")
+    mistaken = ordinary is not None and _monthly(ordinary) and not _monthly(dates)
+    return ordinary if mistaken else dates, mistaken
 
 
 def within(dates: np.ndarray, period: Sequence[str | int]) -> np.ndarray:

@@ -139,7 +139,7 @@ def write_netcdf(path: str | PathLike, field: Field, estimate: Any, std: Any = N
     if "node" in dataset.dims:
         # In CF, the variable that is named after a dimension must hold numbers.
         names = np.array([str(name) for name in field.graph.node_id.tolist()])
-        dataset = dataset.drop_vars("node", errors="ignore")
+        dataset.coords["node"] = "node", np.arange(len(names)), {"long_name": "node index"}
         dataset.coords["node_id"] = "node", names, {"long_name": "node id"}
         if "axis" in dataset["time"].attrs:  # A CF time series has dates.
             dataset["node_id"].attrs["cf_role"] = "timeseries_id"

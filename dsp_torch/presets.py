@@ -56,6 +56,7 @@ def tracker(
     read_en_route: bool = False,
     bases: Any = None,
     return_every: int | None = None,
+    u_turns: bool = False,
     priority: Any = None,
     variables: int | None = None,
     reference: Sequence[int | str] | None = None,
@@ -67,8 +68,8 @@ def tracker(
     `scorer_network` and `correction_network` take a PyG network to train (see `NetworkScorer` and
     `CorrectedEstimator`), or `True` for a small GraphSAGE. `recurrent_network` blends a second estimator in
     (see `BlendedEstimator`), with `True` a `RecurrentEstimator`. `estimator` replaces the filter altogether.
-    `budget`, `read_en_route`, `bases` and `return_every` are those of `RoutePlacement`. With `variables`,
-    values gain a last axis, and each sensor reads them all.
+    `budget`, `read_en_route`, `bases`, `return_every` and `u_turns` are those of `RoutePlacement`. With
+    `variables`, values gain a last axis, and each sensor reads them all.
     """
     _check_arguments("tracker", graph, constraints)
     if (estimator is not None) + (correction_network is not False) + (recurrent_network is not False) > 1:
@@ -95,7 +96,7 @@ def tracker(
     scorer = _scorer(graph, scorer, scorer_network, plain)
     # A learned scorer is trained on moves only, so it is not used to choose the start positions.
     selection = nn.GreedySelection(plain if list(scorer.parameters()) else scorer) if is_kalman else None
-    placement = _placement(graph, hops, budget, read_en_route, bases, return_every, constraints)
+    placement = _placement(graph, hops, budget, read_en_route, bases, return_every, u_turns, constraints)
     sensing = _filter(graph, sensing or _POINTWISE)
     return nn.Rollout(sensors, sensing, estimator, scorer, placement, selection, turns=8)
 
@@ -114,6 +115,7 @@ def adaptive(
     read_en_route: bool = False,
     bases: Any = None,
     return_every: int | None = None,
+    u_turns: bool = False,
     **constraints: Unpack[Constraints],
 ) -> nn.Rollout:
     """A `DiffusionEstimator` to train, whose sensors go where its own variance is high.
@@ -127,7 +129,7 @@ def adaptive(
     network = nn.DiffusionEstimator(graph, width, variables, covariates)
     estimator = nn.AdaptiveEstimator(nn.KalmanEstimator(sensors, variables=variables), network)
     plain = nn.AdaptiveScorer(graph)
-    placement = _placement(graph, hops, budget, read_en_route, bases, return_every, constraints)
+    placement = _placement(graph, hops, budget, read_en_route, bases, return_every, u_turns, constraints)
     sensing, scorer = _filter(graph, sensing or _POINTWISE), plain if scorer is None else scorer
     return nn.Rollout(sensors, sensing, estimator, scorer, placement, nn.GreedySelection(plain), turns=4)
 
@@ -317,12 +319,13 @@ def _placement(
     en_route: bool,
     bases: Any,
     return_every: int | None,
+    u_turns: bool,
     constraints: Constraints,
 ) -> nn.VoronoiPlacement:
     if budget is None and bases is None and return_every is None and not en_route:
         return nn.VoronoiPlacement(graph, hops, **constraints)
     routes = {"budget": budget, "bases": bases, "return_every": return_every}
-    return nn.RoutePlacement(graph, hops, read_en_route=en_route, **routes, **constraints)
+    return nn.RoutePlacement(graph, hops, read_en_route=en_route, u_turns=u_turns, **routes, **constraints)
 
 
 def _scorer(graph: Graph, scorer: Module | None, network: Module | bool, default: Module) -> Module:

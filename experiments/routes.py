@@ -1,6 +1,7 @@
-"""What reading on the way and priority buy, and what planning costs.
+"""What reading on the way and priority buy, and what avoiding U-turns and planning cost.
 
 python experiments/routes.py [TASK ...]
+python experiments/routes.py --u-turns [TASK ...]
 python experiments/routes.py --speed
 """
 
@@ -34,10 +35,36 @@ def gains(task) -> tuple[float, float]:
 
     plain, priority = errors(state), Priority.of(torch.tensor(favoured + 0.01), state.belief.prior.basis)
     keen = errors(replace(state, belief=replace(state.belief, priority=priority)))
-    model.placement = RoutePlacement(task.graph, HOPS, read_en_route=True)
+    model.placement = RoutePlacement(task.graph, HOPS, read_en_route=True, u_turns=False)
     return np.nanmean(errors(state)) / np.nanmean(plain), np.nanmean(keen[:, favoured]) / np.nanmean(
         plain[:, favoured]
     )
+
+
+def u_turn_costs(task) -> None:
+    """The share of legs that are U-turns and the MSE, with U-turns allowed and avoided."""
+    model = dsp.presets.tracker(task.graph, task.sensors, HOPS, task.noise_std)
+    state, truth = model.start(task.x[: task.test_start]), task.truth[task.test_start :]
+    for name, rules in {
+        "At the end": {},
+        "On the way": {"read_en_route": True},
+        "On the way, home every 8 steps": {
+            "read_en_route": True,
+            "bases": state.positions,
+            "return_every": 8,
+        },
+    }.items():
+        shares, errors = [], []
+        for u_turns in True, False:
+            model.placement = RoutePlacement(task.graph, HOPS, u_turns=u_turns, **rules)
+            result = model.replay(state, task.x[task.test_start :])
+            travel = dsp.report.travel_metrics(task.graph, result.positions, routes=result.routes)
+            shares.append(travel["u_turns"] / travel["hops_travelled"])
+            errors.append(np.nanmean((result.estimate.numpy() - truth) ** 2))
+        print(
+            f"| `{task.name}` | {name} | {shares[0]:.1%} | {shares[1]:.1%} | {errors[1] / errors[0]:.2f} |",
+            flush=True,
+        )
 
 
 def street_grid() -> dsp.Graph:
@@ -59,10 +86,10 @@ def planning_times() -> None:
     state, one_hop = model.start(field[:50]), None
     for name, placement in {
         "One hop": VoronoiPlacement(graph),
-        "A budget of 500 m": RoutePlacement(graph, None, budget=500),
-        "Three hops, reading on the way": RoutePlacement(graph, HOPS, read_en_route=True),
+        "A budget of 500 m": RoutePlacement(graph, None, budget=500, u_turns=False),
+        "Three hops, reading on the way": RoutePlacement(graph, HOPS, read_en_route=True, u_turns=False),
         "500 m, reading on the way, with bases": RoutePlacement(
-            graph, None, budget=500, read_en_route=True, bases=state.positions, return_every=12
+            graph, None, budget=500, read_en_route=True, bases=state.positions, return_every=12, u_turns=False
         ),
     }.items():
         model.placement = placement
@@ -79,6 +106,11 @@ if __name__ == "__main__":
     torch.set_grad_enabled(False)
     if sys.argv[1:] == ["--speed"]:
         planning_times()
+    elif sys.argv[1:2] == ["--u-turns"]:
+        print("| Field | Reading | U-turns if allowed | If avoided | MSE, avoided ÷ allowed |")
+        print("|---|---|---|---|---|")
+        for task in map(load_task, sys.argv[2:] or BUNDLED):
+            u_turn_costs(task)
     else:
         print("| Field | Reading on the way | Priority, where it is given |\n|---|---|---|")
         for task in map(load_task, sys.argv[1:] or BUNDLED):

@@ -1,6 +1,7 @@
 """The one loop that every method runs: read, estimate, move."""
 
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import wraps
 from typing import Any, TypeVar, cast
@@ -21,6 +22,8 @@ from dsp_torch.nn.estimators.subspace_estimator import with_sensing
 from dsp_torch.nn.interfaces import Candidates, Estimator, Forecast, Reconstruction
 from dsp_torch.nn.log import Log
 from dsp_torch.nn.placement.given_moves import checked_routes, legal_moves
+from dsp_torch.nn.placement.headings import checked_came_from, coming_from, last_passed
+from dsp_torch.nn.placement.route_placement import RoutePlacement
 from dsp_torch.nn.placement.spread_selection import SpreadSelection
 from dsp_torch.nn.placement.voronoi_placement import VoronoiPlacement
 from dsp_torch.nn.readings import Readings, as_points
@@ -59,13 +62,21 @@ def _read(model: "Rollout", state: State, readings: Readings) -> State:
     return replace(state, belief=belief, covariates=readings.covariates, steps=state.steps + 1)
 
 
-def _move(model: "Rollout", state: State, explore: bool = False) -> tuple[State, Tensor]:
-    """The second half: each sensor goes to the legal node that scores best. Also the moves' log-probability."""
+def _move(
+    model: "Rollout", state: State, explore: bool = False, came_from: Tensor | None = None
+) -> tuple[State, Tensor]:
+    """The second half: each sensor goes to its best legal node. Also the moves' log-probability."""
     scorer, earlier = (
         for_nodes(model.scorer, state.belief, model.graph.num_nodes),
         state.steps - state.idle_steps - 1,
     )
-    move = model.placement.plan(state.belief, state.positions, scorer, earlier, model.turns, explore)
+    heading: AbstractContextManager[None] = nullcontext()
+    if isinstance(model.placement, RoutePlacement):
+        heading = coming_from(
+            last_passed(state.origins, state.routes, state.positions) if came_from is None else came_from
+        )
+    with heading:
+        move = model.placement.plan(state.belief, state.positions, scorer, earlier, model.turns, explore)
     return replace(
         state, positions=move.positions, routes=move.routes, origins=state.positions
     ), move.log_probability
@@ -223,11 +234,19 @@ class Rollout(Resettable):
         return state.estimate, state
 
     @_threads_by_size
-    def steer(self, state: State, positions: Any = None) -> State:
-        """The state with its next move chosen afresh, from `positions` or from where its sensors last read."""
+    def steer(self, state: State, positions: Any = None, came_from: Any = None) -> State:
+        """The state with its next move chosen afresh, from `positions` or from where its sensors last read.
+
+        `came_from` `[..., K]` holds the node that each sensor passed just before, or −1 if that is not known,
+        so that a `RoutePlacement` does not begin with a U-turn.
+        """
         runs = state.positions.shape[:-1]
         origins = _origins(state) if positions is None else self._positions(positions, runs, at_start=False)
-        return _move(self, replace(state, positions=origins, routes=None, origins=None))[0]
+        if came_from is not None:
+            came_from = checked_came_from(came_from, origins, self.graph.num_nodes)
+        return _move(self, replace(state, positions=origins, routes=None, origins=None), came_from=came_from)[
+            0
+        ]
 
     def legal_moves(self, state: State) -> Candidates:
         """Where `move` may send each sensor, sorted by sensor and then node.

@@ -8,6 +8,8 @@ from scipy import sparse
 from dsp_torch._checks import as_tensor
 from dsp_torch.graph import Graph
 from dsp_torch.graph.points import distances_between
+from dsp_torch.graph.routes import count_u_turns
+from dsp_torch.graph.travel import legal_roads, without
 
 Z_90 = 1.645
 """Half the width of a Gaussian's 90% interval, in standard deviations."""
@@ -26,19 +28,23 @@ def error_metrics(truth: np.ndarray, estimate: np.ndarray, std: np.ndarray | Non
     return metrics | {"mse_by_step": by_step.tolist()}
 
 
-def travel_metrics(graph: Graph, positions: Any, forbidden: Any = (), routes: Any = None) -> dict[str, Any]:
+def travel_metrics(
+    graph: Graph, positions: Any, forbidden: Any = (), routes: Any = None, closed: Any = None
+) -> dict[str, Any]:
     """The length of the paths `[T + 1, K]` in hops and, if there are coordinates, in straight lines.
 
     Given a result's `routes` `[T, K, L]`, hops are counted along them, and the edges' lengths are summed.
-    Otherwise they follow the shortest way that keeps to one-way edges and avoids `forbidden` nodes.
+    So are the U-turns, except at nodes with no other legal way on. Without routes, hops follow the shortest
+    way that keeps to one-way edges and avoids `forbidden` nodes and `closed` streets.
     """
     positions, barred = as_tensor(positions).cpu().numpy(), np.asarray(forbidden, dtype=int)
     if positions.ndim != 2:
         raise ValueError(f"positions must be those of one run, [T + 1, K], got shape {list(positions.shape)}")
+    arcs = without(graph.arcs, [] if closed is None else [list(pair) for pair in closed])
     if routes is None:
         moves = np.stack([positions[:-1], positions[1:]], axis=-1)
         distinct, slot = np.unique(moves.reshape(-1, 2), axis=0, return_inverse=True)
-        lengths = np.array([_hops_between(graph.arcs, graph.directed, barred, *move) for move in distinct])
+        lengths = np.array([_hops_between(arcs, graph.directed, barred, *move) for move in distinct])
         hops, driven = lengths[slot].reshape(moves.shape[:2]).sum(axis=0), {}
     else:
         routes = as_tensor(routes).cpu().numpy()
@@ -47,6 +53,10 @@ def travel_metrics(graph: Graph, positions: Any, forbidden: Any = (), routes: An
                 f"routes must have shape [T, K, L] for positions [T + 1, K], got {list(routes.shape)}"
             )
         hops, driven = (routes >= 0).sum(axis=(0, 2)), _length_driven(graph, positions, routes)
+        allowed = ~np.isin(np.arange(graph.num_nodes), barred)
+        driven |= _u_turns(
+            legal_roads(arcs, allowed, graph.directed, graph.has_lengths).arcs, positions, routes
+        )
     metrics = {"hops_travelled": int(hops.sum()), "hops_travelled_by_sensor": hops.tolist()} | driven
     if graph.pos is None:
         return metrics
@@ -70,6 +80,15 @@ def _length_driven(graph: Graph, positions: np.ndarray, routes: np.ndarray) -> d
         "length_driven_by_sensor": lengths.sum(axis=(0, 2)).tolist(),
         "length_units": "units of edge_length" if graph.has_lengths else implied,
     }
+
+
+def _u_turns(arcs: sparse.csr_array, positions: np.ndarray, routes: np.ndarray) -> dict[str, Any]:
+    """Along each sensor's whole path, so also where two routes join, with or without a wait."""
+    counts = [
+        count_u_turns(arcs, [start, *own[own >= 0].tolist()])
+        for start, own in zip(positions[0].tolist(), routes.swapaxes(0, 1), strict=True)
+    ]
+    return {"u_turns": sum(counts), "u_turns_by_sensor": counts}
 
 
 def _hops_between(arcs: sparse.csr_array, one_way: bool, barred: np.ndarray, source: int, target: int) -> int:

@@ -143,7 +143,9 @@ MODULES: dict[type, Callable[[Any], dict[str, Any]]] = {
     nn.GreedySelection: _arguments("scorer pool"),
     nn.VoronoiPlacement: _placement("move_cost closed", hops="reach"),
     nn.GreedyPlacement: _placement("pool"),
-    nn.RoutePlacement: _placement("move_cost budget read_en_route bases return_every closed", hops="reach"),
+    nn.RoutePlacement: _placement(
+        "move_cost budget read_en_route bases return_every u_turns closed", hops="reach"
+    ),
     **dict.fromkeys([nn.SVDDictionary, nn.SpreadSelection, nn.UncertaintyScorer], _arguments()),
     **dict.fromkeys([nn.SchurScorer, nn.AOptimalScorer, nn.EOptimalScorer], _arguments()),
     **dict.fromkeys([nn.RandomScorer, nn.VarianceScorer], _arguments()),

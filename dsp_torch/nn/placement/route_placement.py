@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,25 +13,25 @@ from dsp_torch._checks import whole_number
 from dsp_torch._tree import split_runs
 from dsp_torch.graph import Graph
 from dsp_torch.graph.routes import (
+    Leg,
     Range,
     Route,
     WayHome,
-    homeward,
-    promising_routes,
+    onward_ways_home,
     routes_in_range,
     shortest_routes,
     ways_home,
 )
 from dsp_torch.graph.travel import legal_roads, not_cut_off, within
 from dsp_torch.nn.interfaces import Belief, Candidates, Move
+from dsp_torch.nn.placement.headings import nodes_behind
+from dsp_torch.nn.placement.route_choice import Gain, RouteChoice, Scores, lateness
 from dsp_torch.nn.placement.tables import as_tensors
 from dsp_torch.nn.placement.voronoi_placement import Hops, VoronoiPlacement
 from dsp_torch.nn.scorers.route_sum import RouteSum
 from dsp_torch.nn.scorers.scorer import check_scores, interface_of
 
 Budget = float | Sequence[float | None] | None
-Scores = dict[Route, float]
-Gain = Callable[[list[Route]], np.ndarray]
 _MOST_IN_REACH = 1500  # Routes are sought among the nearest nodes, whose covariance must fit in memory.
 
 
@@ -48,6 +48,8 @@ class RoutePlacement(VoronoiPlacement):
             route by `Scorer.for_routes`, which by default sums the scores of its distinct nodes.
         bases: A node for each sensor, where it starts unless told otherwise.
         return_every: Sensors stand at their bases after every that many steps.
+        u_turns: Whether a leg may freely reverse the one before it. If not, it does so only at a dead end,
+            or where the other rules leave no other move.
     """
 
     def __init__(
@@ -61,6 +63,7 @@ class RoutePlacement(VoronoiPlacement):
         read_en_route: bool = False,
         bases: Any = None,
         return_every: int | None = None,
+        u_turns: bool = True,
         closed: Any = None,
     ) -> None:
         super().__init__(graph, hops, forbidden, fixed, move_cost, closed)
@@ -69,6 +72,8 @@ class RoutePlacement(VoronoiPlacement):
         self.budget, self.read_en_route = _checked_budget(budget), bool(read_en_route)
         self.bases = None if bases is None else self._nodes("bases", bases).tolist()
         self.return_every = None if return_every is None else whole_number("return_every", return_every, 1)
+        self.u_turns = bool(u_turns)
+        self._onward_ways: dict[tuple[int, Range], dict[Leg, WayHome]] = {}
         self._ways: dict[tuple[int, Range, float], dict[int, WayHome]] = {}
         self._roads, streets = {}, self.open_arcs()
         for each in sorted(set(np.atleast_1d(self.budget).tolist()), reverse=True):
@@ -82,10 +87,14 @@ class RoutePlacement(VoronoiPlacement):
     ) -> Move:
         """Take each sensor's best route, or with `explore` draw it from a softmax of the routes' scores."""
         runs, starts = positions.shape[:-1], positions.reshape(-1, positions.shape[-1])
+        beliefs, behind = (
+            split_runs(belief, runs) if runs else [belief],
+            nodes_behind(positions).reshape(starts.shape),
+        )
         with torch.set_grad_enabled(explore and torch.is_grad_enabled()):
             choices = [
-                self._choose_routes(one, start, scorer, step, turns, explore)
-                for one, start in zip(split_runs(belief, runs) if runs else [belief], starts, strict=True)
+                self._choose_routes(one, start, before, scorer, step, turns, explore)
+                for one, start, before in zip(beliefs, starts, behind.tolist(), strict=True)
             ]
         ends, table = as_tensors([route for routes, _ in choices for route in routes], positions)
         log_probability = torch.stack([each for _, each in choices]).to(belief.estimate).view(runs)
@@ -98,7 +107,7 @@ class RoutePlacement(VoronoiPlacement):
         for sensor, (here, limit) in enumerate(zip(origins, self.ranges(origins), strict=True)):
             routes = routes_in_range(self._roads[limit.budget].arcs, here, limit)
             ways = self._ways_from(here, sensor, limit)
-            late = {end: _lateness(ways, end, left) for end in routes}
+            late = {end: lateness(ways, end, left) for end in routes}
             least = min(late.values())
             timely = {end: route for end, route in routes.items() if late[end] == least}
             held = set(self.fixed.tolist()) - {here, self.bases[sensor] if self.bases else here}
@@ -127,10 +136,21 @@ class RoutePlacement(VoronoiPlacement):
 
     def _settings(self) -> dict[str, Any]:
         names = "budget", "read_en_route", "bases", "return_every"
-        return super()._settings() | {name: getattr(self, name) for name in names}
+        return (
+            super()._settings()
+            | {name: getattr(self, name) for name in names}
+            | {"u_turns": self.u_turns or None}
+        )
 
     def _choose_routes(
-        self, belief: Any, positions: Tensor, scorer: nn.Module, step: int, turns: int, explore: bool
+        self,
+        belief: Any,
+        positions: Tensor,
+        came_from: list[int],
+        scorer: nn.Module,
+        step: int,
+        turns: int,
+        explore: bool,
     ) -> tuple[list[Route], Tensor]:
         """One run's routes and their log-probability. `left` counts the later steps until the return."""
         here = positions.tolist()
@@ -158,11 +178,22 @@ class RoutePlacement(VoronoiPlacement):
                 if whole is not None:
                     whole.focus(nodes)
                 gain = RouteSum(nodes, scores[sensor], en_route, read) if whole is None else whole
-                if en_route:
-                    options = self._beam_search(gain, sensor, nodes, limit, left)
-                else:
-                    options = dict(zip(routes.values(), gain(list(routes.values())).tolist(), strict=True))
-                options = self._feasible(sensor, options, reach[sensor], taken, limit, left)
+                options = RouteChoice(
+                    sensor=sensor,
+                    arcs=self._roads[limit.budget].arcs,
+                    limit=limit,
+                    last_leg=(came_from[sensor], here[sensor]),
+                    reach=reach[sensor],
+                    scored=routes,
+                    allowed=self._allowed_on_host,
+                    taken=taken,
+                    left=left,
+                    ways=self._ways_from(here[sensor], sensor, limit),
+                    onward_ways=self._onward_ways_home(sensor, limit),
+                    en_route=en_route,
+                    move_cost=self.move_cost,
+                    u_turns=self.u_turns,
+                ).options(gain)
                 route, own = _drawn(options, gain) if explore else (_best(options), 0)
                 chosen[sensor], ends[sensor] = route, route[-1] if route else here[sensor]
                 log_probability = log_probability + own if explore else log_probability
@@ -171,50 +202,6 @@ class RoutePlacement(VoronoiPlacement):
                 if whole is not None:
                     whole.taken(tuple(node for node in route or [here[sensor]] if node in routes))
         return chosen, log_probability
-
-    def _beam_search(self, gain: Gain, sensor: int, nodes: list[int], limit: Range, left: int) -> Scores:
-        """The gains of routes from `nodes[0]` that stay within `nodes` and leave time to return to base."""
-        known, ways = set(nodes), self._ways_home(sensor, limit)
-
-        def may_pass(node: int, hops: int, length: float) -> bool:
-            if ways is None or node not in ways:
-                return ways is None and node in known
-            way = ways[node]
-            return node in known and way.steps - limit.allows(hops + way.hops, length + way.length) <= left
-
-        routes = promising_routes(self._roads[limit.budget].arcs, nodes[0], limit, gain, may_pass)
-        routes = routes | {(): float(gain([(nodes[0],)])[0])}
-        if any(map(math.isnan, routes.values())):
-            raise ValueError(f"the routes of sensor {sensor} score NaN; the filter may have diverged")
-        return routes
-
-    def _feasible(
-        self, sensor: int, options: Scores, reach: dict[int, Route], taken: set[int], limit: Range, left: int
-    ) -> Scores:
-        """The routes that best keep the constraints, with their scores less the cost of travel.
-
-        The constraints are, in order: return in time, leave forbidden nodes, end on a free node.
-        """
-        here = next(iter(reach))  # The nearest node in reach is the sensor's own.
-        ways = self._ways_from(here, sensor, limit)
-        if ways is not None and here in ways:
-            options = {homeward(ways, here): -math.inf} | options
-        allowed, hop_cost = self._allowed_on_host, self.move_cost * abs(max(options.values()))
-        if not allowed[here]:
-            options = dict.fromkeys(reach.values(), -math.inf) | options
-
-        def rank(route: Route) -> tuple:
-            end = route[-1] if route else here
-            return (
-                -_lateness(ways, end, left),
-                allowed[end],
-                0 if allowed[end] else len(route),
-                end not in taken,
-            )
-
-        ranks = {route: rank(route) for route in options}
-        best = max(ranks.values())
-        return {route: options[route] - hop_cost * len(route) for route in options if ranks[route] == best}
 
     def ranges(self, nodes: list[int]) -> list[Range]:
         budgets = np.broadcast_to(self.budget, len(nodes)).tolist()
@@ -234,6 +221,16 @@ class RoutePlacement(VoronoiPlacement):
         if key not in self._ways:
             self._ways[key] = ways_home(self._roads[limit.budget].arcs.T.tocsr(), *key)
         return self._ways[key]
+
+    def _onward_ways_home(self, sensor: int, limit: Range) -> dict[Leg, WayHome] | None:
+        if self.bases is None or self.u_turns:
+            return None
+        key = self.bases[sensor], limit
+        if key not in self._onward_ways:
+            self._onward_ways[key] = onward_ways_home(
+                self._roads[limit.budget].arcs, *key, self.return_every or 0
+            )
+        return self._onward_ways[key]
 
     def _problems(self, nodes: list[int], steps: int) -> Iterator[str]:
         """A message for each sensor that cannot leave its node, or cannot reach its base in `steps` steps."""
@@ -258,11 +255,6 @@ class RoutePlacement(VoronoiPlacement):
             )
         if (self.startable & in_largest).sum() >= np.size(self.budget):
             self.startable &= in_largest
-
-
-def _lateness(ways: dict[int, WayHome] | None, node: int, left: int) -> float:
-    """By how many steps a sensor at `node` would miss the return to base."""
-    return 0 if ways is None else max(0, ways[node].steps - left) if node in ways else math.inf
 
 
 def _best(options: Scores) -> Route:

@@ -139,7 +139,7 @@ class RoutePlacement(VoronoiPlacement):
         return (
             super()._settings()
             | {name: getattr(self, name) for name in names}
-            | {"u_turns": self.u_turns or None}
+            | {"u_turns": None if self.u_turns else False}
         )
 
     def _choose_routes(

@@ -6,6 +6,7 @@ from dsp_torch._lazy import lazy_names
 
 if TYPE_CHECKING:
     from dsp_torch import benchmark, data, graph, nn, presets, report, testing, training
+    from dsp_torch.fleet import Fleet
     from dsp_torch.graph import Graph
     from dsp_torch.nn import (
         ChebFilter,
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "ChebFilter",
+    "Fleet",
     "Graph",
     "Log",
     "OnlineDictionary",
@@ -43,7 +45,7 @@ __all__ = [
 ]
 
 _SUBMODULES = ("benchmark", "data", "graph", "nn", "presets", "report", "testing", "training")
-_HOMES = {"Graph": "graph", "load": "storage", "load_checkpoint": "storage", "save": "storage"}
+_HOMES = {"Fleet": "fleet", "Graph": "graph", "load": "storage", "load_checkpoint": "storage", "save": "storage"}
 # Names load on first use, so that `dsp-torch --help` does not wait for torch.
 __getattr__ = lazy_names(__name__, dict.fromkeys(__all__, "nn") | _HOMES, _SUBMODULES)
 

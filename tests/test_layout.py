@@ -21,6 +21,7 @@ LAYERS = [
         "testing",
         "data",
         "report",
+        "fleet",
         "training",
         "benchmark",
         "envs",

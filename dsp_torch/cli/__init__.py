@@ -14,7 +14,7 @@ from dsp_torch.cli.streams import Forgiving
 
 __all__ = ["main"]
 
-_CHANGE_STATE = ("start", "step", "undo", "rebuild")
+_CHANGE_STATE = ("start", "step", "amend", "undo", "rebuild")
 _BAD_INPUT = 2
 _INTERRUPTED = 130
 _OUT_OF_MEMORY = re.compile(r"allocate memory|out of memory|not enough memory|bad_alloc")

@@ -66,24 +66,44 @@ def _start(parser: argparse.ArgumentParser) -> None:
     _add_out_flag(parser, LIVE_FOLDER)
     add("--state", type=_path, metavar="FILE", help="the state file to write (default: DIR/state.pt)")
     add("--overwrite", action="store_true", default=None, help="replace a state file that exists")
+    add("--shift", metavar="HOURS", help="when the vehicles drive, such as 08:00-18:00; they end at --bases")
     _add_fleet_flags(parser)
 
 
 def _step(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("readings", type=_path, metavar="READINGS", help="a CSV of node and reading, or a piece of a log")
+    add("readings", nargs="+", type=_path, metavar="READINGS", help="forms, or pieces of a log, in any order")
+    _add_covariate_file(parser)
     _add_state_flags(parser)
     add_column_flags(parser)
     add_text_flags(parser)
 
 
 def _undo(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--steps", type=int, metavar="N", help="how many step commands (default: 1)")
+    parser.add_argument("--steps", type=int, metavar="N", help="how many step or amend commands (default: 1)")
     _add_state_flags(parser)
 
 
+def _amend(parser: argparse.ArgumentParser) -> None:
+    for flag, words, meaning in (
+        ("--close", ("NODE", "NODE"), "close the street between them, both ways"),
+        ("--reopen", ("NODE", "NODE"), "open it again"),
+        ("--add", ("VEHICLE", "NODE"), "steer a new vehicle, which starts and is based at that node"),
+        ("--replace", ("VEHICLE", "NEW"), "hand a vehicle's routes to another"),
+    ):
+        parser.add_argument(flag, nargs=2, action="append", metavar=words, help=meaning)
+    parser.add_argument("--retire", action="append", metavar="VEHICLE", help="by name, or its sensor's number")
+    _add_state_flags(parser)
+
+
+def _add_covariate_file(parser: argparse.ArgumentParser) -> None:
+    meaning = "the covariates at these steps, if the fleet was started with any that change"
+    parser.add_argument("--covariate-file", type=_path, metavar="FILE", help=meaning)
+
+
 def _ahead(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--steps", type=int, metavar="T", help="how many steps ahead (default: 1)")
+    parser.add_argument("--steps", type=int, metavar="T", help="how many steps ahead (default: 1, or plan's shift)")
+    _add_covariate_file(parser)
     _add_state_flags(parser)
 
 
@@ -191,7 +211,8 @@ COMMANDS = {
     "map": (_map, "turn a log into maps with error bars"),
     "start": (_start, "calibrate on a history and say where to put the sensors"),
     "step": (_step, "take in readings, write the estimate and say where to go next"),
-    "undo": (_undo, "take back the last step commands"),
+    "amend": (_amend, "close or reopen streets, and add, retire or replace vehicles"),
+    "undo": (_undo, "take back the last step or amend commands"),
     "rebuild": (_add_state_flags, "make a state file again from its journal"),
     "forecast": (_ahead, "write the field for the steps ahead of a state file"),
     "plan": (_ahead, "write the routes for the steps ahead of a state file"),

@@ -9,7 +9,7 @@ from typing import Any
 from torch.utils.tensorboard import SummaryWriter
 
 from dsp_torch import report
-from dsp_torch.cli.routes import with_origins, write_tracks
+from dsp_torch.report.routes import with_origins, write_tracks
 from dsp_torch.cli.shell import command_line
 from dsp_torch.cli.simulate import Simulation
 from dsp_torch.report import files, hparams

@@ -164,12 +164,6 @@ def build_model(settings: Settings, field: Field) -> tuple[Rollout, list[int] | 
     return model, positions
 
 
-def load_state(live: Live, path: Path | None = None) -> tuple[Rollout, State]:
-    """The live state, or another file of the same model."""
-    check_device(live.device)
-    return load(path or live.state, device=live.device, **own_parts(live.recipe))
-
-
 def own_parts(recipe: Path | None) -> dict[str, Any]:
     if recipe is None:
         return {}

@@ -1,16 +1,15 @@
-"""`dsp-torch undo`: take back the last `step` commands."""
+"""`dsp-torch undo`: take back the last `step` or `amend` commands."""
 
-from dsp_torch._checks import whole_number
-from dsp_torch.cli.forms import check_state
-from dsp_torch.cli.replay import restore
+from dsp_torch.cli.printing import open_fleet, print_next, print_notes
 from dsp_torch.cli.settings import Live
-from dsp_torch.storage.journal import locked
+from dsp_torch.data.wording import counted
+from dsp_torch.fleet.timeline import step_name
 
 
 def undo(live: Live, steps: int = 1) -> None:
-    check_state(live.state)
-    whole_number("--steps", steps, 1)
-    with locked(live.state) as journal:
-        if journal.head() is None:
-            raise ValueError(f"there is nothing to undo: no journal leads up to {live.state} as it is now")
-        restore(journal, {"kind": "undo", "count": steps}, steps, live)
+    status = open_fleet(live).undo(steps)
+    print_notes(status)
+    print(f"Took back {counted(status.steps, 'step')}, from {counted(steps, 'command')}.")
+    print(f"Plans and forecasts made since step {status.state.steps} are out of date; make them again.")
+    print(f"The state is at step {step_name(status.state)}. Next positions:")
+    print_next(status, live)

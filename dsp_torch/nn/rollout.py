@@ -392,7 +392,7 @@ class Rollout(Resettable):
                 state, _ = _move(self, replace(state, belief=belief, steps=state.steps + 1))
             positions.append(state.positions)
             routes.append(state.routes)
-        return Plan(torch.stack(positions, -2), _stacked(routes))
+        return Plan(torch.stack(positions, -2), _stacked(routes), state)
 
     def _reading_nodes(self, state: State) -> tuple[Tensor, Tensor, Tensor | None]:
         """The points to read next `[..., M·V]`, a mask of those observed, and their sensors if en route."""

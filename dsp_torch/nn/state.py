@@ -121,7 +121,11 @@ class Result:
 
 @dataclass(frozen=True)
 class Plan:
-    """The moves to come, with `positions` and `routes` as in `Result`. Row 0 is the state's."""
+    """The moves to come, with `positions` and `routes` as in `Result`. Row 0 is the state's.
+
+    `state` is what would follow them if every reading were as forecast.
+    """
 
     positions: Tensor
     routes: Tensor
+    state: State | None = None

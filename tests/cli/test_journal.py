@@ -14,7 +14,7 @@ import xarray as xr
 import dsp_torch as dsp
 from dsp_torch.cli import main
 from dsp_torch.cli.shell import command_line
-from dsp_torch.storage.journal import Journal, locked
+from dsp_torch.fleet.journal import Journal, locked
 from tests.samples import point_graph, waves
 
 GRAPH = point_graph(12)
@@ -28,7 +28,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.fixture(autouse=True)
 def started(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("dsp_torch.cli.step.write_page", lambda *_, **__: None)  # Most of the time.
+    monkeypatch.setattr("dsp_torch.fleet.publishing.write_page", lambda *_, **__: None)  # Most of the time.
     np.savez("field.npz", x=X, pos=GRAPH.pos)
     assert main(START) == 0
 
@@ -123,7 +123,7 @@ def test_a_state_stepped_from_python_is_not_lost():
 
 
 def test_a_second_writer_is_refused(monkeypatch, capsys):
-    monkeypatch.setattr("dsp_torch.storage.journal._WAIT_SECONDS", 0.05)
+    monkeypatch.setattr("dsp_torch.fleet.journal._WAIT_SECONDS", 0.05)
     with locked(STATE):
         assert step() == 2 == main([*START, "--overwrite"])
     assert "another dsp-torch command" in capsys.readouterr().err and step() == 0

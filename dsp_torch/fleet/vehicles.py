@@ -8,11 +8,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from dsp_torch.fleet.setup import UNKNOWN
 from dsp_torch.graph import Graph
 from dsp_torch.storage.atomic import replacing
 
-UNKNOWN = -1
-_SPARE_NUMBERS = 1000
 Roster = dict[str, int]
 """The sensor number of each vehicle that a log has named. Numbers from K on are heard but not steered."""
 
@@ -29,11 +28,6 @@ def read_roster(state: Path) -> Roster:
         raise ValueError(f"{path} is damaged; delete it, and the vehicles are numbered afresh") from None
 
 
-def names(roster: Roster, count: int) -> dict[int, str]:
-    """The vehicle behind each of the `count` steered sensors that has one."""
-    return {sensor: name for name, sensor in roster.items() if sensor < count}
-
-
 def write_roster(state: Path, roster: Roster) -> None:
     """Copy the journal's roster, for a state file that is moved without it. A failure loses nothing."""
     with suppress(OSError):
@@ -48,8 +42,6 @@ def enrolled(
     roster: Roster, rows: pd.DataFrame, planned: list[int], fixed: list[int], graph: Graph
 ) -> Roster:
     """The roster with any new vehicles, each as the sensor of its number, or else the nearest free one."""
-    if "vehicle" not in rows:
-        return roster
     new = rows[~rows["vehicle"].isin(["", *roster])].groupby("vehicle", sort=False)["node"].last()
     staying = [planned.index(node) for node in fixed if node in planned]  # Others may share their node.
     unfixed = {str(sensor): sensor for sensor in range(len(planned)) if sensor not in staying}
@@ -72,35 +64,21 @@ def enrolled(
     return roster
 
 
-def sensors_of(rows: pd.DataFrame, planned: list[int], roster: Roster, stops: np.ndarray) -> np.ndarray:
-    """The sensor behind each row, or `UNKNOWN`. `stops` `[K, L]` is where each was to read."""
-    if "vehicle" in rows:
-        return np.array([roster.get(name, UNKNOWN) for name in rows["vehicle"]])
-    if "sensor" in rows:
-        if (highest := rows["sensor"].max()) >= len(planned):
-            raise ValueError(f"there is no sensor {highest}; they are numbered 0 to {len(planned) - 1}")
-        return rows["sensor"].to_numpy(copy=True)
-    nodes = rows["node"].tolist()
+def sent_to(nodes: list[int], stops: np.ndarray) -> np.ndarray:
+    """The sensor that read each of `nodes`, or `UNKNOWN`, going by where each was to read, `[K, L]`."""
     sent: dict[int, list[int]] = {}
     for sensor, stop in np.argwhere(stops >= 0).tolist():
         sent.setdefault(int(stops[sensor, stop]), []).append(sensor)
     # Sensors that share a node take its rows in turn.
     turns = {node: cycle(sensors) for node, sensors in sent.items()}
     found = np.array([next(turns[node]) if node in turns else UNKNOWN for node in nodes], dtype=int)
-    absent = sorted(set(range(len(planned))) - set(found.tolist()))
+    absent = sorted(set(range(len(stops))) - set(found.tolist()))
     if len(set(nodes) - sent.keys()) == len(absent) == 1:
         found[found == UNKNOWN] = absent[0]
-    return found if planned[1:] else np.zeros_like(found)
+    return found if len(stops) > 1 else np.zeros_like(found)
 
 
-def instruments(sensors: np.ndarray, count: int, roster: Roster) -> np.ndarray:
-    """`sensors` with a spare number for each unknown one, so that the known ones are still watched."""
-    unknown = sensors == UNKNOWN
-    spare = max([count - 1, *roster.values()]) + 1 + unknown.cumsum() % _SPARE_NUMBERS
-    return np.where(unknown, spare, sensors)
-
-
-def whereabouts(
+def last_nodes(
     nodes: np.ndarray,
     sensors: np.ndarray,
     planned: list[int],
@@ -108,7 +86,7 @@ def whereabouts(
     stops: np.ndarray | None = None,
     may_share: bool = False,
 ) -> list[int]:
-    """Each sensor's last node. One that is not heard from is taken to be where it was sent.
+    """Each sensor's last node. One that is not heard from is taken to be where it was `planned`.
 
     So is one that kept to its `stops` `[K, L]` and reached the last, whatever the order of its rows.
     """

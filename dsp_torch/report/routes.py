@@ -1,11 +1,11 @@
 """Whole routes, each from the node where its sensor stands, and the files that hold them."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from dsp_torch.cli import fleet
 from dsp_torch.graph import Graph
 from dsp_torch.nn import State
 from dsp_torch.report.exports import write_geojson, write_gpx
@@ -34,13 +34,12 @@ def write_tracks(
     graph: Graph,
     routes: np.ndarray,
     time: np.ndarray | None = None,
-    roster: fleet.Roster | None = None,
+    vehicles: Mapping[int, str] | None = None,
 ) -> list[Path]:
     """Write GeoJSON and GPX, if the graph has longitudes and latitudes, and return the files."""
     if not graph.geographic:
         return []
     paths = [stem.with_suffix(".geojson"), stem.with_suffix(".gpx")]
-    vehicles = fleet.names(roster or {}, routes.shape[1])
     write_geojson(paths[0], graph, routes, time, vehicles)
     write_gpx(paths[1], graph, routes, time, vehicles)
     return paths

@@ -3,7 +3,7 @@ import numpy as np
 import pandas as pd
 
 from dsp_torch import Graph
-from dsp_torch.cli.fleet import enrolled, whereabouts
+from dsp_torch.fleet.vehicles import enrolled, last_nodes
 
 LINE = Graph.from_networkx(nx.path_graph(10))
 
@@ -17,4 +17,4 @@ def test_vehicles_become_the_nearest_unfixed_sensors_and_stay_so():
 
 
 def test_a_sensor_stands_at_its_last_node_or_beside_one_that_is_taken():
-    assert whereabouts(np.array([2, 3, 9]), np.array([0, 0, 1]), [0, 5, 9], LINE) == [3, 8, 9]
+    assert last_nodes(np.array([2, 3, 9]), np.array([0, 0, 1]), [0, 5, 9], LINE) == [3, 8, 9]

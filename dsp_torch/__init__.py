@@ -45,7 +45,13 @@ __all__ = [
 ]
 
 _SUBMODULES = ("benchmark", "data", "graph", "nn", "presets", "report", "testing", "training")
-_HOMES = {"Fleet": "fleet", "Graph": "graph", "load": "storage", "load_checkpoint": "storage", "save": "storage"}
+_HOMES = {
+    "Fleet": "fleet",
+    "Graph": "graph",
+    "load": "storage",
+    "load_checkpoint": "storage",
+    "save": "storage",
+}
 # Names load on first use, so that `dsp-torch --help` does not wait for torch.
 __getattr__ = lazy_names(__name__, dict.fromkeys(__all__, "nn") | _HOMES, _SUBMODULES)
 

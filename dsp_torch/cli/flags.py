@@ -92,7 +92,9 @@ def _amend(parser: argparse.ArgumentParser) -> None:
         ("--replace", ("VEHICLE", "NEW"), "hand a vehicle's routes to another"),
     ):
         parser.add_argument(flag, nargs=2, action="append", metavar=words, help=meaning)
-    parser.add_argument("--retire", action="append", metavar="VEHICLE", help="by name, or its sensor's number")
+    parser.add_argument(
+        "--retire", action="append", metavar="VEHICLE", help="by name, or its sensor's number"
+    )
     _add_state_flags(parser)
 
 
@@ -102,7 +104,9 @@ def _add_covariate_file(parser: argparse.ArgumentParser) -> None:
 
 
 def _ahead(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--steps", type=int, metavar="T", help="how many steps ahead (default: 1, or plan's shift)")
+    parser.add_argument(
+        "--steps", type=int, metavar="T", help="how many steps ahead (default: 1, or plan's shift)"
+    )
     _add_covariate_file(parser)
     _add_state_flags(parser)
 

@@ -53,7 +53,9 @@ def _as_settings(command: str, flags: dict[str, Any]) -> dict[str, Any]:
         )
     flags["data"] = data[0] if len(data) == 1 else data
     flags.setdefault("out", _FOLDERS[command])
-    live: dict[str, Any] = {name: flags.pop(name) for name in ("state", "overwrite", "shift") if name in flags}
+    live: dict[str, Any] = {
+        name: flags.pop(name) for name in ("state", "overwrite", "shift") if name in flags
+    }
     return {"given": Settings(**_take(Settings, flags), reading=flags), **live}
 
 

@@ -13,7 +13,7 @@ import torch
 from dsp_torch import presets
 from dsp_torch._checks import real_number, whole_number
 from dsp_torch.cli.priority import read_priority
-from dsp_torch.cli.settings import METHOD_NAMES, UNTRAINED_METHODS, Live, Settings
+from dsp_torch.cli.settings import METHOD_NAMES, UNTRAINED_METHODS, Settings
 from dsp_torch.data import Field, read_field
 from dsp_torch.data.bundled import BUNDLED, SIMULATED_DEFAULTS, is_simulated
 from dsp_torch.data.read import read_graph
@@ -21,8 +21,7 @@ from dsp_torch.data.stage.steps import parse_every
 from dsp_torch.data.tables.readings import find_nodes, read_node_list
 from dsp_torch.data.wording import counted
 from dsp_torch.graph import Graph
-from dsp_torch.nn import Rollout, State
-from dsp_torch.storage import load
+from dsp_torch.nn import Rollout
 from dsp_torch.storage.checkpoint import load_checkpoint, read_checkpoint
 
 _METHOD_OPTIONS = ("hops", "window", "noise_std", "bounds", "move_cost")

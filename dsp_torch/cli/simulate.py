@@ -11,11 +11,11 @@ import pandas as pd
 from tqdm.auto import tqdm
 
 from dsp_torch.cli.prepare import build_model, own_part_names
-from dsp_torch.report.routes import stacked
 from dsp_torch.cli.settings import Settings
 from dsp_torch.data import Field
 from dsp_torch.nn import Rollout
 from dsp_torch.report.figures import model_label
+from dsp_torch.report.routes import stacked
 from dsp_torch.report.variables import Variable
 
 

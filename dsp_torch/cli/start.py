@@ -14,7 +14,9 @@ from dsp_torch.fleet.first_state import shift_steps
 from dsp_torch.fleet.recovery import check_free
 
 
-def start(given: Settings, state: Path | None = None, overwrite: bool = False, shift: str | None = None) -> None:
+def start(
+    given: Settings, state: Path | None = None, overwrite: bool = False, shift: str | None = None
+) -> None:
     live = Live(state or given.out / STATE_NAME, given.out, recipe=given.recipe)
     check_free(live.state, overwrite)
     if shift is not None and given.return_every is not None:

@@ -19,7 +19,9 @@ def step(live: Live, readings: list[Path], covariate_file: Path | None = None, *
     if status.missed:
         undo = live_command(["undo"], live)
         note(f"{counted(status.missed, 'step')} had no readings. If a time was wrong, run: {undo}")
-    heard = counted(status.readings, "reading") + (f" over {status.steps:,} steps" if status.steps > 1 else "")
+    heard = counted(status.readings, "reading") + (
+        f" over {status.steps:,} steps" if status.steps > 1 else ""
+    )
     print(f"Step {step_name(status.state)}: took in {heard}. The estimate is in {status.files['estimate']}.")
     if len(status.distrusted):
         count, listing = counted(len(status.distrusted), "reading"), status.files["distrusted"]

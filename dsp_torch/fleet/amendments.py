@@ -15,25 +15,34 @@ from dsp_torch.storage.names import MODULES
 Pairs = Sequence[Sequence[Any]]
 
 
-def amended(now: Progress, close: Pairs, reopen: Pairs, add: Pairs, retire: Sequence[Any], swaps: Pairs) -> Progress:
+def amended(
+    now: Progress, close: Pairs, reopen: Pairs, add: Pairs, retire: Sequence[Any], swaps: Pairs
+) -> Progress:
     """The fleet after these changes, as in `Fleet.amend`, with new routes."""
     state, setup, graph = now.state, now.setup, now.model.graph
     origins = (state.positions if state.origins is None else state.origins).tolist()
     kind = type(now.model.placement)
-    rules = {name: _listed(value) for name, value in MODULES.get(kind, lambda _: {})(now.model.placement).items()}
+    rules = {
+        name: _listed(value) for name, value in MODULES.get(kind, lambda _: {})(now.model.placement).items()
+    }
 
     def change(name: str, value: Any) -> None:
         rules[name] = setup.placement[name] = value
 
     for pair, closing in [*((pair, True) for pair in close), *((pair, False) for pair in reopen)]:
-        street, closed = sorted(find_ids(pair, graph.node_id).tolist()), [sorted(each) for each in rules.get("closed", [])]
+        street, closed = (
+            sorted(find_ids(pair, graph.node_id).tolist()),
+            [sorted(each) for each in rules.get("closed", [])],
+        )
         if (street in closed) == closing:
             raise ValueError(f"the street between {listed(pair)} is {'already' if closing else 'not'} closed")
         change("closed", [*closed, street] if closing else [each for each in closed if each != street])
     for old, new in swaps:
         sensor, name = _sensor(now, old), _unsteered(now, new)
         setup.vehicles = {n: s for n, s in setup.vehicles.items() if s != sensor} | {name: sensor}
-        setup.unnamed[sensor] = setup.spare_instrument() if name not in setup.instruments else setup.instruments[name]
+        setup.unnamed[sensor] = (
+            setup.spare_instrument() if name not in setup.instruments else setup.instruments[name]
+        )
         setup.name_instrument(name)
     for vehicle, start in add:
         name, node, count = _unsteered(now, vehicle), int(find_ids([start], graph.node_id)[0]), len(origins)
@@ -67,7 +76,9 @@ def amended(now: Progress, close: Pairs, reopen: Pairs, add: Pairs, retire: Sequ
 def _sensor(now: Progress, vehicle: Any) -> int:
     """The sensor that a name stands for, or else a number."""
     steered = now.setup.steered
-    known = {str(sensor): sensor for sensor in range(len(now.setup.unnamed))} | {n: s for s, n in steered.items()}
+    known = {str(sensor): sensor for sensor in range(len(now.setup.unnamed))} | {
+        n: s for s, n in steered.items()
+    }
     if str(vehicle) not in known:
         names = [steered.get(sensor, str(sensor)) for sensor in range(len(now.setup.unnamed))]
         raise ValueError(f"no steered vehicle is called {str(vehicle)!r}; they are {listed(names)}")
@@ -83,4 +94,6 @@ def _unsteered(now: Progress, vehicle: Any) -> str:
 def _listed(value: Any) -> Any:
     """A rule as JSON values, in which null is no limit."""
     value = value.tolist() if hasattr(value, "tolist") else value
-    return [None if np.isscalar(x) and x == np.inf else x for x in value] if isinstance(value, list) else value
+    return (
+        [None if np.isscalar(x) and x == np.inf else x for x in value] if isinstance(value, list) else value
+    )

@@ -44,7 +44,10 @@ def stored(rows: pd.DataFrame) -> Entry:
 def rows_of(entries: Iterable[Entry]) -> pd.DataFrame:
     tables = [entry["rows"] for entry in entries if "rows" in entry]
     return pd.DataFrame(
-        {name: np.array([x for table in tables for x in table[name]], kind) for name, kind in _COLUMNS.items()}
+        {
+            name: np.array([x for table in tables for x in table[name]], kind)
+            for name, kind in _COLUMNS.items()
+        }
     )
 
 
@@ -80,7 +83,11 @@ def as_arguments(rows: pd.DataFrame, variables: int) -> dict[str, Any]:
 
 
 def _recorded(record: Entry) -> Event:
-    numbers = {name: np.array(record[name], float) for name in ("readings", "noise_std", "covariates") if name in record}
+    numbers = {
+        name: np.array(record[name], float)
+        for name in ("readings", "noise_std", "covariates")
+        if name in record
+    }
     return Event(record.get("tick"), None, {k: v for k, v in (record | numbers).items() if k != "tick"})
 
 
@@ -102,7 +109,11 @@ def _merged(rows: pd.DataFrame, setup: Setup) -> pd.DataFrame:
     together = ["tick", "order", "vehicle", "sensor", "node", "wild"]
     rows["time"] = rows.groupby(together)["time"].transform("max")
     groups = rows.groupby([*together, "time", "variable"])
-    merged = groups.agg({"noise_std": "mean", "row": "first"}).assign(value=averages(groups["value"])).reset_index()
+    merged = (
+        groups.agg({"noise_std": "mean", "row": "first"})
+        .assign(value=averages(groups["value"]))
+        .reset_index()
+    )
     merged = merged.sort_values([*together[:4], "time", *together[4:]], ignore_index=True)
     number = merged.groupby(together, sort=False).ngroup()
     return merged.assign(slot=number - number.groupby(merged["tick"]).transform("min"))

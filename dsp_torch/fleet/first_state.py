@@ -17,14 +17,18 @@ from dsp_torch.nn.clock import Clock, as_time
 _DATE = re.compile(r"(\d{4}-(?:0[1-9]|1[0-2]))-([0-3]\d)([T ](?:[01]\d|2[0-3])(?::[0-5]\d){0,2}(?:\.\d+)?)?")
 
 
-def first_state(model: Rollout, field: Field, count: int, positions: Any, hours: str | None) -> tuple[State, Setup]:
+def first_state(
+    model: Rollout, field: Field, count: int, positions: Any, hours: str | None
+) -> tuple[State, Setup]:
     """Learn from the field's first `count` snapshots."""
     if count > len(field.x):
         raise ValueError(f"--history is {count}, but {field.name} has {len(field.x)} snapshots")
     if hours is not None:
         steps, rule = shift_steps(hours, field), getattr(model.placement, "return_every", None)
         if rule not in (None, steps):
-            raise ValueError(f"the shift has {steps} steps, so the model needs return_every={steps}, not {rule}")
+            raise ValueError(
+                f"the shift has {steps} steps, so the model needs return_every={steps}, not {rule}"
+            )
     history, past = None, field.steps(slice(count)) if count else None
     setup = Setup.assumed(model, {})
     known: dict[str, Any] = {}
@@ -40,22 +44,31 @@ def first_state(model: Rollout, field: Field, count: int, positions: Any, hours:
     for kalman in (part for part in model.modules() if isinstance(part, KalmanEstimator)):
         for name in (each for each in kalman.reference if isinstance(each, str)):
             setup.name_instrument(name)
-        kalman.reference = [setup.instruments[each] if isinstance(each, str) else each for each in kalman.reference]
+        kalman.reference = [
+            setup.instruments[each] if isinstance(each, str) else each for each in kalman.reference
+        ]
     changing = 0 if field.covariates is None else field.covariates.shape[-1]
-    return state, replace(
-        setup,
-        variables=list(field.variables),
-        variable="" if isinstance(field, GriddedField) else field.variable,  # Files of readings have other names.
-        units=list(field.variable_units) or [field.units],
-        covariates=list(field.covariate_names[len(field.covariate_names) - changing :]),
-        hours=hours,
+    return (
+        state,
+        replace(
+            setup,
+            variables=list(field.variables),
+            variable=""
+            if isinstance(field, GriddedField)
+            else field.variable,  # Files of readings have other names.
+            units=list(field.variable_units) or [field.units],
+            covariates=list(field.covariate_names[len(field.covariate_names) - changing :]),
+            hours=hours,
+        ),
     )
 
 
 def shift_steps(hours: str, field: Field) -> int:
     """How many of the field's steps a shift has."""
     time = None if field.time is None else as_moments(field.time)
-    every = field.every if field.every is not None or time is None or len(time) < 2 else np.median(np.diff(time))
+    every = (
+        field.every if field.every is not None or time is None or len(time) < 2 else np.median(np.diff(time))
+    )
     is_dated = isinstance(every, np.timedelta64)
     return Shift.parse(hours).steps(_duration(every).total_seconds() if is_dated else None)
 

@@ -44,7 +44,9 @@ class Fleet:
     and the map page. Bad input raises a `ValueError`. Make one with `Fleet.open` or `Fleet.start`.
     """
 
-    def __init__(self, path: str | os.PathLike, out: str | os.PathLike | None = None, device: Any = "cpu", **parts: Any) -> None:
+    def __init__(
+        self, path: str | os.PathLike, out: str | os.PathLike | None = None, device: Any = "cpu", **parts: Any
+    ) -> None:
         path = Path(path).expanduser()
         is_folder = path.is_dir() or not (path.suffix or path.exists() or out is not None)
         self.path = path / STATE_NAME if is_folder else path
@@ -55,7 +57,9 @@ class Fleet:
         return f"Fleet({str(self.path)!r})"
 
     @classmethod
-    def open(cls, path: str | os.PathLike, out: str | os.PathLike | None = None, device: Any = "cpu", **parts: Any) -> "Fleet":
+    def open(
+        cls, path: str | os.PathLike, out: str | os.PathLike | None = None, device: Any = "cpu", **parts: Any
+    ) -> "Fleet":
         """The fleet in a folder, or of a state file.
 
         Args:
@@ -114,7 +118,12 @@ class Fleet:
         return self._load(self.path)
 
     @torch.no_grad()
-    def step(self, *readings: Source | Sequence[Source], covariates: str | os.PathLike | None = None, **options: Any) -> Status:
+    def step(
+        self,
+        *readings: Source | Sequence[Source],
+        covariates: str | os.PathLike | None = None,
+        **options: Any,
+    ) -> Status:
         """Take in readings, whatever steps they belong to, and choose the next routes.
 
         Args:
@@ -127,14 +136,20 @@ class Fleet:
             known = None if covariates is None else Path(covariates)
             try:
                 rows, dropped = intake.read_files(paths, before, options)
-                new = intake.taken_in(rows, before, partial(replay.entries_after, journal, head), known, options)
+                new = intake.taken_in(
+                    rows, before, partial(replay.entries_after, journal, head), known, options
+                )
                 entry = {"kind": "step", "file": ", ".join(path.name for path in paths)} | new.entry
                 now, trail = replay.advanced(journal, head, before, entry, self._load)
                 origins = steering.whereabouts(before, new.rows, new.is_record)
-                now = steering.steered(replace(now, closed=now.tick if new.is_record else now.closed), origins, before.state)
+                now = steering.steered(
+                    replace(now, closed=now.tick if new.is_record else now.closed), origins, before.state
+                )
             except ValueError as error:
                 named = any(str(path) in str(error) or path.name in str(error) for path in paths)
-                raise ValueError(f"{'' if named else f'{paths[0]}: '}{error}. The state is unchanged") from None
+                raise ValueError(
+                    f"{'' if named else f'{paths[0]}: '}{error}. The state is unchanged"
+                ) from None
             distrusted = distrusted_table(trail.distrusted, now, new.rows)
             status = self._commit(journal, now, entry, head, adopt, list(trail.frames), distrusted)
         return replace(
@@ -143,12 +158,23 @@ class Fleet:
             steps=new.rows["tick"].nunique(),
             missed=remarks.missed(before, now, new.rows),
             distrusted=distrusted,
-            notes=[*notes, *dropped, *new.notes, *remarks.on_vehicles(before, origins, new.rows), *status.notes],
+            notes=[
+                *notes,
+                *dropped,
+                *new.notes,
+                *remarks.on_vehicles(before, origins, new.rows),
+                *status.notes,
+            ],
         )
 
     @torch.no_grad()
     def amend(
-        self, close: Pairs = (), reopen: Pairs = (), add: Pairs = (), retire: Sequence[Any] = (), replace: Pairs = ()
+        self,
+        close: Pairs = (),
+        reopen: Pairs = (),
+        add: Pairs = (),
+        retire: Sequence[Any] = (),
+        replace: Pairs = (),
     ) -> Status:
         """Change the streets or the vehicles, and choose the next routes again. Nodes are given by id.
 
@@ -159,13 +185,20 @@ class Fleet:
             retire: Vehicles, by name or by the number of their sensor.
             replace: Pairs of such a vehicle and the name of the one that takes over its routes.
         """
-        changes = [_pairs(name, given) for name, given in (("close", close), ("reopen", reopen), ("add", add), ("replace", replace))]
+        changes = [
+            _pairs(name, given)
+            for name, given in (("close", close), ("reopen", reopen), ("add", add), ("replace", replace))
+        ]
         retired = [retire] if isinstance(retire, str | int) else list(retire)
         if not any(changes) and not retired:
-            raise ValueError("there is nothing to amend; close or reopen a street, or add, retire or replace a vehicle")
+            raise ValueError(
+                "there is nothing to amend; close or reopen a street, or add, retire or replace a vehicle"
+            )
         with self._changing() as journal:
             now, head, adopt, _ = recovery.current(journal, self._load)
-            return self._commit(journal, amended(now, *changes[:3], retired, changes[3]), {"kind": "amend"}, head, adopt)
+            return self._commit(
+                journal, amended(now, *changes[:3], retired, changes[3]), {"kind": "amend"}, head, adopt
+            )
 
     @torch.no_grad()
     def undo(self, steps: int = 1) -> Status:
@@ -174,15 +207,21 @@ class Fleet:
         with self._changing() as journal:
             target, latest = recovery.undo_target(journal, steps), self._load(self.path)[1].steps
             now, trail, agrees = replay.restored(journal, target, self._load)
-            status = self._commit(journal, now, {"kind": "undo", "count": steps}, target, None, list(trail.frames))
-        return replace(status, steps=latest - now.state.steps, notes=[recovery.DISAGREES] * (not agrees) + status.notes)
+            status = self._commit(
+                journal, now, {"kind": "undo", "count": steps}, target, None, list(trail.frames)
+            )
+        return replace(
+            status, steps=latest - now.state.steps, notes=[recovery.DISAGREES] * (not agrees) + status.notes
+        )
 
     @torch.no_grad()
     def rebuild(self) -> Status:
         """Check the state file against the journal, restore it if it is lost or old, and write its results."""
         with self._changing(journal_will_do=True) as journal:
             now, previous, frames, notes = recovery.rebuilt(journal, self._load)
-            status = self._commit(journal, now, {"kind": "first" if previous is None else "rebuild"}, previous, None, frames)
+            status = self._commit(
+                journal, now, {"kind": "first" if previous is None else "rebuild"}, previous, None, frames
+            )
         return replace(status, notes=notes + status.notes)
 
     @torch.no_grad()
@@ -194,7 +233,9 @@ class Fleet:
             steps = 1 if shift is None or place is None else shift.steps(now.state.interval) - place
         table, time = steering.planned(now, _checked_steps(steps))
         if covariates is not None and steps > 1:
-            known = intake.known_covariates(Path(covariates), now, None if time is None else time.tolist(), {})
+            known = intake.known_covariates(
+                Path(covariates), now, None if time is None else time.tolist(), {}
+            )
             table, time = steering.planned(now, steps, np.broadcast_to(known, (steps, *np.shape(known)[1:])))  # type: ignore[arg-type]
         graph, first, names = now.model.graph, now.state.steps + 1, now.setup.steered
         self.out.mkdir(parents=True, exist_ok=True)
@@ -242,7 +283,12 @@ class Fleet:
         distrusted: pd.DataFrame | None = None,
     ) -> Status:
         """Stage the results, change the state and the journal together, and only then publish the results."""
-        staging, state, graph, setup = Staging(self.out, self.path, journal.size), now.state, now.model.graph, now.setup
+        staging, state, graph, setup = (
+            Staging(self.out, self.path, journal.size),
+            now.state,
+            now.model.graph,
+            now.setup,
+        )
         moves, due, last = routes.pending(state), steering.due_time(now), replay.Frame.of(state)
         tables = {f"distrusted-{state.steps:05}.csv": distrusted, "sensors.csv": sensor_table(now)}
         try:
@@ -257,8 +303,13 @@ class Fleet:
             time = None if due is None else np.array([due])
             routes.write_tracks(staging.folder / "routes", graph, moves[None], time, setup.steered)
             write_pages(staging.folder, now, list(frames) or [last], moves)
-            written = {file.name.split("-")[0].split(".")[0]: self.out / file.name for file in sorted(staging.folder.iterdir())}
-            journal.commit(now.model, state, entry | now.summary() | {"staged": staging.name}, previous, adopt)
+            written = {
+                file.name.split("-")[0].split(".")[0]: self.out / file.name
+                for file in sorted(staging.folder.iterdir())
+            }
+            journal.commit(
+                now.model, state, entry | now.summary() | {"staged": staging.name}, previous, adopt
+            )
         except BaseException:
             staging.drop()
             raise
@@ -294,7 +345,10 @@ def _as_files(sources: Sequence[Any]) -> Iterator[list[Path]]:
     if not flat:
         raise ValueError("give at least one file of readings")
     with tempfile.TemporaryDirectory(prefix="dsp-torch-") as folder:
-        paths = [Path(folder, f"table-{i}.csv") if isinstance(x, pd.DataFrame) else Path(x).expanduser() for i, x in enumerate(flat)]
+        paths = [
+            Path(folder, f"table-{i}.csv") if isinstance(x, pd.DataFrame) else Path(x).expanduser()
+            for i, x in enumerate(flat)
+        ]
         for source, path in zip(flat, paths, strict=True):
             if isinstance(source, pd.DataFrame):
                 source.to_csv(path, index=any(source.index.names))

@@ -5,11 +5,9 @@ import re
 from collections.abc import Sequence
 from itertools import count
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from dsp_torch.graph import Graph
 from dsp_torch.nn import Rollout, State
 from dsp_torch.report import files
 
@@ -21,7 +19,9 @@ def stops(model: Rollout, state: State) -> np.ndarray:
     return (state.waypoints if model.placement.read_en_route else state.positions[:, None]).cpu().numpy()
 
 
-def write_form(out: Path, staged: Path, model: Rollout, state: State, variables: Sequence[str]) -> tuple[Path, list[str]]:
+def write_form(
+    out: Path, staged: Path, model: Rollout, state: State, variables: Sequence[str]
+) -> tuple[Path, list[str]]:
     """Stage the next step's form, under another name if someone has typed in the one in `out`. Also notes."""
     stem, due = f"positions-{state.steps + 1:05}", stops(model, state)
     wanted = [[str(s), str(model.graph.node_id[due[s, i]]).lstrip("'")] for s, i in np.argwhere(due >= 0)]
@@ -33,7 +33,9 @@ def write_form(out: Path, staged: Path, model: Rollout, state: State, variables:
             files.write_readings_form(staged / form.name, model.graph, due, variables=variables)
             break
         if rows is not None and [[row[0], row[1].lstrip("'")] for row in rows] == wanted:
-            notes.append(f"{form} already has readings for these positions, and is kept; check that they are due.")
+            notes.append(
+                f"{form} already has readings for these positions, and is kept; check that they are due."
+            )
             break
         form = out / f"{stem}-{number}.csv"
     if form != usual:
@@ -48,7 +50,10 @@ def _form_rows(form: Path, blanks: list[str]) -> list[list[str]] | None:
             header, *rows = filter(None, csv.reader(file))
     except (ValueError, csv.Error):
         return None
-    ours = header[:2] == ["sensor", "node_id"] and [name.lstrip("'") for name in header[-len(blanks) :]] == blanks
+    ours = (
+        header[:2] == ["sensor", "node_id"]
+        and [name.lstrip("'") for name in header[-len(blanks) :]] == blanks
+    )
     ours = ours and set(header[2 : -len(blanks)]) <= {"longitude", "latitude", "x", "y", "z"}
     return rows if ours and all(len(row) == len(header) for row in rows) else None
 
@@ -61,5 +66,3 @@ def check_form_is_due(readings: Path, state: State) -> None:
             f"this is the form of step {int(form[1])}, but step {due} is next; "
             "use that step's form, or rename this file if its readings are new"
         )
-
-

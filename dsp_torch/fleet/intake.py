@@ -43,7 +43,9 @@ class Intake:
         return bool(self.entry["steps"])
 
 
-def read_files(files: Sequence[Path], now: Progress, options: dict[str, Any]) -> tuple[pd.DataFrame, list[str]]:
+def read_files(
+    files: Sequence[Path], now: Progress, options: dict[str, Any]
+) -> tuple[pd.DataFrame, list[str]]:
     """The rows of all the files, with every column, and notes on what was dropped."""
     tables, notes = [], []
     for number, file in enumerate(files):
@@ -84,10 +86,14 @@ def taken_in(
     record = as_arguments(rows, len(now.setup.variables))
     if (known := known_covariates(covariates, now, None, options)) is not None:
         record["covariates"] = known[0]
-    return Intake({"steps": [{"tick": now.tick + 1, "time": time} | {k: plain(v) for k, v in record.items()}]}, rows)
+    return Intake(
+        {"steps": [{"tick": now.tick + 1, "time": time} | {k: plain(v) for k, v in record.items()}]}, rows
+    )
 
 
-def known_covariates(file: Path | None, now: Progress, starts: Any, options: dict[str, Any]) -> np.ndarray | None:
+def known_covariates(
+    file: Path | None, now: Progress, starts: Any, options: dict[str, Any]
+) -> np.ndarray | None:
     """The changing covariates at the steps that begin at `starts`, or at one step, `[T, N, C]`."""
     names = now.setup.covariates
     if file is None and names:
@@ -95,13 +101,17 @@ def known_covariates(file: Path | None, now: Progress, starts: Any, options: dic
     if file is None:
         return None
     if not names:
-        raise ValueError("the fleet was started without covariates that change, so it cannot use --covariate-file")
+        raise ValueError(
+            "the fleet was started without covariates that change, so it cannot use --covariate-file"
+        )
     times = None if starts is None else np.array(starts, "M8[us]" if isinstance(starts[0], str) else float)
     every = None if times is None else Timeline.of(now.state, now.tick, times).every
     text = {name: options[name] for name in TEXT_OPTIONS if name in options}
     known = read_covariates(file, now.model.graph, names, times, every, **text)
     if gaps := int(np.isnan(known).all((1, 2)).sum()):
-        warnings.warn(f"{file.name} has nothing for {counted(gaps, 'step')}; the last values are held", stacklevel=2)
+        warnings.warn(
+            f"{file.name} has nothing for {counted(gaps, 'step')}; the last values are held", stacklevel=2
+        )
     return known
 
 
@@ -142,7 +152,9 @@ def _on_the_clock(
     ticks = np.where(is_form, line.ticks(moments, nearest=True), line.ticks(moments))
     rows = rows.assign(tick=ticks, time=moments.astype(float), is_form=is_form)
     if (stray := _stray(ticks, now.tick if now.state.time is not None else None, line)).any():
-        notes.append(f"dropped {counted(int(stray.sum()), 'row')} dated far from the rest, at {line.start(ticks[stray][0])}.")
+        notes.append(
+            f"dropped {counted(int(stray.sum()), 'row')} dated far from the rest, at {line.start(ticks[stray][0])}."
+        )
         rows = rows[~stray]
     if (old := rows["tick"] <= now.closed).all():
         raise ValueError(
@@ -151,14 +163,18 @@ def _on_the_clock(
         )
     if old.any():
         due = line.start(now.closed + 1)
-        notes.append(f"left out {counted(int(old.sum()), 'row')} from before {due}, where the history or a form ends.")
+        notes.append(
+            f"left out {counted(int(old.sum()), 'row')} from before {due}, where the history or a form ends."
+        )
     rows = rows[~old]
 
     entries = earlier(int(rows["tick"].min()) - 1)
     known = rows_of(entries)
     again = pd.concat([known[IDENTITY], rows[IDENTITY]]).duplicated().to_numpy()[len(known) :]
     if again.all():
-        raise ValueError(f"all these readings have been taken in; the next step begins at {line.start(now.tick + 1)}")
+        raise ValueError(
+            f"all these readings have been taken in; the next step begins at {line.start(now.tick + 1)}"
+        )
     if again.any():
         notes.append(f"passed over {counted(int(again.sum()), 'row')} that had come before.")
     rows = rows[~again].sort_values(IDENTITY, kind="stable")
@@ -166,7 +182,9 @@ def _on_the_clock(
 
     starts = {str(tick): line.start(tick) for tick in rows["tick"].unique().tolist()}
     entry = {"steps": [], "rows": stored(rows), "starts": starts}
-    if covariates is not None or not starts.keys() <= {t for each in entries for t in each.get("covariates", ())}:
+    if covariates is not None or not starts.keys() <= {
+        t for each in entries for t in each.get("covariates", ())
+    }:
         values = known_covariates(covariates, now, list(starts.values()), options)
         entry |= {} if values is None else {"covariates": dict(zip(starts, plain(values), strict=True))}
     return Intake(entry, rows, notes)

@@ -56,7 +56,9 @@ class Progress:
         if "tick" not in entry:
             setup = Setup.assumed(model, entry["vehicles"])
             return cls(model, state, setup, state.steps, state.steps, snapshots_of(entry, journal))
-        return cls(model, state, setup_of(entry), entry["tick"], entry["closed"], snapshots_of(entry, journal))
+        return cls(
+            model, state, setup_of(entry), entry["tick"], entry["closed"], snapshots_of(entry, journal)
+        )
 
     def summary(self) -> Entry:
         setup, state = asdict(self.setup), self.state

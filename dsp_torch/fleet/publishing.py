@@ -66,7 +66,9 @@ def write_pages(folder: Path, now: Progress, frames: list[Frame], moves: np.ndar
             estimate[..., column],
             None if std is None else std[..., column],
             time=time,
-            readings=readings.loc[readings["variable"] == column, ["step", "node", "value", "suspect"]].dropna(),
+            readings=readings.loc[
+                readings["variable"] == column, ["step", "node", "value", "suspect"]
+            ].dropna(),
             routes=routes.stacked([moves[:, :1]] * (len(frames) - 1) + [moves]),
             title=f"{name + ': a' if name else 'A'}fter step {steps}",
             units=setup.units[column] if setup.units else "",
@@ -103,4 +105,6 @@ def sensor_table(now: Progress) -> pd.DataFrame | None:
     numbers = {name: getattr(calibration, name)[known].cpu().numpy().T.ravel() for name in columns}
     table = pd.DataFrame(labels, columns=["vehicle", "variable", "units"]).assign(**numbers)
     kalmans = [part for part in now.model.modules() if isinstance(part, KalmanEstimator)]
-    return table.assign(reference=table["vehicle"].map(setup.instruments).isin([n for k in kalmans for n in k.reference]))
+    return table.assign(
+        reference=table["vehicle"].map(setup.instruments).isin([n for k in kalmans for n in k.reference])
+    )

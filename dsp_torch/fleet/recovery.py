@@ -22,7 +22,9 @@ def check_state(path: Path, journal_will_do: bool = False) -> None:
     if path.is_file():
         return
     if not Journal(path).size:
-        raise ValueError(f"there is no state file {path}; name it with --state, or make one with dsp-torch start")
+        raise ValueError(
+            f"there is no state file {path}; name it with --state, or make one with dsp-torch start"
+        )
     if not journal_will_do:
         raise ValueError(f"there is no state file {path}, but dsp-torch rebuild can restore it")
 
@@ -32,7 +34,9 @@ def check_free(path: Path, overwrite: bool) -> None:
         raise ValueError(f"{path} exists; choose another --state or --out, or start afresh with --overwrite")
 
 
-def current(journal: Journal, load: Loader, strict: bool = True) -> tuple[Progress, Entry | None, Entry | None, list[str]]:
+def current(
+    journal: Journal, load: Loader, strict: bool = True
+) -> tuple[Progress, Entry | None, Entry | None, list[str]]:
     """The fleet now; the entry that led to it, or else one that adopts its state as the first; and notes."""
     model, state = load(journal.state)
     if (head := journal.head()) is not None:
@@ -44,7 +48,9 @@ def current(journal: Journal, load: Loader, strict: bool = True) -> tuple[Progre
             f"To go on from this copy, move {journal.folder} away"
         )
     now = _adopted(journal, model, state)
-    notes = [f"the journal does not lead up to this state, so undo will go back no further than step {state.steps}."]
+    notes = [
+        f"the journal does not lead up to this state, so undo will go back no further than step {state.steps}."
+    ]
     return now, None, now.summary(), notes * bool(journal.size)
 
 
@@ -72,7 +78,12 @@ def rebuilt(journal: Journal, load: Loader) -> tuple[Progress, Entry | None, lis
     with suppress(OSError, ValueError):
         sound = load(journal.state)
     if not journal.size:
-        return _adopted(journal, *load(journal.state)), None, [], ["there was no journal, so one begins with the state as it is."]
+        return (
+            _adopted(journal, *load(journal.state)),
+            None,
+            [],
+            ["there was no journal, so one begins with the state as it is."],
+        )
     if sound is not None and (head := journal.head()) is not None:
         try:
             list(journal.chain(head))
@@ -80,11 +91,15 @@ def rebuilt(journal: Journal, load: Loader) -> tuple[Progress, Entry | None, lis
         except Damaged as error:
             note = f"{error}. The state is sound, and a new journal begins with it."
             return _adopted(journal, *sound), None, [], [note]
-        same = torch.allclose(replayed.state.estimate, sound[1].estimate, 1e-3, 1e-3 * float(sound[1].estimate.std()))
+        same = torch.allclose(
+            replayed.state.estimate, sound[1].estimate, 1e-3, 1e-3 * float(sound[1].estimate.std())
+        )
         notes = [] if same else [f"{DISAGREES} The state is kept."]
         return Progress.of(*sound, head, journal), head, list(trail.frames) * same, notes
     if sound is not None and not journal.knows_state():  # It may hold steps that were taken from Python.
-        raise ValueError(f"{journal.state} is sound, but is not from its journal; go on with dsp-torch step, or move it away to rebuild")
+        raise ValueError(
+            f"{journal.state} is sound, but is not from its journal; go on with dsp-torch step, or move it away to rebuild"
+        )
     problem = f"the last line of {journal.file} is damaged" if journal.ends_in_damage else ""
     for entry in journal.sound_entries():
         try:
@@ -92,9 +107,13 @@ def rebuilt(journal: Journal, load: Loader) -> tuple[Progress, Entry | None, lis
         except Damaged as error:
             problem = problem or str(error)
             continue
-        notes = [f"{problem}, so the state goes only as far as step {now.state.steps}. Send the later files again."]
+        notes = [
+            f"{problem}, so the state goes only as far as step {now.state.steps}. Send the later files again."
+        ]
         return now, entry, list(trail.frames), notes * bool(problem) + [DISAGREES] * (not agrees)
-    raise ValueError(f"{problem or f'{journal.file} is damaged'}; restore a backup of the state file, or run dsp-torch start")
+    raise ValueError(
+        f"{problem or f'{journal.file} is damaged'}; restore a backup of the state file, or run dsp-torch start"
+    )
 
 
 def _adopted(journal: Journal, model: Rollout, state: State) -> Progress:
@@ -103,7 +122,11 @@ def _adopted(journal: Journal, model: Rollout, state: State) -> Progress:
     setup = Setup.assumed(model, vehicles.read_roster(journal.state))
     if last is not None and "setup" in last:
         known = setup_of(last)
-        setup = known if (len(known.unnamed), len(known.variables)) == (model.sensors, len(setup.variables)) else setup
+        setup = (
+            known
+            if (len(known.unnamed), len(known.variables)) == (model.sensors, len(setup.variables))
+            else setup
+        )
     setup.placement = {}
     if state.covariates is not None and len(setup.covariates) != state.covariates.shape[-1]:
         setup.covariates = [f"covariate {number}" for number in range(state.covariates.shape[-1])]

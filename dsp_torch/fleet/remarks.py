@@ -21,7 +21,11 @@ def on_vehicles(before: Progress, origins: list[int], rows: pd.DataFrame) -> lis
         for sensor, (sent, node) in enumerate(zip(before.state.positions.tolist(), origins, strict=True)):
             if node != sent and (rows["place"] == sensor).any():
                 notes.append(f"sensor {sensor} is at {names[node]}, not at {names[sent]}.")
-    silent = [name for name in steered.values() if name not in heard] if heard and rows["tick"].max() > before.tick else []
+    silent = (
+        [name for name in steered.values() if name not in heard]
+        if heard and rows["tick"].max() > before.tick
+        else []
+    )
     if silent:
         notes.append(f"nothing new came from {listed(silent)}, which is taken to have stayed where it was.")
     if spare := [name for name in heard if name not in steered.values()]:

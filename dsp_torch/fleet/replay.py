@@ -38,7 +38,9 @@ class Frame(NamedTuple):
     def of(cls, state: State, readings: pd.DataFrame | None = None) -> "Frame":
         std = None if (std := state.std) is None else std.detach().cpu().numpy()  # type: ignore[assignment]
         none = pd.DataFrame(np.zeros((0, 4), int), columns=["node", "variable", "value", "suspect"])
-        return cls(state.estimate.detach().cpu().numpy(), std, state.time, none if readings is None else readings)  # type: ignore[arg-type]
+        return cls(
+            state.estimate.detach().cpu().numpy(), std, state.time, none if readings is None else readings
+        )  # type: ignore[arg-type]
 
 
 @dataclass
@@ -55,7 +57,9 @@ def entries_after(journal: Journal, end: Entry | None, tick: int, whole: bool = 
     return list(chain if whole else takewhile(lambda entry: entry.get("tick", tick) > tick, chain))[::-1]
 
 
-def advanced(journal: Journal, head: Entry | None, now: Progress, entry: Entry, load: Loader) -> tuple[Progress, Trail]:
+def advanced(
+    journal: Journal, head: Entry | None, now: Progress, entry: Entry, load: Loader
+) -> tuple[Progress, Trail]:
     """The fleet once it has taken in `entry`, going back to a snapshot if some readings are late."""
     ticks = [*entry.get("rows", {}).get("tick", ()), *(record["tick"] for record in entry["steps"])]
     state, tick, entries, snapshots = now.state, now.tick, [], now.snapshots
@@ -90,7 +94,11 @@ def restored(journal: Journal, entry: Entry, load: Loader) -> tuple[Progress, Tr
     except (ValueError, TypeError, KeyError) as error:
         raise Damaged(f"{journal.file} cannot be replayed after step {state.steps}: {error}") from None
     state = as_issued(state, entry) if is_new else state
-    return Progress.of(setup.applied_to(model), state, entry, journal), trail, not is_new or agrees(state, entry)
+    return (
+        Progress.of(setup.applied_to(model), state, entry, journal),
+        trail,
+        not is_new or agrees(state, entry),
+    )
 
 
 def drop_old_snapshots(journal: Journal) -> None:
@@ -103,7 +111,9 @@ def drop_old_snapshots(journal: Journal) -> None:
                 file.unlink()
 
 
-def _loaded(journal: Journal, snapshots: list[Snapshot], load: Loader) -> Iterator[tuple[Snapshot, Rollout, State]]:
+def _loaded(
+    journal: Journal, snapshots: list[Snapshot], load: Loader
+) -> Iterator[tuple[Snapshot, Rollout, State]]:
     """Those that can be read, from the latest."""
     for snapshot in reversed(snapshots):
         try:

@@ -48,7 +48,9 @@ class Setup:
     def assumed(cls, model: Rollout, vehicles: dict[str, int]) -> "Setup":
         """For a state of which only the `vehicles` are known."""
         names = [str(variable) for variable in range(model.variables or 0)]
-        return cls(dict(vehicles), dict(vehicles), list(range(model.sensors)), list(vehicles), variables=names)
+        return cls(
+            dict(vehicles), dict(vehicles), list(range(model.sensors)), list(vehicles), variables=names
+        )
 
     @property
     def shift(self) -> Shift | None:

@@ -47,7 +47,11 @@ def whereabouts(before: Progress, rows: pd.DataFrame, is_record: bool) -> list[i
     fixed = [assumed.index(node) for node in model.placement.fixed.tolist() if node in assumed]
     rows = rows[~rows["place"].isin(fixed)]
     in_order = not is_record and not rows["is_form"].all()  # A form may have been sorted.
-    nodes, places, may_share = rows["node"].to_numpy(), rows["place"].to_numpy(), isinstance(model.placement, RoutePlacement)
+    nodes, places, may_share = (
+        rows["node"].to_numpy(),
+        rows["place"].to_numpy(),
+        isinstance(model.placement, RoutePlacement),
+    )
     return vehicles.last_nodes(nodes, places, assumed, model.graph, None if in_order else due, may_share)
 
 
@@ -67,7 +71,9 @@ def steered(now: Progress, origins: list[int], earlier: State | None = None) -> 
     return replace(now, state=replace(model.steer(ahead, origins, came_from), belief=state.belief))
 
 
-def planned(now: Progress, steps: int, covariates: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray | None]:
+def planned(
+    now: Progress, steps: int, covariates: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray | None]:
     """The routes `[T, K, L]` of that many steps on duty, from the pending ones, and when they begin."""
     moves, times = [routes.pending(now.state)], [due_time(now)]
     for step in range(steps - 1):
@@ -98,4 +104,7 @@ def _came_from(earlier: State, origins: list[int]) -> list[int] | None:
     if len(origins) != len(earlier.positions):
         return None
     driven = [route[route >= 0].tolist() for route in routes.pending(earlier)]
-    return [route[-2] if route[-1] == node and route[1:] else -1 for route, node in zip(driven, origins, strict=True)]
+    return [
+        route[-2] if route[-1] == node and route[1:] else -1
+        for route, node in zip(driven, origins, strict=True)
+    ]

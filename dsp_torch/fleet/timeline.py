@@ -1,8 +1,8 @@
 """A fleet's clock: what time it is, and which step a time belongs to."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 from datetime import datetime, timedelta
+from typing import Any
 
 import numpy as np
 
@@ -63,7 +63,9 @@ class Timeline:
         every = as_calendar(np.timedelta64(round(state.interval * 1e6), "us")) if is_dated else state.interval
         if origin is not None:
             return cls(origin, tick - untimed_steps(state), every)
-        first = step_starts(step_numbers(from_unix(time) if is_dated else time, every).min(keepdims=True), every)
+        first = step_starts(
+            step_numbers(from_unix(time) if is_dated else time, every).min(keepdims=True), every
+        )
         return cls(first.astype("M8[us]" if is_dated else float)[0], tick + 1, every)
 
     def moments(self, time: np.ndarray) -> np.ndarray:

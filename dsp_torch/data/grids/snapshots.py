@@ -11,7 +11,7 @@ from dsp_torch.data.grids import places
 from dsp_torch.data.grids.grid import Grid
 from dsp_torch.data.grids.gridded_field import GriddedField
 from dsp_torch.data.grids.masks import blank_markers, masked_cells
-from dsp_torch.data.grids.time_axis import select_steps
+from dsp_torch.data.grids.time_axis import read_calendar, select_steps
 from dsp_torch.data.limits import check_values
 from dsp_torch.data.place_names import place_names
 from dsp_torch.data.region import inside
@@ -85,7 +85,9 @@ def snapshots(
     )
     merged = tuple(f"levels of {dim} merged, since they never overlap" for dim in levels)
     units, variable = str(data.attrs.get("units", "")), str(data.name or "")
-    field = Field(x[:, kept], nodes, time, name, units, notes=merged, variable=variable)
+    field = Field(
+        x[:, kept], nodes, time, name, units, notes=merged, variable=variable, calendar=read_calendar(clock)
+    )
 
     lost = {"masked": masked, "without values": empty}
     if axes is not None and pos is not None and len(space) == 2:

@@ -19,6 +19,7 @@ from dsp_torch.data.wording import counted
 _MOST_STEPS_PER_SNAPSHOT, _MOST_STEPS = 20, 10_000
 _JITTER = 0.05  # Of a step.
 _DAY = np.timedelta64(1, "D")
+_EPOCH = np.datetime64(0, "s")
 _DAYS_ADRIFT = 3  # The middle of a month, or its end, is not always the same day.
 
 
@@ -36,6 +37,8 @@ def finished(field: Field, *, every: Any = None, missing: Missing = ()) -> Field
     if every is not None:
         return resample(field, parse_every(every))
     time = None if field.time is None else as_moments(field.time)
+    if time is None and (elapsed := field.elapsed) is not None and (elapsed[1:] > elapsed[:-1]).all():
+        time = _EPOCH + elapsed  # There is a 30 February.
     if time is None or time.dtype.kind == "m" or len(time) < 2 or np.isnan(time).any():
         return field
     if (time[1:] > time[:-1]).all():
@@ -59,7 +62,14 @@ def with_gaps(field: Field, missing: Missing, name: str) -> Field:
 def _on_even_steps(field: Field, time: np.ndarray) -> Field:
     if _is_packed_date(time):
         return field
-    found = _spacing(time)
+    assert field.time is not None
+    found, elapsed = _spacing(time), field.elapsed
+    monthly = found is not None and np.asarray(found.every).dtype == "timedelta64[M]"
+    if elapsed is not None and monthly and as_moments(field.time) is not None:
+        elapsed = None  # Every calendar has the same months.
+    if elapsed is not None:
+        time = _EPOCH + elapsed
+        found = _fixed(time)
     if found is None or found.step[-1] >= max(_MOST_STEPS, _MOST_STEPS_PER_SNAPSHOT * len(time)):
         return _uneven(field, time)
     count = int(found.step[-1]) + 1
@@ -77,7 +87,9 @@ def _on_even_steps(field: Field, time: np.ndarray) -> Field:
 
     log = on_steps(field.log, found.step, count)
     note += f", with gaps for {counted(count - len(time), 'absent step')}"
-    return _noted(field.rearranged(spaced, time=_all_times(time, found), log=log), note)
+    times = _all_times(time, found)
+    times = times if elapsed is None else field.dates_after(times - _EPOCH)
+    return _noted(field.rearranged(spaced, time=times, log=log), note)
 
 
 def _is_packed_date(time: np.ndarray) -> bool:

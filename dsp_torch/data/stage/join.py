@@ -124,7 +124,13 @@ def _on_all_nodes(parts: Sequence[Field]) -> Field:
         cell_of = {name: cell for one in grids for name, cell in one.cell_of.items()}
         first = replace(grids[0], grid=grid, cell_of=cell_of)
     else:
-        first = Field(first.x, first.graph, variables=first.variables, covariate_names=first.covariate_names)
+        first = Field(
+            first.x,
+            first.graph,
+            variables=first.variables,
+            covariate_names=first.covariate_names,
+            calendar=first.calendar,
+        )
     nodes = Graph(NO_EDGES, pos=pos, node_id=ids, geographic=first.graph.geographic)
     if first.graph.covariates is not None:
         static = np.full((len(ids), first.graph.covariates.shape[1]), np.nan)

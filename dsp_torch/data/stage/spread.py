@@ -21,6 +21,7 @@ from dsp_torch.data.wording import counted
 from dsp_torch.graph import Graph
 
 _FEWEST_TO_JUDGE = 30
+_EPOCH = np.datetime64(0, "s")
 
 
 def to_field(
@@ -105,9 +106,14 @@ def to_field(
 def resample(field: Field, every: Every) -> Field:
     """A field that came as snapshots, averaged over steps of equal length."""
     time = None if field.time is None else as_moments(field.time)
+    # Every calendar has the same months, but not the same days.
+    fixed = isinstance(every, np.timedelta64) and np.datetime_data(every.dtype)[0] not in ("M", "Y")
+    if (elapsed := field.elapsed if fixed else None) is not None:
+        time = _EPOCH + elapsed
     if time is None:
         raise ValueError(f"--every needs dates or numbered times, but {field.name} has none")
     step, times = _even_steps(time, every, field.graph.num_nodes)
+    times = times if elapsed is None else field.dates_after(times - _EPOCH)
 
     def averaged(x: np.ndarray) -> np.ndarray:
         means = pd.DataFrame(x.reshape(len(x), -1)).groupby(step).mean().reindex(range(len(times)))

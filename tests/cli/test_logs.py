@@ -61,10 +61,9 @@ def test_map_recovers_the_field_and_names_a_spike(log, capsys):
 
 def test_a_piece_of_several_steps_equals_its_hours_one_by_one(log, capsys):
     assert main(["start", "history.csv", "--sensors=2", *GRID]) == 0
-    started = STATE.read_bytes()
     assert step(log[320:328]) == step(log[344:352]) == 0
     expected = dsp.load(STATE)[1]
-    STATE.write_bytes(started)
+    assert main(["undo", "--steps=2"]) == 0
     assert step(pd.concat([log[300:328], log[344:352]])[::-1]) == 0
     state, printed = dsp.load(STATE)[1], capsys.readouterr()
     assert state.time == expected.time == "2025-03-02T19:00:00"

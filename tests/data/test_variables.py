@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 import dsp_torch as dsp
 from dsp_torch.data import as_field, read_covariates, read_field, to_pandas, to_xarray
 from dsp_torch.data.grids.gridded_field import GriddedField
-from dsp_torch.data.stage.batches import in_steps
 from dsp_torch.data.tables.readings import read_readings
 
 TIMES = pd.date_range("2024-01-01", periods=8, freq="h")
@@ -194,7 +193,7 @@ def test_live_readings(saved):
     melted = rows.melt(["time", "station", "lon", "lat"], var_name="parameter")
     for table in rows, melted, rows.drop(columns="station"):
         readings = read_readings(saved(table), graph, ["o3", "pm25", "no2"])
-        last = in_steps(readings, None, np.timedelta64(1, "h"), 0)[1].rows
+        last = readings.rows[readings.rows["time"] == np.unique(readings.rows["time"])[1]]
         assert_array_equal(last.pivot(index="node", columns="variable", values="value")[[2, 1]], X[1, :, :2])
     assert read_readings(saved(rows), graph, "pm25").rows.attrs["name"] == "pm25"
     assert read_readings(saved(melted[:10]), graph).rows.attrs["name"] == "no2"

@@ -149,13 +149,13 @@ class KalmanEstimator(Estimator[KalmanBelief]):
 
     @full_precision
     def forecast(self, belief: KalmanBelief, steps: int, covariates: Tensor | None = None) -> Forecast:
-        estimates, stds = [], []
+        # One block, since small tensors that outlive each step's large ones would fragment the heap.
+        moments = belief.estimate.new_empty(2, *belief.estimate.shape[:-1], steps, belief.estimate.shape[-1])
         for step in range(steps):
             belief = belief.given(None if covariates is None else covariates[..., step, :, :])
             belief = self._within_bounds(belief.with_posterior(*belief.predicted()))
-            estimates.append(belief.estimate)
-            stds.append(belief.std)
-        return Forecast(torch.stack(estimates, -2), torch.stack(stds, -2))
+            moments[..., step, :] = torch.stack([belief.estimate, belief.std])
+        return Forecast(*moments)
 
     @full_precision
     def reconstruct(

@@ -29,11 +29,11 @@ class NetworkScorer(Scorer):
         super().__init__()
         self.variance = VarianceScorer()
         self.uncertainty = UncertaintyScorer()
-        self.network, self.num_nodes = GraphNetwork(graph, network), graph.num_nodes
+        self.graph, self.network = graph, GraphNetwork(graph, network)
 
     def forward(self, belief: Belief, positions: Tensor, candidates: Candidates) -> Tensor:
         """The score of each candidate, `[..., M]`."""
-        if belief.estimate.shape[-1] != self.num_nodes:
+        if belief.estimate.shape[-1] != self.graph.num_nodes:
             raise ValueError("NetworkScorer takes one variable; VarianceScorer takes several")
         with torch.no_grad():
             plain = self.variance if isinstance(belief, KalmanBelief) else self.uncertainty

@@ -46,7 +46,7 @@ def print_sensors(table: pd.DataFrame, reference: Sequence[Any]) -> None:
         for row in rows.itertuples():
             gain, offset = (
                 f"{row.gain:.3f} +- {row.gain_std:.3f}",
-                f"{row.offset:.3g} +- {row.offset_std:.2g}",
+                f"{row.offset + 0:.3g} +- {row.offset_std:.2g}",
             )
             print(f"  {row.vehicle!s:<{width}}  gain {gain}  offset {offset} {row.units}".rstrip())
         pins = [str(name) for name in rows["vehicle"] if name in reference]

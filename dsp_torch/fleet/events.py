@@ -69,7 +69,9 @@ def events_of(entries: list[Entry], setup: Setup, after: int) -> list[Event]:
 
 
 def as_arguments(rows: pd.DataFrame, variables: int) -> dict[str, Any]:
-    """Those of `Rollout.step`, from rows that share a `slot` if they are variables that were read together."""
+    """Those of `Rollout.step`, from rows that share a `slot` if they are variables that were
+    read together.
+    """
     slot, arguments = rows["slot"].to_numpy(), {}
     for name, column in ("nodes", "node"), ("sensor", "sensor"):
         arguments[name] = np.zeros(slot.max() + 1, int)

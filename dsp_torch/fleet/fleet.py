@@ -40,8 +40,8 @@ class Fleet:
     """A model that runs from a folder, whose journal holds every reading.
 
     The estimate depends on the set of readings, and not on the order in which they came. Every method reads
-    the folder afresh. One that changes it does so wholly or not at all, and writes the results, the next routes
-    and the map page. Bad input raises a `ValueError`. Make one with `Fleet.open` or `Fleet.start`.
+    the folder afresh. One that changes it does so wholly or not at all, and writes the results, the next
+    routes and the map page. Bad input raises a `ValueError`. Make one with `Fleet.open` or `Fleet.start`.
     """
 
     def __init__(
@@ -216,7 +216,9 @@ class Fleet:
 
     @torch.no_grad()
     def rebuild(self) -> Status:
-        """Check the state file against the journal, restore it if it is lost or old, and write its results."""
+        """Check the state file against the journal, restore it if it is lost or old, and write
+        its results.
+        """
         with self._changing(journal_will_do=True) as journal:
             now, previous, frames, notes = recovery.rebuilt(journal, self._load)
             status = self._commit(
@@ -226,7 +228,10 @@ class Fleet:
 
     @torch.no_grad()
     def plan(self, steps: int | None = None, covariates: str | os.PathLike | None = None) -> Schedule:
-        """The routes for that many steps on duty: by default the rest of the shift, or one. Nothing changes."""
+        """The routes for that many steps on duty: by default the rest of the shift, or one.
+
+        Nothing changes.
+        """
         now = self._now()
         if steps is None:
             shift, place = now.setup.shift, steering.next_duty(now)[1]

@@ -153,12 +153,14 @@ def _on_the_clock(
     rows = rows.assign(tick=ticks, time=moments.astype(float), is_form=is_form)
     if (stray := _stray(ticks, now.tick if now.state.time is not None else None, line)).any():
         notes.append(
-            f"dropped {counted(int(stray.sum()), 'row')} dated far from the rest, at {line.start(ticks[stray][0])}."
+            f"dropped {counted(int(stray.sum()), 'row')} dated far from the rest, "
+            f"at {line.start(ticks[stray][0])}."
         )
         rows = rows[~stray]
     if (old := rows["tick"] <= now.closed).all():
         raise ValueError(
-            f"the readings end at {as_time(moments.max())}, but the state is already at {line.start(now.closed)} "
+            f"the readings end at {as_time(moments.max())}, "
+            f"but the state is already at {line.start(now.closed)} "
             f"by its history or a form; the next step begins at {line.start(now.tick + 1)}"
         )
     if old.any():
@@ -178,6 +180,8 @@ def _on_the_clock(
     if again.any():
         notes.append(f"passed over {counted(int(again.sum()), 'row')} that had come before.")
     rows = rows[~again].sort_values(IDENTITY, kind="stable")
+    if late := int((rows["tick"] < now.tick).sum()):
+        notes.append(f"took in {counted(late, 'late row')}; the state was already at {line.start(now.tick)}.")
     rows = _with_sensors(rows, now, as_sent=rows["is_form"] & (rows["tick"] > now.tick))
 
     starts = {str(tick): line.start(tick) for tick in rows["tick"].unique().tolist()}

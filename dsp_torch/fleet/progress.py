@@ -62,7 +62,7 @@ class Progress:
 
     def summary(self) -> Entry:
         setup, state = asdict(self.setup), self.state
-        moves = {name: getattr(state, name) for name in ("positions", "origins", "routes")}
+        moves = {name: getattr(state, name) for name in ("positions", "origins", "routes", "came_from")}
         return {
             "vehicles": setup.pop("vehicles"),
             "setup": setup,

@@ -28,7 +28,9 @@ class Staging:
 
     @classmethod
     def finish(cls, out: Path, state: Path, head: Entry | None) -> None:
-        """Publish what a change that was cut short had staged if it reached the journal, and drop the rest."""
+        """Publish what a change that was cut short had staged if it reached the journal, and
+        drop the rest.
+        """
         for folder in out.glob(".staged-*"):
             owner, _, number = folder.name.removeprefix(".staged-").rpartition("-")
             if owner == state.name and number.isdecimal():

@@ -44,12 +44,14 @@ def current(
             return Progress.of(model, state, head, journal), head, None, []
     elif strict and journal.knows_state():
         raise ValueError(
-            f"{journal.state} is an older copy, from step {state.steps}; dsp-torch rebuild brings it up to date. "
+            f"{journal.state} is an older copy, from step {state.steps}; "
+            "dsp-torch rebuild brings it up to date. "
             f"To go on from this copy, move {journal.folder} away"
         )
     now = _adopted(journal, model, state)
     notes = [
-        f"the journal does not lead up to this state, so undo will go back no further than step {state.steps}."
+        "the journal does not lead up to this state, "
+        f"so undo will go back no further than step {state.steps}."
     ]
     return now, None, now.summary(), notes * bool(journal.size)
 
@@ -98,7 +100,8 @@ def rebuilt(journal: Journal, load: Loader) -> tuple[Progress, Entry | None, lis
         return Progress.of(*sound, head, journal), head, list(trail.frames) * same, notes
     if sound is not None and not journal.knows_state():  # It may hold steps that were taken from Python.
         raise ValueError(
-            f"{journal.state} is sound, but is not from its journal; go on with dsp-torch step, or move it away to rebuild"
+            f"{journal.state} is sound, but is not from its journal; go on with dsp-torch step, "
+            "or move it away to rebuild"
         )
     problem = f"the last line of {journal.file} is damaged" if journal.ends_in_damage else ""
     for entry in journal.sound_entries():
@@ -112,7 +115,8 @@ def rebuilt(journal: Journal, load: Loader) -> tuple[Progress, Entry | None, lis
         ]
         return now, entry, list(trail.frames), notes * bool(problem) + [DISAGREES] * (not agrees)
     raise ValueError(
-        f"{problem or f'{journal.file} is damaged'}; restore a backup of the state file, or run dsp-torch start"
+        f"{problem or f'{journal.file} is damaged'}; restore a backup of the state file, "
+        "or run dsp-torch start"
     )
 
 

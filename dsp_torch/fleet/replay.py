@@ -1,4 +1,7 @@
-"""Takes the journal's steps into a state. Live steps come this way too, so a replay cannot differ from them."""
+"""Takes the journal's steps into a state.
+
+Live steps come this way too, so a replay cannot differ from them.
+"""
 
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -27,7 +30,9 @@ _ENTRIES_SERVED = 4  # The snapshots of that many last entries are kept, for `un
 
 
 class Frame(NamedTuple):
-    """The field after one step, and that step's readings with their `node`, `variable`, `value` and `suspect`."""
+    """The field after one step, and that step's readings with their `node`, `variable`, `value`
+    and `suspect`.
+    """
 
     estimate: np.ndarray
     std: np.ndarray | None
@@ -139,7 +144,9 @@ def _taken(model: Rollout, state: State, tick: int, event: Event, trail: Trail) 
     _, state = model.step(state, **event.arguments, steer=event.tick is None)
     if event.start is not None:
         state = dated(state, event.start)
-        if np.isin(event.arguments["nodes"], model.placement.fixed.cpu()).all():
+        # Only stations have read, so the vehicles are parked. The first step has no move to put off.
+        is_parked = np.isin(event.arguments["nodes"], model.placement.fixed.cpu()).all()
+        if is_parked and state.steps - state.idle_steps > 1:
             state = replace(state, idle_steps=state.idle_steps + 1)
     readings, tick = _readings(event, state), state.steps if event.tick is None else event.tick
     trail.frames.append(Frame.of(state, readings))

@@ -16,7 +16,9 @@ class Shift(NamedTuple):
 
     @classmethod
     def parse(cls, text: str) -> "Shift":
-        """From `08:00-18:00`, which may run past midnight and may end in an offset from UTC, such as `+01:00`."""
+        """From `08:00-18:00`, which may run past midnight and may end in an offset from UTC, such
+        as `+01:00`.
+        """
         found = _HOURS.fullmatch(text.strip())
         if found is None or max(int(found[1]), int(found[3])) > 24:
             raise ValueError(f"a shift must be written like 08:00-18:00, or 08:00-18:00+01:00, got {text!r}")
@@ -28,12 +30,15 @@ class Shift(NamedTuple):
         if interval is None or _DAY % interval or self.lasts % interval:
             length = "are of unknown length" if interval is None else f"last {interval:g} s"
             raise ValueError(
-                f"a shift and a day must each be a whole number of steps, but steps {length}; give --every, such as 1h"
+                f"a shift and a day must each be a whole number of steps, but steps {length}; "
+                "give --every, such as 1h"
             )
         return round(self.lasts / interval)
 
     def next_duty(self, time: str, interval: float) -> tuple[int, int]:
-        """How many steps after the one at `time` the next on duty comes, and how many of its shift precede it."""
+        """How many steps after the one at `time` the next on duty comes, and how many of its
+        shift precede it.
+        """
         moment, day = datetime.fromisoformat(time), round(_DAY / interval)
         seconds = (moment - datetime.combine(moment, datetime.min.time())).total_seconds()
         place = int((seconds + interval - self.begins) % _DAY // interval)

@@ -33,7 +33,8 @@ def due_time(now: Progress) -> Any:
 def whereabouts(before: Progress, rows: pd.DataFrame, is_record: bool) -> list[int]:
     """Where the sensors stand after these new `rows`. It also notes when each vehicle was last heard.
 
-    In a log that names its vehicles, one that is silent stays where it was. Otherwise it is where it was sent.
+    In a log that names its vehicles, one that is silent stays where it was. Otherwise it is where it was
+    sent.
     """
     model, state, heard = before.model, before.state, before.setup.heard
     is_named, due = bool((rows["vehicle"] != "").any()), stops(model, state)
@@ -61,13 +62,15 @@ def steered(now: Progress, origins: list[int], earlier: State | None = None) -> 
     Vehicles that have come to the end of their `earlier` routes avoid turning back on them.
     """
     model, state, (gap, place) = now.model, now.state, next_duty(now)
-    came_from = None if earlier is None else _came_from(earlier, origins)
+    came_from = [-1] * len(origins) if earlier is None else _came_from(earlier, origins)
     if place == 0 and model.placement.bases is not None:
-        origins, came_from = model.placement.bases, None
+        origins, came_from = model.placement.bases, [-1] * len(origins)
     ahead = _waited(now, gap)
     if place is not None:
         ahead = replace(ahead, idle_steps=state.steps - 1 - place)
-    ahead = replace(ahead, positions=state.positions.new_tensor(origins), origins=None, routes=None)
+    ahead = replace(
+        ahead, positions=state.positions.new_tensor(origins), origins=None, routes=None, came_from=None
+    )
     return replace(now, state=replace(model.steer(ahead, origins, came_from), belief=state.belief))
 
 
@@ -100,9 +103,7 @@ def _waited(now: Progress, gap: int) -> State:
     return state
 
 
-def _came_from(earlier: State, origins: list[int]) -> list[int] | None:
-    if len(origins) != len(earlier.positions):
-        return None
+def _came_from(earlier: State, origins: list[int]) -> list[int]:
     driven = [route[route >= 0].tolist() for route in routes.pending(earlier)]
     return [
         route[-2] if route[-1] == node and route[1:] else -1

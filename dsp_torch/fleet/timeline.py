@@ -56,7 +56,10 @@ class Timeline:
 
     @classmethod
     def of(cls, state: State, tick: int, time: np.ndarray) -> "Timeline":
-        """That of a state whose last step is `tick`. If it has no time yet, the earliest of `time` is next."""
+        """That of a state whose last step is `tick`.
+
+        If it has no time yet, the earliest of `time` is next.
+        """
         assert state.interval is not None
         origin: Any = np.datetime64(state.time, "us") if isinstance(state.time, str) else state.time
         is_dated = (from_unix(time) if origin is None else np.array(origin)).dtype.kind == "M"

@@ -72,14 +72,21 @@ def _move(
     )
     heading: AbstractContextManager[None] = nullcontext()
     if isinstance(model.placement, RoutePlacement):
-        heading = coming_from(
-            last_passed(state.origins, state.routes, state.positions) if came_from is None else came_from
-        )
+        came_from = _came_from(state) if came_from is None else came_from
+        heading = coming_from(came_from)
     with heading:
         move = model.placement.plan(state.belief, state.positions, scorer, earlier, model.turns, explore)
     return replace(
-        state, positions=move.positions, routes=move.routes, origins=state.positions
+        state, positions=move.positions, routes=move.routes, origins=state.positions, came_from=came_from
     ), move.log_probability
+
+
+def _came_from(state: State) -> Tensor | None:
+    """The node that each sensor passed before `state.positions`, however long it has waited there."""
+    passed = last_passed(state.origins, state.routes, state.positions)
+    if passed is None or state.came_from is None:
+        return passed
+    return state.came_from.where((passed < 0) & (state.positions == state.origins), passed)
 
 
 def _known(covariates: Tensor | None) -> dict[str, Any]:
@@ -230,7 +237,7 @@ class Rollout(Resettable):
         )
         known = self._covariates(covariates, runs, None, state)
         state = _read(self, state, replace(taken, covariates=known))
-        state = _move(self, state)[0] if steer else replace(state, routes=None, origins=None)
+        state = _move(self, state)[0] if steer else replace(state, routes=None, origins=None, came_from=None)
         return state.estimate, state
 
     @_threads_by_size
@@ -242,6 +249,8 @@ class Rollout(Resettable):
         """
         runs = state.positions.shape[:-1]
         origins = _origins(state) if positions is None else self._positions(positions, runs, at_start=False)
+        if came_from is None and positions is None and state.origins is not None:
+            came_from = state.came_from
         if came_from is not None:
             came_from = checked_came_from(came_from, origins, self.graph.num_nodes)
         return _move(self, replace(state, positions=origins, routes=None, origins=None), came_from=came_from)[

@@ -38,6 +38,7 @@ class State:
         variables: V, if values have a last axis of variables. The belief itself has N·V points.
         covariates: The last known value of those that change in time, `[..., N, C]`.
         idle_steps: How many of the `steps` do not count towards `return_every`, as when the fleet was parked.
+        came_from: The node that each sensor passed before its origin, or −1, `[..., K]`. It outlasts a wait.
     """
 
     positions: Tensor
@@ -50,6 +51,7 @@ class State:
     variables: int | None = None
     covariates: Tensor | None = None
     idle_steps: int = 0
+    came_from: Tensor | None = None
 
     @property
     def estimate(self) -> Tensor:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from dsp_torch import nn
 from dsp_torch.graph import Graph
-from dsp_torch.storage.names import CLASS, GRAPH, MODULES, OWN, VALUES, stored_keys
+from dsp_torch.storage.names import CLASS, EARLIER_DEFAULTS, GRAPH, MODULES, OWN, VALUES, stored_keys
 
 
 class UnknownClass(ValueError):
@@ -64,7 +64,7 @@ def build(blueprint: Any, graph: Graph, own: list[torch.nn.Module] | None = None
             return known(**{keys.get(key, key): part for key, part in parts.items()}, **added)
     for known in (*MODULES, Graph):
         if known.__name__ == name:
-            return known(**parts)
+            return known(**EARLIER_DEFAULTS.get(known, {}) | parts)
     for module in own or ():
         if own and _full_name(module) == name:
             own.append(own.pop(own.index(module)))  # Another of its class comes next, if there is one.

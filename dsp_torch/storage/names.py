@@ -40,7 +40,7 @@ def _keys(same: str = "", **renamed: str) -> dict[str, str]:
 VALUES: dict[type, tuple[str, dict[str, str]]] = {
     nn.State: (
         "State",
-        _keys("positions belief steps time clock routes origins variables covariates idle_steps"),
+        _keys("positions belief steps time clock routes origins variables covariates idle_steps came_from"),
     ),
     Clock: ("Clock", _keys("interval lag timed_step")),
     nn.Belief: ("Belief", _keys("estimate")),
@@ -150,6 +150,9 @@ MODULES: dict[type, Callable[[Any], dict[str, Any]]] = {
     **dict.fromkeys([nn.SchurScorer, nn.AOptimalScorer, nn.EOptimalScorer], _arguments()),
     **dict.fromkeys([nn.RandomScorer, nn.VarianceScorer], _arguments()),
 }
+
+# What a file that lacks an argument meant, where that is not today's default.
+EARLIER_DEFAULTS: dict[type, dict[str, Any]] = {nn.RoutePlacement: {"u_turns": True}}
 
 
 def stored_keys(kind: type) -> dict[str, str]:

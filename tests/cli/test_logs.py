@@ -114,7 +114,7 @@ def test_routes_name_their_vehicles_and_undo_counts_steps(log, capsys):
 
     assert step(log[328:352]) == 0 == main(["undo"])
     printed = capsys.readouterr().out
-    assert "Took back 3 steps, from 1 file." in printed and "since step 1 are out of date" in printed
+    assert "Took back 3 steps, from 1 command." in printed and "since step 1 are out of date" in printed
     assert named("routes") == {"=red", "007", None}
 
 
@@ -125,12 +125,13 @@ def test_the_band_of_the_series_says_that_it_leaves_out_noise():
     assert legend.get_texts()[-1].get_text() == "90% interval of the field, without sensor noise"
 
 
-def test_a_mistyped_year_can_be_undone(log):
+def test_a_mistyped_year_can_be_undone(log, capsys):
     assert main(["start", "history.csv", "--sensors=2", *GRID]) == 0
     assert step(log[320:328].assign(time="2052-03-02 16:00")) == 0
-    assert step(log[320:328]) == 2
-    assert main(["undo"]) == 0
     assert step(log[320:328]) == 0
+    assert "8 late rows; the state was already at 2052-03-02" in capsys.readouterr().err
+    assert main(["undo", "--steps=2"]) == 0 == step(log[320:328])
+    assert dsp.load(STATE)[1].time == "2025-03-02T16:00:00"
 
 
 def crawling(log):

@@ -14,6 +14,9 @@ from dsp_torch.fleet import replay
 from dsp_torch.fleet.journal import Journal
 from dsp_torch.fleet.shift import Shift
 
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:sensor . cannot get"
+)  # The vans of these logs roam at random.
 GRID = nx.grid_2d_graph(4, 4)
 POS = np.array(list(GRID)) / 500 + [10, 50]
 GRAPH = dsp.Graph(
@@ -25,7 +28,9 @@ def day(number, vans=("a", "b"), hours=range(8, 12)):
     """Four readings an hour from each van, at random nodes."""
     rng = np.random.default_rng([number, len(vans)])
     minutes = [60 * hour + minute for hour in hours for minute in (5, 20, 35, 50)]
-    rows = pd.MultiIndex.from_product([minutes, vans], names=["minute", "vehicle"]).to_frame(index=False)
+    rows = pd.MultiIndex.from_product([minutes, list(vans)], names=["minute", "vehicle"]).to_frame(
+        index=False
+    )
     node, time = (
         rng.integers(16, size=len(rows)),
         pd.Timestamp(2025, 3, number) + pd.to_timedelta(rows.pop("minute"), "min"),
@@ -115,6 +120,13 @@ def test_a_silent_van_stays_put_and_a_new_one_is_named_and_can_take_over(fleet):
     assert status.routes[sensor, 0] == first.routes[sensor, 0]
     assert 'amend --replace "b" "c"' in status.notes[-1]
     assert fleet.amend(replace=[("b", "c")]).vehicles[sensor] == "c"
+
+
+def test_vans_stay_at_the_depot_while_only_a_station_reports(tmp_path):
+    fleet = started(tmp_path, fixed=[15], bases=[15, 0])
+    status = fleet.step(day(3, ["station"], range(7)).assign(lon=POS[15, 0], lat=POS[15, 1]))
+    assert status.routes[:, 0].tolist() == [15, 0]
+    assert [route[route >= 0][-1] == 0 for route in fleet.plan(4).routes[:, 1]] == [False, False, False, True]
 
 
 def test_a_plan_is_for_the_next_shift_and_ends_at_home_by_the_clock(tmp_path):
@@ -278,7 +290,7 @@ def test_the_commands_take_a_shift_several_files_and_amendments(tmp_path, monkey
     nx.write_graphml(GRAPH.to_networkx(), "streets.graphml")
     for name, rows in {"log": day(1), "a": day(3)[::2], "b": day(3)[1::2]}.items():
         rows.to_csv(f"{name}.csv", index=False)
-    start = "start log.csv --edges streets.graphml --every 1h --sensors 2 --hops 2 --bases n00 --history 0 --shift"
+    start = "start log.csv --edges streets.graphml --every 1h --sensors 2 --bases n00 --history 0 --shift"
     assert [main([*start.split(), hours]) for hours in ("8 to 12", "08:00-11:30", "08:00-12:00")] == [2, 2, 0]
     assert main(["step", "a.csv", "b.csv"]) == 0
     assert "Step 5 is for 2025-03-04T08:00:00" in capsys.readouterr().out

@@ -23,7 +23,10 @@ class Table(nn.Scorer):
 
 
 def test_a_route_scores_the_sum_of_the_nodes_that_no_earlier_sensor_reads():
-    placement, scorer = nn.RoutePlacement(PATH, 2, read_en_route=True), Table([4, 0, 0, 3, 3, 1, 1])
+    placement, scorer = (
+        nn.RoutePlacement(PATH, 2, read_en_route=True, u_turns=True),
+        Table([4, 0, 0, 3, 3, 1, 1]),
+    )
     move = placement.plan(BELIEF, torch.tensor([2, 5]), scorer, 0, 1, False)
     assert move.routes.tolist() == [[3, 4], [6, 5]]
 

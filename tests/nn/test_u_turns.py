@@ -71,7 +71,7 @@ def test_steering_knows_where_sensors_came_from_even_through_a_subclass():
             return super().plan(belief, positions, scorer, step, turns, explore)
 
     model = tracker(PATH, 1, scorer=Table(range(7)))
-    model.placement = Own(PATH, u_turns=False)
+    model.placement = Own(PATH)
     state = model.start(None, [3])
     ends = [model.steer(state, came_from=nodes).positions.item() for nodes in ([4], None, [-1], [2])]
     assert ends == [2, 4, 4, 4]
@@ -92,3 +92,13 @@ def test_u_turns_are_counted_across_a_wait_but_not_at_a_closure():
     positions, routes = [[1], [2], [2], [1]], [[[2]], [[-1]], [[1]]]
     assert dsp.report.travel_metrics(PATH, positions, routes=routes)["u_turns_by_sensor"] == [1]
     assert dsp.report.travel_metrics(PATH, positions, routes=routes, closed=[[3, 2]])["u_turns"] == 0
+
+
+def test_a_vehicle_that_has_waited_does_not_set_off_the_way_it_came():
+    model = tracker(PATH, 1, budget=1.0, move_cost=0.01, scorer=Table([0, 0, 0, 1, 0, 0, 0]))
+    start = model.start(None, [2])
+    assert model.plan(start, 2).positions[:, 0].tolist() == [2, 3, 3]
+    waited = model.replay(start, waves(PATH, 2)).state
+    model.scorer = Table([0, 0, 9, 1, 2, 0, 0])
+    assert model.plan(waited, 1).positions[:, 0].tolist() == [3, 4]
+    assert model.steer(waited).positions.tolist() == [4]

@@ -20,7 +20,7 @@ FIXTURES = Path(__file__).parent / "fixtures"
 X = waves(point_graph(12), 14)
 # Users' files hold these. Add to them freely; to change or drop one needs a new format and a migration.
 FORMAT_3 = {
-    "State": "positions belief steps time clock routes origins variables covariates idle_steps",
+    "State": "positions belief steps time clock routes origins variables covariates idle_steps came_from",
     "Clock": "interval lag timed_step",
     "Belief": "estimate",
     "SubspaceBelief": "basis sensed_basis atoms codes window first",

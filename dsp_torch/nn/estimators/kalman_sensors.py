@@ -32,11 +32,13 @@ def learned(
     used: UsedReadings,
     state: Gaussian,
     steps: int,
+    scale: Tensor,
 ) -> tuple[SensorErrors, Gaussian]:
     """The errors after one update, and the `state` as if all readings had been corrected for them.
 
     The filter is also run on the `columns` X. For its posterior covariance P, the readings' noise R and
     r = X − CG: G ← G + PCᵀR⁻¹r, and XᵀS⁻¹X gains rᵀR⁻¹(X − CG). A change Δθ moves the mean by −GΔθ.
+    The evidence is divided by the variance `scale`.
     """
     prior = belief.prior
     with torch.no_grad():
@@ -51,7 +53,7 @@ def learned(
             sensitivity = kalman.advanced(errors.sensitivity.T, prior, steps).T
         before = (columns - matrix @ sensitivity) * weight[:, None]
         sensitivity = sensitivity + state.covariance @ (matrix.T @ before)
-        before = before / belief.variance_scale
+        before = before / scale
         gram = before.T @ (columns - matrix @ sensitivity)
         moment = before.T @ (used.departure - rows @ kalman.field_mean(state, prior))
         after = replace(

@@ -47,7 +47,9 @@ def updated(belief: KalmanBelief, readings: Readings) -> KalmanBelief:
     covariance = plus_product(covariance, explained, explained.mT, -1)
     if errors is not None and len(errors.sensor):
         columns = errors.columns(log.with_sensors(), forecast, belief.warp)
-        errors, state = learned(belief, errors, columns, used, posterior.state, time - before)
+        # A step that surprises all the sensors says little against any one of them.
+        scale = belief.variance_scale.maximum(update.innovations.detach().square().mean())
+        errors, state = learned(belief, errors, columns, used, posterior.state, time - before, scale)
         posterior = replace(posterior, state=state)
     belief = belief.adapted(update, (~trusted.isnan()).sum(-1))
     buffer = belief.buffer and belief.buffer.appended(map_tensors(Tensor.detach, log), readings.covariates)

@@ -155,7 +155,7 @@ class RouteChoice:
         if self.onward_ways is not None:
             way = self.onward_ways.get((path[-2], path[-1]))
             count += way is None or way.steps > self.left
-        # A state keeps only the last route, so a vehicle that waits may then set off the way it came.
+        # Where travel is free, a vehicle drives on rather than wait for good beside a node that is behind it.
         return count + (not route and self.last_leg[0] >= 0 and not self.move_cost)
 
     def _end(self, route: Route) -> int:

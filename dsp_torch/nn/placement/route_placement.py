@@ -63,7 +63,7 @@ class RoutePlacement(VoronoiPlacement):
         read_en_route: bool = False,
         bases: Any = None,
         return_every: int | None = None,
-        u_turns: bool = True,
+        u_turns: bool = False,
         closed: Any = None,
     ) -> None:
         super().__init__(graph, hops, forbidden, fixed, move_cost, closed)
@@ -139,7 +139,7 @@ class RoutePlacement(VoronoiPlacement):
         return (
             super()._settings()
             | {name: getattr(self, name) for name in names}
-            | {"u_turns": None if self.u_turns else False}
+            | {"u_turns": self.u_turns or None}
         )
 
     def _choose_routes(

@@ -24,6 +24,7 @@ _MOST_INSTRUMENTS = 128  # Sensors × variables.
 # Priors on the offset, in standard deviations of the field, and on the gain.
 _PRIORS = ((0.1, 0.1), (0.03, 0.03), (0.3, 0.03), (0.05, 0.2), (0.3, 0.2), (1.0, 0.3), (3.0, 0.3))
 _LEAST_EVIDENCE = 8.0  # The log Bayes factor below which the sensors count as sound.
+_LEAST_READINGS = 30  # Until then the model's own variances are too uncertain to judge by.
 _OUTLYING = 3.0  # In median absolute deviations.
 _MEMORY = 20_000  # In readings, so that a sensor may drift.
 
@@ -159,7 +160,7 @@ class SensorErrors:
         roots = torch.linalg.cholesky(design.mT @ design + identity_like(design))
         scores = torch.linalg.solve_triangular(roots, design.mT @ both[:, -1:], upper=False)
         evidence = scores.square().sum((1, 2)) / 2 - roots.diagonal(0, 1, 2).log().sum(1)
-        disagree = bool(evidence.max() > _LEAST_EVIDENCE)
+        disagree = bool(evidence.max() > _LEAST_EVIDENCE and self.count.sum() >= _LEAST_READINGS)
         best = int(evidence.argmax()) if disagree else 0
         factor = torch.linalg.solve_triangular(roots[best], shapes[best].T, upper=False).T
         correction = (factor @ scores[best] * disagree).view(-1, variables, 2)

@@ -6,6 +6,7 @@ import base64
 import html
 import json
 import os
+from collections.abc import Mapping
 from importlib.util import find_spec
 from pathlib import Path
 from string import Template
@@ -38,6 +39,13 @@ def write_page(
     routes: np.ndarray | None = None,
     title: str = "",
     units: str = "",
+    truth: np.ndarray | None = None,
+    limit: float | None = None,
+    below: bool = False,
+    chance: np.ndarray | None = None,
+    vehicles: Mapping[int, str] | None = None,
+    due: Any = None,
+    zone: str = "",
 ) -> None:
     """Write an HTML page with a time slider, zoom and values on hover, which needs no network.
 

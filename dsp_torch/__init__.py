@@ -10,8 +10,10 @@ if TYPE_CHECKING:
     from dsp_torch.graph import Graph
     from dsp_torch.nn import (
         ChebFilter,
+        Limit,
         Log,
         OnlineDictionary,
+        Peak,
         Result,
         Rollout,
         SchurScorer,
@@ -24,8 +26,10 @@ __all__ = [
     "ChebFilter",
     "Fleet",
     "Graph",
+    "Limit",
     "Log",
     "OnlineDictionary",
+    "Peak",
     "Result",
     "Rollout",
     "SchurScorer",

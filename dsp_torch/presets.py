@@ -60,11 +60,13 @@ def tracker(
     priority: Any = None,
     variables: int | None = None,
     reference: Sequence[int | str] | None = None,
+    goal: nn.Limit | nn.Peak | None = None,
     **constraints: Unpack[Constraints],
 ) -> nn.Rollout:
     """The default method: a self-calibrating `KalmanEstimator`, with sensors that read single nodes.
 
     Sensors start and move by `scorer`: a `VarianceScorer` by default, or a `SchurScorer` for D-optimality.
+    A `goal`, `Limit` or `Peak`, is a scorer that steers for that question.
     `scorer_network` and `correction_network` take a PyG network to train (see `NetworkScorer` and
     `CorrectedEstimator`), or `True` for a small GraphSAGE. `recurrent_network` blends a second estimator in
     (see `BlendedEstimator`), with `True` a `RecurrentEstimator`. `estimator` replaces the filter altogether.
@@ -93,7 +95,14 @@ def tracker(
     estimator = kalman if estimator is None else estimator
     is_kalman = isinstance(estimator, nn.KalmanEstimator | FilterWrapper)
     plain = nn.VarianceScorer() if is_kalman else nn.UncertaintyScorer()
-    scorer = _scorer(graph, scorer, scorer_network, plain)
+    if goal is not None:
+        if not isinstance(goal, nn.Limit | nn.Peak):
+            raise ValueError(f"goal must be dsp.Limit(value) or dsp.Peak(), got {goal!r}")
+        if scorer is not None or scorer_network is not False:
+            raise ValueError(
+                "a goal is a choice of scorer, so give only one of goal, scorer and scorer_network"
+            )
+    scorer = _scorer(graph, scorer if goal is None else goal, scorer_network, plain)
     # A learned scorer is trained on moves only, so it is not used to choose the start positions.
     selection = nn.GreedySelection(plain if list(scorer.parameters()) else scorer) if is_kalman else None
     placement = _placement(graph, hops, budget, read_en_route, bases, return_every, u_turns, constraints)

@@ -36,6 +36,7 @@ from dsp_torch.nn.readings import Readings, takes_readings
 from dsp_torch.nn.rollout import Rollout
 from dsp_torch.nn.scorers.adaptive_scorer import AdaptiveScorer
 from dsp_torch.nn.scorers.eigenvalue_scorers import AOptimalScorer, EOptimalScorer
+from dsp_torch.nn.scorers.goals import Limit, Peak
 from dsp_torch.nn.scorers.neighbourhood_scorer import NeighbourhoodScorer
 from dsp_torch.nn.scorers.network_scorer import NetworkScorer
 from dsp_torch.nn.scorers.random_scorer import RandomScorer
@@ -70,11 +71,13 @@ __all__ = [
     "GreedyPlacement",
     "GreedySelection",
     "KalmanEstimator",
+    "Limit",
     "Log",
     "Move",
     "NeighbourhoodScorer",
     "NetworkScorer",
     "OnlineDictionary",
+    "Peak",
     "Plan",
     "RandomScorer",
     "Readings",

@@ -74,6 +74,7 @@ class Reconstruction:
         noise_std: Of a reading, `[...]`. A new reading's error has the variance `std`² + `noise_std`².
         calibration: The sensors' gains and offsets, if a `Log` names them.
         effects: Those of any covariates, averaged over the steps.
+        samples: Joint draws of the field, `[..., n, T, N]`, if any were asked for.
     """
 
     estimate: Tensor
@@ -82,6 +83,7 @@ class Reconstruction:
     noise_std: Tensor
     calibration: Calibration | None = None
     effects: Effects | None = None
+    samples: Tensor | None = None
 
     @property
     def gain(self) -> Tensor | None:

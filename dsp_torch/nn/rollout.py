@@ -316,9 +316,13 @@ class Rollout(Resettable):
         return by_variable(self.estimator.forecast(state.belief, int(steps), **_known(known)), self.variables)
 
     @_threads_by_size
-    def reconstruct(self, x: Any, *, covariates: Any = None) -> Reconstruction:
-        """Map a `Log`, or `[..., T, N]` with NaN wherever nothing was read, from past and future readings."""
+    def reconstruct(self, x: Any, *, covariates: Any = None, samples: int = 0) -> Reconstruction:
+        """Map a `Log`, or `[..., T, N]` with NaN wherever nothing was read, from past and future readings.
+
+        With `samples`, that many whole fields are also drawn from the posterior, by torch's global generator.
+        """
         history, known = self.checked(x, covariates)
+        known |= {"samples": samples} if whole_number("samples", samples, 0) else {}
         return self.shaped(self.estimator.reconstruct(history, self.graph, **known), x)
 
     def checked(self, x: Any, covariates: Any = None) -> tuple[Any, dict[str, Any]]:
@@ -329,7 +333,8 @@ class Rollout(Resettable):
     def shaped(self, result: Reconstruction, x: Any = None) -> Reconstruction:
         """An estimator's map with any axis of variables, and with the sensors' ids in the log `x`."""
         maps = by_variable(
-            {name: getattr(result, name) for name in ("estimate", "std", "suspect")}, self.variables
+            {name: getattr(result, name) for name in ("estimate", "std", "suspect", "samples")},
+            self.variables,
         )
         calibration, effects = with_variables((result.calibration, result.effects), self.variables)
         if calibration is not None and isinstance(x, Log):

@@ -140,6 +140,8 @@ MODULES: dict[type, Callable[[Any], dict[str, Any]]] = {
     nn.AdaptiveEstimator: lambda m: _arguments("estimator network")(m.blend),
     **dict.fromkeys([nn.NeighbourhoodScorer, nn.AdaptiveScorer], _arguments("graph")),
     nn.NetworkScorer: lambda m: _network(m.network),
+    nn.Limit: _arguments("value below variable"),
+    nn.Peak: _arguments("below variable"),
     nn.GreedySelection: _arguments("scorer pool"),
     nn.VoronoiPlacement: _placement("move_cost closed", hops="reach"),
     nn.GreedyPlacement: _placement("pool"),

@@ -159,10 +159,15 @@ class KalmanEstimator(Estimator[KalmanBelief]):
 
     @full_precision
     def reconstruct(
-        self, x: Tensor | Log, graph: Graph, covariates: Tensor | None = None, like: Any = None
+        self,
+        x: Tensor | Log,
+        graph: Graph,
+        covariates: Tensor | None = None,
+        like: Any = None,
+        samples: int = 0,
     ) -> Reconstruction:
         runs, shape = self._runs(x, graph, covariates, like)
-        return stack_runs([self._mapper(run, graph).whole() for run in runs], shape)
+        return stack_runs([self._mapper(run, graph).whole(samples) for run in runs], shape)
 
     def mapper(
         self, run: Tensor | Log, graph: Graph, covariates: Tensor | None = None, like: Any = None

@@ -51,12 +51,14 @@ class Update(NamedTuple):
         gain: L⁻¹ C P, `[..., M, D]`, where C maps the hidden state to the readings.
         innovations: L⁻¹ times the readings' departures from their forecast, which should be standard normal.
         log_likelihood: That of the readings given all earlier ones, `[...]`.
+        root: L, for readings scaled to unit noise.
     """
 
     rows: Tensor
     gain: Tensor
     innovations: Tensor
     log_likelihood: Tensor
+    root: Tensor | None = None
 
 
 def predict(state: Gaussian, prior: Prior, time: int, inflation: Tensor | None = None) -> Gaussian:
@@ -123,7 +125,7 @@ def condition(
     else:
         covariance = plus_product(state.covariance, gain.mT, gain, -1)
     after = Gaussian(state.mean + times(gain.mT, innovations), covariance, state.time)
-    return after, Update(rows, gain, innovations, log_likelihood)
+    return after, Update(rows, gain, innovations, log_likelihood, root)
 
 
 def observation_matrix(rows: Tensor, prior: Prior, time: int) -> Tensor:

@@ -2,16 +2,17 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from dsp_torch._linalg import identity_like
+from dsp_torch._linalg import identity_like, positive
 from dsp_torch._progress import if_slow
 from dsp_torch._tree import map_tensors
 from dsp_torch.statespace.inference import kalman
 from dsp_torch.statespace.inference.detail import Detail, DetailPrior
+from dsp_torch.statespace.inference.draws import DetailErrors, StateErrors
 from dsp_torch.statespace.inference.kalman import Gaussian, Update, to_field
 from dsp_torch.statespace.inference.local import LocalKriging
 from dsp_torch.statespace.inference.posterior import noise_of, variance_at_nodes
@@ -27,12 +28,27 @@ _LARGE_STATE, _SINGLE_CONDITION = 256, 1e5
 
 
 class Smoothed(NamedTuple):
-    """The field's moments, `[steps, N]`, and those of the coordinates z averaged over the steps, `[R]`."""
+    """The field's moments, `[steps, N]`, and those of the coordinates z averaged over the steps, `[R]`.
+
+    `errors` are joint draws of the field less its mean, `[n, steps, N]`.
+    """
 
     mean: Tensor
     variance: Tensor
     coordinates: Tensor
     coordinate_variance: Tensor
+    errors: Tensor
+
+
+class _Filtered(NamedTuple):
+    """One step's mean of z, Cov(z, hidden state) and update; and any draws' errors in z and innovations."""
+
+    time: int
+    z: Tensor
+    cross: Tensor
+    update: Update | None
+    errors: Tensor | None
+    innovations: Tensor | None
 
 
 def smooth(
@@ -42,6 +58,7 @@ def smooth(
     first: int = 0,
     kriging: Callable[[], LocalKriging] | None = None,
     covariates: Tensor | None = None,
+    draws: int = 0,
 ) -> Smoothed:
     """The field from step `first`, in linear time and memory. Any `covariates` `[T, N, C]` begin at step 0.
 
@@ -53,15 +70,18 @@ def smooth(
     white = 0 if prior.detail is None else prior.detail.variance.sum(0)[log.node]
     coarse = replace(log, noise_variance=log.noise_variance + white)
     period, moments = range(first, first + steps), prior.cycle.new_zeros(2, prior.rank)
-    for time, z, covariance in _smoothed_coordinates(_in_working_precision(prior, coarse), coarse, period):
+    errors, working = mean.new_empty(draws, *mean.shape), _in_working_precision(prior, coarse)
+    for time, z, covariance, missed in _smoothed_coordinates(working, coarse, period, draws):
         now = prior if covariates is None else prior.given(covariates[time])
         mean[time - first] = now.basis @ z.to(mean)
         variance[time - first] = variance_at_nodes(now, covariance, None)
+        if missed is not None:
+            errors[:, time - first] = missed.to(mean) @ now.basis.detach().T
         moments = moments + torch.stack([z, covariance.diagonal()]) / steps
     if prior.detail is not None:
         rest = replace(log, time=log.time - first, value=log.value - mean[log.time - first, log.node])
-        _add_detail(mean, variance, prior.detail, rest, kriging)
-    return Smoothed(mean.add_(prior.mean), variance, *moments)
+        _add_detail(mean, variance, errors, prior.detail, rest, kriging)
+    return Smoothed(mean.add_(prior.mean), variance, moments[0], moments[1], errors)
 
 
 def _in_working_precision(prior: Prior, log: Measurements) -> Prior:
@@ -81,79 +101,102 @@ def _in_working_precision(prior: Prior, log: Measurements) -> Prior:
 
 
 def _smoothed_coordinates(
-    prior: Prior, log: Measurements, steps: range
-) -> Iterator[tuple[int, Tensor, Tensor]]:
+    prior: Prior, log: Measurements, steps: range, draws: int
+) -> Iterator[tuple[int, Tensor, Tensor, Tensor | None]]:
     """z at each step, last first, by the Bryson–Frazier smoother, which inverts no covariance.
 
     Given the filter's m and P, the smoothed moments are m + Pλ and P − PΛP. Going back through an update
     with whitened rows C, gain G and innovations e: λ ← λ + Cᵀ(e − Gλ), Λ ← CᵀC + (I − CᵀG)Λ(I − GᵀC).
+    Each of the `draws` has a λ of its own, and gives its error in z.
     """
     state = Gaussian.stationary(prior, 0)
-    adjoint, information = torch.zeros_like(state.mean), torch.zeros_like(state.covariance)
+    adjoint, information = (
+        state.mean.new_zeros(1 + draws, len(state.mean)),
+        torch.zeros_like(state.covariance),
+    )
     size = prior.ar1_size
-    decay = torch.cat([prior.persistence.repeat_interleave(prior.rank), torch.ones_like(adjoint[size:])])
+    decay = torch.cat([prior.persistence.repeat_interleave(prior.rank), torch.ones_like(state.mean[size:])])
 
     both = decay.outer(decay)
 
-    for time, z, cross, update in if_slow(_filtered_backwards(prior, log, steps), "Smoothing"):
+    for time, z, cross, update, errors, drawn in if_slow(
+        _filtered_backwards(prior, log, steps, draws), "Smoothing"
+    ):
         loadings = prior.at(time)[1]
-        yield time, z + cross @ adjoint, to_field(cross.T, loadings) - cross @ information @ cross.T
+        shifts, covariance = adjoint @ cross.T, to_field(cross.T, loadings) - cross @ information @ cross.T
+        yield time, z + shifts[0], covariance, None if errors is None else (errors - shifts[1:]).detach()
         if update is not None:
             rows = kalman.observation_matrix(update.rows, prior, time)
-            adjoint = adjoint + rows.T @ (update.innovations - update.gain @ adjoint)
+            innovations = (
+                update.innovations[None] if drawn is None else torch.cat([update.innovations[None], drawn])
+            )
+            adjoint = adjoint + (innovations - adjoint @ update.gain.T) @ rows
             pulled = update.gain @ information
             half = (identity_like(update.innovations) + pulled @ update.gain.T) @ rows / 2 - pulled
             information = information.addmm(torch.cat([rows, half]).T, torch.cat([half, rows]))
         # λ ← Aᵀλ and Λ ← AᵀΛA.
-        adjoint = torch.cat([(adjoint * decay)[:size], adjoint[size:] @ prior.transition])
+        adjoint = torch.cat([(adjoint * decay)[:, :size], adjoint[:, size:] @ prior.transition], 1)
         information = information * both
         information[:, size:] = information[:, size:].clone() @ prior.transition
         information[size:] = prior.transition.T @ information[size:].clone()
 
 
-def _filtered_backwards(
-    prior: Prior, log: Measurements, steps: range
-) -> Iterator[tuple[int, Tensor, Tensor, Update | None]]:
-    """The filter's mean of z, Cov(z, hidden state) and update at each step, last first.
+def _filtered_backwards(prior: Prior, log: Measurements, steps: range, draws: int) -> Iterator[_Filtered]:
+    """The filter at each step, last first.
 
     Only the state at the start of each segment is stored, and the segment is filtered again on demand.
     """
-    readings, state = dict(log.by_step()), Gaussian.stationary(prior, steps.start)
-    length = max(int(len(steps) ** 0.5), _SEGMENT_NUMBERS // (prior.ar1_size * len(state.mean)))
+    readings, drawn = dict(log.by_step()), StateErrors(prior, draws) if draws else None
+    length = max(
+        int(len(steps) ** 0.5),
+        _SEGMENT_NUMBERS // (prior.ar1_size * (prior.ar1_size + len(prior.transition))),
+    )
     segments = [steps[first : first + length] for first in range(0, len(steps), length)]
 
-    def filtered(state: Gaussian, time: int) -> tuple[Gaussian, Update | None]:
+    def filtered(state: Gaussian, errors: Tensor | None, time: int) -> tuple[Any, ...]:
         is_copy, state, part = time > state.time, kalman.predict(state, prior, time), readings.get(time)
-        if part is None:
-            return state, None
-        rows = prior.rows_at(part.node, part.covariates)
-        return kalman.condition(state, prior, rows, part.value, part.noise_variance, is_copy, part.node)
+        errors, update, innovations = drawn and drawn.predicted(errors, time), None, None
+        if part is not None:
+            rows = prior.rows_at(part.node, part.covariates)
+            state, update = kalman.condition(
+                state, prior, rows, part.value, part.noise_variance, is_copy, part.node
+            )
+            if drawn is not None and errors is not None:
+                errors, innovations = drawn.conditioned(errors, update, time)
+        return state, errors, update, innovations
 
-    starts = [state]
+    state, errors = Gaussian.stationary(prior, steps.start), None
+    starts = [(state, errors)]
     for segment in segments[:-1]:
-        for time in filter(readings.__contains__, segment):
-            state, _ = filtered(state, time)
-        starts.append(state)
+        for time in segment if draws else filter(readings.__contains__, segment):
+            state, errors, *_ = filtered(state, errors, time)
+        starts.append((state, errors))
     for segment in reversed(segments):
-        state, records = starts.pop(), []
+        (state, errors), records = starts.pop(), []
         for time in segment:
-            state, update = filtered(state, time)
-            cross = to_field(state.covariance, prior.at(time)[1])
-            records.append((time, kalman.field_mean(state, prior), cross, update))
+            state, errors, update, innovations = filtered(state, errors, time)
+            loadings = prior.at(time)[1]
+            in_z = None if errors is None else to_field(errors.T, loadings).T
+            z, cross = kalman.field_mean(state, prior), to_field(state.covariance, loadings)
+            records.append(_Filtered(time, z, cross, update, in_z, innovations))
         yield from reversed(records)
 
 
 def _add_detail(
     mean: Tensor,
     variance: Tensor,
+    errors: Tensor,
     prior: DetailPrior,
     log: Measurements,
     kriging: Callable[[], LocalKriging] | None,
 ) -> None:
-    """Add the detail to the hidden state's `mean` and `variance`, in place, given the residuals in `log`."""
-    nodes, krige = mean.shape[1], None
+    """Add the detail to the hidden state's `mean`, `variance` and `errors`, in place, given the
+    residuals in `log`.
+    """
+    nodes, krige, drawn = mean.shape[1], None, DetailErrors(prior, len(errors)) if len(errors) else None
     for time, others, part in _detail_from_other_steps(prior, log, len(mean)):
         detail = _given(others, prior, part)
+        apart = (variance[time] + detail.variance.sum(0)).detach()
         shift, variance[time] = detail.mean.sum(0), detail.added_to(variance[time])
         affordable = len(part) >= _WELL_READ * nodes or mean.numel() <= _KRIGED_ANYWAY
         if kriging is not None and affordable and 0 < len(part) < nodes:
@@ -162,6 +205,8 @@ def _add_detail(
             unread, local_mean, local_variance = krige(residuals, others.variance / prior.variance)
             shift[unread], variance[time, unread] = expected[unread] + local_mean, local_variance
         mean[time] += shift
+        if drawn is not None:  # Near a reading the two errors cancel, as the variance shows.
+            errors[:, time].add_(drawn(detail)).mul_((variance[time].detach() / positive(apart)).sqrt())
 
 
 def _detail_from_other_steps(

@@ -45,11 +45,11 @@ def _as_words(config: Any, parser: argparse.ArgumentParser) -> list[str]:
             data = ["--", *parts]
         elif name == "variable":
             words += [f"--variable={part}" for part in parts]
-        elif count == 0 and parts[0].lower() in ("false", "no"):
+        elif count in (0, "?") and parts[0].lower() in ("false", "no"):
             words += [flag for flag in actions[name].option_strings if flag == f"--no-{name}"]
-        elif count == 0 and parts[0].lower() in ("true", "yes"):
+        elif count in (0, "?") and parts[0].lower() in ("true", "yes"):
             words.append(f"--{name}")
-        elif count in (None, 0):
+        elif count in (None, 0, "?"):
             words.append(f"--{name}={','.join(parts)}")
         else:
             words += [f"--{name}", *parts]

@@ -8,7 +8,15 @@ import math
 from pathlib import Path
 
 from dsp_torch.cli.data_flags import add_column_flags, add_data_flags, add_text_flags
-from dsp_torch.cli.settings import DEMO_FOLDER, LIVE_FOLDER, MAP_FOLDER, METHOD_NAMES, RUN_FOLDER, Settings
+from dsp_torch.cli.settings import (
+    DEMO_FOLDER,
+    DRAWS,
+    LIVE_FOLDER,
+    MAP_FOLDER,
+    METHOD_NAMES,
+    RUN_FOLDER,
+    Settings,
+)
 
 _BENCHMARK_FOLDER = Path("runs/benchmark")
 _RECIPE = "a fit's config.yaml, to import parts of your own"
@@ -57,6 +65,11 @@ def _benchmark(parser: argparse.ArgumentParser) -> None:
 def _map(parser: argparse.ArgumentParser) -> None:
     _add_out_flag(parser, MAP_FOLDER)
     _add_source_flags(parser)
+    add = parser.add_argument_group("questions").add_argument
+    add("--limit", metavar="VALUE", help="give the chance of exceeding this; or no2=40 for one variable")
+    add("--below", action="store_true", default=None, help="give the chance of being under the limit")
+    add("--districts", metavar="COLUMN", help="average over this column of --nodes (default: district)")
+    add("--samples", type=int, metavar="N", help=f"joint draws behind both (default: {DRAWS}, if they fit)")
     add_data_flags(parser)
 
 
@@ -162,7 +175,13 @@ def _add_fleet_flags(parser: argparse.ArgumentParser) -> None:
     add("--read-en-route", action="store_true", default=None, help="read at every node passed")
     add("--bases", nargs="+", metavar="NODE", help="a base for each sensor, or one for all")
     add("--return-every", type=int, metavar="R", help="be back at the base after every R moves")
+    add("--u-turns", action="store_true", default=None, help="let routes turn back anywhere")
     add("--priority", type=_path, metavar="FILE", help="a CSV of node and weight; other nodes weigh 1")
+
+    add = parser.add_argument_group("goal", "for the tracker; by default, the whole field").add_argument
+    add("--limit", metavar="VALUE", help="find where this is exceeded; or no2=40 for one variable")
+    add("--peak", nargs="?", const=True, metavar="VARIABLE", help="find the highest point")
+    add("--below", action="store_true", default=None, help="a lower limit, or the lowest point")
     add_data_flags(parser)
 
 

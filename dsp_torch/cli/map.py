@@ -13,6 +13,7 @@ from dsp_torch import presets
 from dsp_torch._checks import check_writable
 from dsp_torch.cli import findings
 from dsp_torch.cli.prepare import check_device, dtype_of, field_options, note, read
+from dsp_torch.cli.questions import Questions, limit_metrics, print_districts, print_limit, save_chance
 from dsp_torch.cli.settings import Settings
 from dsp_torch.data import Field
 from dsp_torch.data.time_order import as_moments
@@ -34,6 +35,7 @@ def map(given: Settings) -> None:
         raise ValueError("--reference needs a log's vehicles; name their column with --columns vehicle=NAME")
     check_device(given.device)
     check_writable(out)
+    questions = Questions(given, field)
     model = presets.tracker(field.graph, 1, bounds=given.bounds, **options)
     model.to(given.device, dtype_of(field))
 
@@ -42,7 +44,7 @@ def map(given: Settings) -> None:
     readings = field.x if field.log is None else field.log
     run, known = model.checked(readings, field.covariates)
     mapper = model.estimator.mapper(run, field.graph, **known)
-    result = model.shaped(mapper.whole(), readings)
+    result = questions.mapped(lambda draws: model.shaped(mapper.whole(draws), readings))
     estimate, std, suspect, noise = (
         part.cpu().numpy() for part in (result.estimate, result.std, result.suspect, result.noise_std)
     )
@@ -56,18 +58,24 @@ def map(given: Settings) -> None:
         "time": _time(field),
         "pos": field.graph.pos,
     }
+    if (exceedance := questions.exceedance()) is not None:
+        arrays |= {"chance": exceedance.chance, "limit": np.array(exceedance.limit)}
+        arrays |= {"below": np.array(exceedance.below)}
     files.write_result(out / "result.npz", field, **arrays)
     sensors = findings.sensor_table(result.calibration, field)
     effects = findings.effect_table(result.effects, field)
-    for path, table in ((out / "sensors.csv", sensors), (out / "effects.csv", effects)):
+    districts = questions.district_table(estimate)
+    for name, table in (("sensors", sensors), ("effects", effects), ("districts", districts)):
+        path = out / f"{name}.csv"
         if table is None:
             path.unlink(missing_ok=True)
         else:
             files.write_table(path, table)
     variables, metrics, canvas = variables_of(field), [], Canvas(field.graph, cells_only=True)
     for variable, (check, scores) in zip(variables, checks, strict=True):
-        mapped = log_maps.Mapped(variable.field, *(variable.of(each) for each in (estimate, std, suspect)))
-        metrics.append(_metrics(mapped, float(variable.of(noise)), scores))
+        maps = variable.of(estimate), variable.of(std), variable.of(suspect)
+        mapped = log_maps.Mapped(variable.field, *maps, questions.exceedance(variable))
+        metrics.append(_metrics(mapped, float(variable.of(noise)), scores, questions.draws))
         _save_files(out / variable.folder, mapped)
         _save_pictures(out / variable.folder, canvas, mapped, check)
     files.write_metrics(out / "metrics.json", joined_metrics(variables, metrics))
@@ -80,6 +88,10 @@ def map(given: Settings) -> None:
         findings.print_effects(effects)
     for variable, own in zip(variables, metrics, strict=True):
         _print_summary(own, f" of {variable.name}" if field.variables else "")
+        if (exceedance := questions.exceedance(variable)) is not None:
+            print_limit(variable, exceedance, own["limit"])
+    if districts is not None:
+        print_districts(districts)
     print(f"Results and pictures are in {out}; open {page_names(field, out)} in a browser.")
 
 
@@ -131,8 +143,10 @@ def _time(field: Field) -> np.ndarray:
     return np.arange(len(field.x)) if field.time is None else field.time
 
 
-def _metrics(mapped: log_maps.Mapped, noise_std: float, scores: dict[str, Any] | None) -> dict[str, Any]:
-    return {
+def _metrics(
+    mapped: log_maps.Mapped, noise_std: float, scores: dict[str, Any] | None, draws: int
+) -> dict[str, Any]:
+    metrics = {
         "readings": int(np.isfinite(mapped.field.x).sum()),
         "distrusted": int(mapped.suspect.sum()),
         "noise_std": noise_std,
@@ -140,6 +154,9 @@ def _metrics(mapped: log_maps.Mapped, noise_std: float, scores: dict[str, Any] |
         "held_out": scores,
         "unread_hours": _unread_hours(mapped.field),
     }
+    if mapped.exceedance is not None:
+        metrics["limit"] = limit_metrics(mapped.field, mapped.estimate, mapped.exceedance)
+    return metrics | ({"samples": draws} if draws else {})
 
 
 def _unread_hours(field: Field) -> list[int]:
@@ -164,7 +181,11 @@ def _save_files(out: Path, mapped: log_maps.Mapped) -> None:
     distrusted = {"time": _time(field)[step], "node_id": field.graph.node_id[node]}
     distrusted |= {"reading": field.x[step, node], "estimate": mapped.estimate[step, node]}
     files.write_table(out / "distrusted.csv", pd.DataFrame(distrusted))
-    write_netcdf(out / "estimate.nc", field, mapped.estimate, mapped.std)
+    if mapped.exceedance is None:
+        (out / "chance.csv").unlink(missing_ok=True)
+    else:
+        save_chance(out / "chance.csv", field, mapped.exceedance.chance)
+    write_netcdf(out / "estimate.nc", field, mapped.estimate, mapped.std, **_limit_keywords(mapped))
     _save_page(out / "map.html", mapped)
 
 
@@ -181,13 +202,23 @@ def _save_page(path: Path, mapped: log_maps.Mapped) -> None:
         readings=pd.DataFrame(readings),
         title=field.title,
         units=field.units,
+        zone=field.zone,
+        **_limit_keywords(mapped),
     )
+
+
+def _limit_keywords(mapped: log_maps.Mapped) -> dict[str, Any]:
+    return {} if mapped.exceedance is None else mapped.exceedance._asdict()
 
 
 def _save_pictures(out: Path, canvas: Canvas, mapped: log_maps.Mapped, check: HeldOut | None) -> None:
     log_maps.overview_figure(canvas, mapped).savefig(out / "maps.png", dpi=110)
     log_maps.series_figure(mapped).savefig(out / "series.png", dpi=110)
     (out / "animation.gif").write_bytes(log_maps.log_animation(canvas, mapped))
+    if mapped.exceedance is None:
+        (out / "chance.png").unlink(missing_ok=True)
+    else:
+        log_maps.chance_figure(canvas, mapped, mapped.exceedance).savefig(out / "chance.png", dpi=110)
     if check is None:
         (out / "held-out.png").unlink(missing_ok=True)
     else:

@@ -74,6 +74,10 @@ def _save_maps(run: Simulation, routes: Any) -> None:
         routes=routes,
         title=f"{run.label} on {truth.title}",
         units=truth.units,
+        truth=truth.x,
+        limit=None if run.limit is None else run.limit.value,
+        below=run.limit is not None and run.limit.below,
+        zone=truth.zone,
     )
 
 

@@ -10,6 +10,7 @@ from dsp_torch.cli.settings import LIVE_FOLDER, MAP_FOLDER, RUN_FOLDER, STATE_NA
 
 TRAINING_COMMANDS = {"fit": "train a method with Lightning", "test": "evaluate a method with Lightning"}
 _FOLDERS = {"run": RUN_FOLDER, "start": LIVE_FOLDER, "map": MAP_FOLDER}
+_GOALS = ("limit", "peak")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -33,7 +34,9 @@ def parse(argv: list[str]) -> tuple[str, dict[str, Any]]:
     flags = _given(vars(parser.parse_args(argv)))
     command = flags.pop("command")
     if "config" in flags:
-        flags = _given(read_config(flags.pop("config"), commands.choices[command])) | flags
+        config = _given(read_config(flags.pop("config"), commands.choices[command]))
+        replaced = _GOALS if flags.keys() & _GOALS else ()
+        flags = {name: value for name, value in config.items() if name not in replaced} | flags
     if command in _FOLDERS:
         return command, _as_settings(command, flags)
     if command not in ("demo", "benchmark"):
@@ -47,6 +50,8 @@ def parse(argv: list[str]) -> tuple[str, dict[str, Any]]:
 def _as_settings(command: str, flags: dict[str, Any]) -> dict[str, Any]:
     data = flags.get("data", [])
     if not data and not (command == "start" and flags.keys() & {"nodes", "edges"}):
+        if isinstance(flags.get("peak"), str):
+            raise ValueError(f"--peak took {flags['peak']!r} for a variable's name; put DATA before it")
         graph = "; or, with no history, only --nodes or --edges" if command == "start" else ""
         raise ValueError(
             f"{command} needs DATA: a CSV, NetCDF or .npz file, us-weather or pacific-sst{graph}"

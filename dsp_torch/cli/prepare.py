@@ -12,6 +12,7 @@ import torch
 
 from dsp_torch import presets
 from dsp_torch._checks import real_number, whole_number
+from dsp_torch.cli.goal import goal_of
 from dsp_torch.cli.priority import read_priority
 from dsp_torch.cli.settings import METHOD_NAMES, UNTRAINED_METHODS, Settings
 from dsp_torch.data import Field, read_field
@@ -25,7 +26,7 @@ from dsp_torch.nn import Rollout
 from dsp_torch.storage.checkpoint import load_checkpoint, read_checkpoint
 
 _METHOD_OPTIONS = ("hops", "window", "noise_std", "bounds", "move_cost")
-_ROUTE_OPTIONS = ("budget", "read_en_route", "bases", "return_every", "priority")
+_ROUTE_OPTIONS = ("budget", "read_en_route", "bases", "return_every", "u_turns", "priority")
 _GRAPH_OPTIONS = ("nodes", "edges", "directed", "distances", "neighbours", "encoding", "decimal")
 _TAKE_COVARIATES = ("tracker", "adaptive")
 
@@ -100,6 +101,10 @@ def resolve(settings: Settings) -> Settings:
             raise ValueError(
                 f"--{name.replace('_', '-')} is for the tracker only, or for adaptive; {lacking}"
             )
+    for name in ("limit", "peak"):
+        if getattr(settings, name) is not None and "goal" not in accepted:
+            lacking = "a factory builds the whole model" if factory else f"{settings.method} takes no goal"
+            raise ValueError(f"--{name} is for the tracker only; {lacking}")
     if (settings.bases is None) != (settings.return_every is None):
         raise ValueError("--bases and --return-every go together; give both")
     if settings.return_every is not None:
@@ -134,6 +139,10 @@ def build_model(settings: Settings, field: Field) -> tuple[Rollout, list[int] | 
         options.pop("variables", None)
     else:
         _check_method(str(settings.method), field, options)
+        if "variables" in presets.defaults(str(settings.method)):
+            options.setdefault("variables", None)  # A checkpoint may have been trained on several.
+    if (goal := goal_of(settings, field)) is not None:
+        options["goal"] = goal
     options |= {name: _nodes(settings, name, graph) for name in ("forbidden", "fixed")}
     fixed, positions = options["fixed"] or [], _nodes(settings, "positions", graph)
     if positions is not None:

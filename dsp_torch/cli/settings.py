@@ -15,6 +15,7 @@ METHOD_NAMES = (*UNTRAINED_METHODS, "neural", "adaptive")
 DEMO_FOLDER, RUN_FOLDER = Path("runs/demo"), Path("runs/run")
 LIVE_FOLDER, MAP_FOLDER = Path("runs/live"), Path("runs/map")
 STATE_NAME = "state.pt"
+DRAWS = 200
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,8 @@ class Settings:
 
     Attributes:
         data: One source or several; none where `start` has only a graph.
+        limit: As it was typed, `VALUE` or `VARIABLE=VALUE`.
+        peak: A variable's name, or `True` for the only one.
         reading: The flags that go to `read_field`.
     """
 
@@ -45,7 +48,12 @@ class Settings:
     read_en_route: bool | None = None
     bases: list[str] | None = None
     return_every: int | None = None
+    u_turns: bool | None = None
     priority: Path | None = None
+    limit: str | None = None
+    peak: str | bool | None = None
+    below: bool | None = None
+    samples: int | None = None
     add_noise: float = 0.0
     seed: int = 0
     device: str = "cpu"

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 from tqdm.auto import tqdm
 
+from dsp_torch.cli.goal import limit_of
 from dsp_torch.cli.prepare import build_model, own_part_names
 from dsp_torch.cli.settings import Settings
 from dsp_torch.data import Field
-from dsp_torch.nn import Rollout
+from dsp_torch.nn import Limit, Rollout
 from dsp_torch.report.figures import model_label
 from dsp_torch.report.routes import stacked
 from dsp_torch.report.variables import Variable
@@ -27,6 +28,7 @@ class Simulation:
         label: The method's name, unless the model is the user's own.
         readings: A row for each: `step`, `node`, the `value` there, whether it was `suspect`, and the
             number of its `variable`.
+        limit: The one that the sensors steered for, if it is a limit of `truth`.
     """
 
     settings: Settings
@@ -39,11 +41,14 @@ class Simulation:
     routes: np.ndarray
     readings: pd.DataFrame
     label: str
+    limit: Limit | None = None
 
     def of(self, variable: Variable) -> "Simulation":
         """The run of one variable alone, with that variable's folder as its output folder."""
+        is_limited = self.limit is not None and self.limit.variable == (variable.column or 0)
         return replace(
             self,
+            limit=self.limit if is_limited else None,
             settings=replace(self.settings, out=self.settings.out / variable.folder),
             truth=variable.field,
             estimate=variable.of(self.estimate),
@@ -78,6 +83,7 @@ def simulate(settings: Settings, field: Field) -> Simulation:
         moves,
         _readings(x[split:], ends, moves if model.placement.read_en_route else None, [*chain(*suspect)]),
         model_label(str(settings.method), own_part_names(settings.recipe)),
+        limit_of(settings, field),
     )
 
 

@@ -37,6 +37,9 @@ class Field:
         log: The readings one by one, if the source says who took them or how noisy they are. There is one
             for each step, node, vehicle and variable.
         calendar: The CF calendar of the dates in `time`, such as a climate model's `noleap` or `360_day`.
+        zone: The offset that the source's times were written with, such as `+01:00`; `UTC` if that was zero
+            or varied; and empty if they had none. With a zone, `time` is in UTC.
+        districts: Each node's district as text, `[N]`, if the node table names any; `""` for none.
     """
 
     x: np.ndarray
@@ -56,6 +59,8 @@ class Field:
     covariate_names: tuple[str, ...] = ()
     log: Log | None = None
     calendar: str = "standard"
+    zone: str = ""
+    districts: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         if self.x.ndim == 3 and not self.variables:
@@ -106,6 +111,7 @@ class Field:
             x=self.x[:, kept],
             graph=self.graph.subgraph(kept),
             covariates=None if self.covariates is None else self.covariates[:, kept],
+            districts=None if self.districts is None else self.districts[kept],
             log=_renumbered(self.log, "node", kept, self.graph.num_nodes),
         )
 

@@ -1,6 +1,7 @@
 """One way in for every source of data."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from datetime import timedelta
 from functools import partial
 from pathlib import Path
@@ -23,6 +24,7 @@ from dsp_torch.data.sources import Unpacker, expanded, kind_of
 from dsp_torch.data.stage.finish import finished
 from dsp_torch.data.stage.steps import parse_every
 from dsp_torch.data.text.options import TextOptions, check_choice
+from dsp_torch.data.text.times import zone_name
 from dsp_torch.data.wanted import parse_wanted
 from dsp_torch.data.wording import naming
 from dsp_torch.graph import Graph
@@ -60,6 +62,7 @@ def read_field(
     decimal: str | None = None,
     date_order: str | None = None,
     missing: Sequence[str | float] = (),
+    districts: str | None = None,
 ) -> Field:
     """Read a field and its graph. Nodes that never have a value are left out, as `Field.summary` reports.
 
@@ -97,13 +100,19 @@ def read_field(
         decimal: `"point"` or `"comma"`: the decimal mark in 1.234 or 1,234.
         date_order: `"dmy"`, `"mdy"` or `"ymd"`: the order in 01/02/03.
         missing: Markers of a missing value, besides the usual ones.
+        districts: The column of `nodes`, or node attribute in GraphML, that names each node's district.
+            By default it is `district`, if there is one.
     """
     if is_simulated(name := source[0] if isinstance(source, list | tuple) and len(source) == 1 else source):
         for_files: dict[str, Any] = {"nodes": nodes, "edges": edges, "distances": distances or None}
         for_files |= {"directed": directed, "neighbours": None if neighbours == 6 else neighbours}
         for_files |= {"variable": variable, "columns": columns, "select": select, "every": every}
         for_files |= {"cell": cell, "region": region, "period": period, "layout": layout, "header": header}
-        for_files |= {"covariates": covariates or None, "covariate_file": covariate_file}
+        for_files |= {
+            "covariates": covariates or None,
+            "covariate_file": covariate_file,
+            "districts": districts,
+        }
         return _simulated(str(name), num_nodes, seed, **for_files)
     sources, step = expanded(source), None if every is None else parse_every(every)
     one_variable, wanted = parse_wanted(variable, covariates)
@@ -146,6 +155,7 @@ def read_field(
             directed=directed if edges is None else False,
         )
         field, ordered, snapped = read_files(paths, request, label)
+        zone = zone_name(options.offsets)
         if directed and edges is None and not field.graph.num_edges:
             raise ValueError(_NOTHING_TO_DIRECT)
         if period is not None and (kind != "netcdf" or paths[1:]):
@@ -174,7 +184,13 @@ def read_field(
         elif not has_edges:
             with naming(label):
                 field = join_nodes(field, np.arange(field.graph.num_nodes), neighbours)
-        return static.put_on(field)
+        labels = files.labels(districts or "district", field.graph.node_id)
+        if labels is None and districts is not None:
+            raise ValueError(
+                f"--districts: no node has a {districts!r}; name a column of --nodes, "
+                "or an attribute of the nodes in GraphML"
+            )
+        return replace(static.put_on(field), zone=zone, districts=labels)
 
 
 def _simulated(name: str, num_nodes: int | None, seed: int, **for_files: Any) -> Field:

@@ -6,6 +6,7 @@ from dsp_torch._lazy import lazy_names
 
 if TYPE_CHECKING:
     from dsp_torch.report.canvas import Canvas
+    from dsp_torch.report.districts import district_means
     from dsp_torch.report.figures import mse_figure, trajectories_figure
     from dsp_torch.report.maps import animation, maps_figure
     from dsp_torch.report.metrics import travel_metrics
@@ -16,6 +17,7 @@ __all__ = [
     "Canvas",
     "animation",
     "data_label",
+    "district_means",
     "log_curve",
     "log_figure",
     "log_image",
@@ -31,6 +33,7 @@ _HOMES = {
     "Canvas": "canvas",
     "animation": "maps",
     "data_label": "tensorboard",
+    "district_means": "districts",
     "log_curve": "tensorboard",
     "log_figure": "tensorboard",
     "log_image": "tensorboard",

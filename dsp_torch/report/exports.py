@@ -102,7 +102,16 @@ def write_gpx(
         file.write(ElementTree.tostring(root, "utf-8", xml_declaration=True))
 
 
-def write_netcdf(path: str | PathLike, field: Field, estimate: Any, std: Any = None) -> None:
+def write_netcdf(
+    path: str | PathLike,
+    field: Field,
+    estimate: Any,
+    std: Any = None,
+    *,
+    chance: Any = None,
+    limit: float | None = None,
+    below: bool = False,
+) -> None:
     """Write CF NetCDF: on the field's grid if it has one, and otherwise as a time series for each node.
 
     The nodes' ids are in `node_id`. Times that are neither dates nor numbers are in `time_label`.
@@ -112,26 +121,40 @@ def write_netcdf(path: str | PathLike, field: Field, estimate: Any, std: Any = N
         field: It gives the times and their calendar, the places and the units.
         estimate: `[T, N]`, for the rows of `field.time`. Fewer rows are taken to be its last ones.
         std: The standard deviation of the estimate, in the same shape.
+        chance: That of the field being above the `limit`, or with `below` under it, in the same shape.
     """
     import xarray as xr  # It is slow to load.
 
     from dsp_torch.data.labelled import in_place
 
-    maps = {"estimate": _array(estimate)} | ({} if std is None else {"std": _array(std)})
+    if (chance is None) != (limit is None):
+        raise ValueError("chance and limit go together; give both")
+    given = {"std": std, "chance": chance}
+    maps = {"estimate": _array(estimate)} | {name: _array(x) for name, x in given.items() if x is not None}
     shape, rows = maps["estimate"].shape, len(field.x)
     if len(shape) != 2 or not 0 < shape[0] <= rows or shape[1] != field.graph.num_nodes:
         raise ValueError(f"estimate must have shape {list(field.x.shape)}, as the field, got {list(shape)}")
-    if std is not None and maps["std"].shape != shape:
-        raise ValueError(f"std must have the estimate's shape {list(shape)}, got {list(maps['std'].shape)}")
+    for name, values in maps.items():
+        if values.shape != shape:
+            raise ValueError(f"{name} must have the estimate's shape {list(shape)}, got {list(values.shape)}")
 
+    subject, units = field.name or "the field", {"units": field.units} if field.units else {}
+    side = "below" if below else "above"
+    attributes: dict[str, dict[str, Any]] = {
+        "estimate": {"long_name": f"estimate of {subject}"} | units,
+        "std": {"long_name": f"standard deviation of the estimate of {subject}"} | units,
+        "chance": {
+            "long_name": f"probability that {subject} is {side} the limit",
+            "units": "1",
+            "limit": limit,
+        },
+    }
     dataset = xr.Dataset(attrs={"Conventions": "CF-1.8", "source": "dsp-torch"})
     for name, values in maps.items():
-        title = "estimate" if name == "estimate" else "standard deviation of the estimate"
         placed = in_place(values.astype(np.result_type(values.dtype, np.float32)), ("time",), field)
         # A scalar time left from the source would clash with the axis.
         dataset[name] = placed.drop_vars("time", errors="ignore").drop_encoding()
-        dataset[name].attrs = {"long_name": f"{title} of {field.name or 'the field'}"}
-        dataset[name].attrs |= {"units": field.units} if field.units else {}
+        dataset[name].attrs = attributes[name]
     if std is not None:
         dataset["estimate"].attrs["ancillary_variables"] = "std"
 

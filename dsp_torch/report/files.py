@@ -88,6 +88,14 @@ def write_forecast(
     _write_csv(path, columns | _estimate_columns(graph, estimate, std, variables))
 
 
+def write_chance(path: Path, field: Field, chance: np.ndarray, step: np.ndarray, node: np.ndarray) -> None:
+    """Write a row for each of those entries of `chance` `[T, N]`."""
+    columns = {"step": step} | ({} if field.time is None else {"time": _cells(field.time)[step]})
+    places = {"node_id": field.graph.node_id} | coordinates(field.graph, slice(None))
+    columns |= {name: _cells(values)[node] for name, values in places.items()}
+    _write_csv(path, columns | {"chance": chance[step, node]})
+
+
 def write_readings_form(path: Path, graph: Graph, stops: np.ndarray, variables: Sequence[str] = ()) -> None:
     """Write a row for each of the sensors' nodes, `[K]` or `[K, L]` padded with −1.
 

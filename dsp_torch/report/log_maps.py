@@ -19,6 +19,22 @@ _MOST_DOTS = 20_000
 _READ: dict[str, Any] = {"s": 9, "c": "k", "edgecolors": "w", "linewidths": 0.4}
 
 
+class Exceedance(NamedTuple):
+    """The `chance` `[T, N]` that a field is above a limit, or with `below` under it."""
+
+    limit: float
+    below: bool
+    chance: np.ndarray
+
+    def wording(self, units: str) -> str:
+        return f"{'below' if self.below else 'above'} {self.limit:g} {units}".rstrip()
+
+    def worst(self, estimate: np.ndarray) -> tuple[int, int]:
+        """The step and node of the highest chance. Of several, that of the most extreme estimate."""
+        tied = np.where(self.chance == self.chance.max(), -estimate if self.below else estimate, -np.inf)
+        return divmod(int(tied.argmax()), tied.shape[1])
+
+
 class Mapped(NamedTuple):
     """A field's readings, and the map of them: arrays `[T, N]`."""
 
@@ -26,11 +42,12 @@ class Mapped(NamedTuple):
     estimate: np.ndarray
     std: np.ndarray
     suspect: np.ndarray
+    exceedance: Exceedance | None = None
 
 
 def overview_figure(canvas: Canvas, mapped: Mapped) -> Figure:
     """The average map and how well each node was read, above the map of the best-read step."""
-    field, estimate, std, _ = mapped
+    field, estimate, std, *_ = mapped
     read = ~np.isnan(field.x)
     step = int(read.sum(axis=1).argmax())
     # Steps that nobody read say nothing about where the field is high.
@@ -38,7 +55,7 @@ def overview_figure(canvas: Canvas, mapped: Mapped) -> Figure:
     panels = [
         Panel("Mean estimate", mean[None], "viridis", colour_limits(mean)),
         Panel("Steps with a reading", counts[None], "plasma_r", (0, colour_limits(counts)[1]), "steps"),
-        *_step_panels(estimate[[step]], std[[step]], f"\n{_moment(field, step)}"),
+        *_step_panels(estimate[[step]], std[[step]], f"\n{moment(field, step)}"),
     ]
     figure, images = draw_panels(canvas, panels, field.units)
     for image in images[2:]:
@@ -50,23 +67,36 @@ def overview_figure(canvas: Canvas, mapped: Mapped) -> Figure:
     return figure
 
 
+def chance_figure(canvas: Canvas, mapped: Mapped, exceedance: Exceedance) -> Figure:
+    """How much of the time each node is beyond the limit, and the chance at the step when most are."""
+    field, chance = mapped.field, 100 * exceedance.chance
+    step, share = int(chance.mean(axis=1).argmax()), chance.mean(axis=0)
+    panels = [
+        Panel("Expected share of the steps", share[None], "YlOrRd", (0, max(float(share.max()), 1)), "%"),
+        Panel(f"Chance at the worst step\n{moment(field, step)}", chance[[step]], "YlOrRd", (0, 100), "%"),
+    ]
+    figure, _ = draw_panels(canvas, panels, field.units)
+    figure.suptitle(plain(f"{field.title}: {exceedance.wording(field.units)}"))
+    return figure
+
+
 def log_animation(canvas: Canvas, mapped: Mapped) -> bytes:
     """A GIF of the estimate and its standard deviation, at evenly spread steps that have readings."""
-    field, estimate, std, _ = mapped
+    field, estimate, std, *_ = mapped
     read = ~np.isnan(field.x)
     busy = np.flatnonzero(read.any(axis=1))
     steps = busy[frame_steps(canvas, len(busy))]
     panels = _step_panels(estimate[steps], std[steps], "")
     figure, images = draw_panels(canvas, panels, field.units)
     markers = [image.axes.scatter([], [], **_READ) for image in images]
-    headings = [f"{field.title}, {_moment(field, step)}" for step in steps]
+    headings = [f"{field.title}, {moment(field, step)}" for step in steps]
     return animate(canvas, figure, panels, images, markers, list(read[steps]), headings)
 
 
 @rc_context({"date.converter": "concise"})
 def series_figure(mapped: Mapped) -> Figure:
     """Through time: every reading with the map's mean, then the best-read node with its interval."""
-    field, estimate, std, suspect = mapped
+    field, estimate, std, suspect, _ = mapped
     time = None if field.time is None else as_moments(field.time)
     time = np.arange(len(estimate)) if time is None else time
     figure = Figure(figsize=(11, 6.5), layout="constrained")
@@ -119,8 +149,10 @@ def _step_panels(estimate: np.ndarray, std: np.ndarray, suffix: str) -> list[Pan
     ]
 
 
-def _moment(field: Field, step: int) -> str:
+def moment(field: Field, step: int) -> str:
     if field.time is None:
         return f"step {step}"
     label = str(field.time[step])
+    if field.time.dtype.kind in "iuf":
+        return f"time {label}"
     return label[:19].replace("T", " ").removesuffix(":00") if field.time.dtype.kind == "M" else label

@@ -82,6 +82,16 @@ class GraphFiles:
                         found[name][node[node >= 0]] = values[node >= 0]
         return found
 
+    def labels(self, name: str, node_id: np.ndarray) -> np.ndarray | None:
+        """The text in that column of the nodes file or attribute in GraphML, `[N]`, if any node has some."""
+        for nodes in (self._nodes, self._edges.nodes if self._edges else None):
+            if nodes and (cells := nodes.text(name)) is not None:
+                node, labels = best_match(nodes.ids, node_id)[1], np.full(len(node_id), "", object)
+                labels[node[node >= 0]] = cells[node >= 0]
+                if (labels != "").any():
+                    return labels
+        return None
+
     def with_unread_nodes(self, field: Field) -> Field:
         """The field with gaps at those nodes of the files that the data do not mention."""
         nodes, old = self._nodes or (self._edges.nodes if self._edges else None), field.graph

@@ -10,6 +10,7 @@ import pandas as pd
 
 from dsp_torch.data.graph_files.edges import Edges, length_column, weight_column
 from dsp_torch.data.graph_files.nodes import Nodes
+from dsp_torch.data.ids import match_ids
 from dsp_torch.data.limits import MAX_GRAPHML_BYTES, check_file
 from dsp_torch.data.text import headings
 
@@ -49,10 +50,17 @@ def read_graphml(path: Path, distances: bool) -> Edges:
     def numbers(name: str) -> np.ndarray | None:
         return _floats(of_nodes[name]) if name in of_nodes else None
 
-    nodes = Nodes(ids, np.full((len(labels), 2), np.nan), False, numbers)
+    def text(name: str) -> np.ndarray | None:
+        if (column := int(match_ids([name], of_nodes.columns.tolist())[0])) < 0:
+            return None
+        heading = of_nodes.columns[column]  # With gaps, the frame has turned whole numbers into floats.
+        default = graph.graph.get("node_default", {}).get(heading, "")
+        return np.array([str(data.get(heading, default)) for data in graph.nodes.values()], object)
+
+    nodes = Nodes(ids, np.full((len(labels), 2), np.nan), False, numbers, text)
     if found := headings.coordinates(keys):
         pos = np.stack([_floats(of_nodes.iloc[:, axis]) for axis in found[0]], axis=1)
-        nodes = Nodes(ids, pos, found[1] or "4326" in str(graph.graph.get("crs")), numbers)
+        nodes = Nodes(ids, pos, found[1] or "4326" in str(graph.graph.get("crs")), numbers, text)
     two_way = np.full(len(pairs), not graph.is_directed())
     return Edges(ids, ends, weight, distances, "graphml", nodes, length, two_way)
 

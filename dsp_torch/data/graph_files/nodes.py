@@ -25,12 +25,14 @@ class Nodes(NamedTuple):
         pos: `[N, 2]`, with NaN where unknown.
         geographic: Whether `pos` is longitude and latitude.
         column: Gives the numbers under a heading, `[N]`, or `None` if there is no such heading.
+        text: Likewise for the cells as they are written, with `""` for a blank.
     """
 
     ids: list[np.ndarray]
     pos: np.ndarray
     geographic: bool
     column: Callable[[str], np.ndarray | None]
+    text: Callable[[str], np.ndarray | None]
 
 
 def read_nodes(path: Path, options: TextOptions) -> Nodes:
@@ -68,4 +70,8 @@ def read_nodes(path: Path, options: TextOptions) -> Nodes:
             None if column < 0 else without_fills(parse_measurements(table, [column])[:, 0], name=path.name)
         )
 
-    return Nodes([table.cells[:, c].astype(object) for c in candidates], pos, geographic, numbers)
+    def text(name: str) -> np.ndarray | None:
+        column = int(match_ids([name], table.header)[0])
+        return None if column < 0 else table.cells[:, column].astype(object)
+
+    return Nodes([table.cells[:, c].astype(object) for c in candidates], pos, geographic, numbers, text)

@@ -1,6 +1,6 @@
 """The options that settle what a text file leaves open."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from dsp_torch.data.stage.fills import Missing, markers
 
@@ -14,12 +14,14 @@ class TextOptions:
         decimal: `"point"` or `"comma"`: the decimal mark in 1.234 or 1,234.
         date_order: `"dmy"`, `"mdy"` or `"ymd"`: the order in 01/02/03.
         missing: Markers of a missing value, besides the usual ones.
+        offsets: Gathers the offsets from UTC, in minutes, of the times that were read with these options.
     """
 
     encoding: str | None = None
     decimal: str | None = None
     date_order: str | None = None
     missing: Missing = None
+    offsets: set[int] = field(default_factory=set, compare=False)
 
     def __post_init__(self) -> None:
         check_choice("decimal", self.decimal, "point", "comma")

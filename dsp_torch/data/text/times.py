@@ -56,11 +56,30 @@ def parse_times(table: Table, columns: list[int]) -> np.ndarray:
     dates = _to_dates(_year_first(full, table.options.date_order))
     if (bad := np.isnat(dates) | ~np.array(dated)).any():
         raise ValueError(f"{quote(int(bad.argmax()))}, which is not a date; write it like 2024-01-31 18:00")
+    zones = {found[1] for text in full if (found := _ZONE.search(text))}
+    table.options.offsets.update(map(_minutes, zones))
     return _coarsest(dates)[codes]
 
 
-def _in_utc(dates: pd.DatetimeIndex) -> np.ndarray:
-    return (dates if dates.tz is None else dates.tz_convert(None)).to_numpy()
+def zone_name(offsets: set[int]) -> str:
+    """`Field.zone` for times with these offsets from UTC, in minutes."""
+    if len(offsets) != 1 or not (minutes := min(offsets)):
+        return "UTC" if offsets else ""
+    return f"{'-' if minutes < 0 else '+'}{abs(minutes) // 60:02}:{abs(minutes) % 60:02}"
+
+
+def _minutes(zone: str) -> int:
+    if (found := re.fullmatch(r"([+-])(\d\d?):?(\d\d)?", zone)) is None:
+        return 0
+    return int(f"{found[1]}1") * (60 * int(found[2]) + int(found[3] or 0))
+
+
+def _in_utc(dates: pd.DatetimeIndex, table: Table) -> np.ndarray:
+    if dates.tz is None:
+        return dates.to_numpy()
+    utc = dates.tz_convert(None)
+    table.options.offsets.update(((dates.tz_localize(None) - utc) // pd.Timedelta(minutes=1)).unique())
+    return utc.to_numpy()
 
 
 def _coarsest(dates: np.ndarray) -> np.ndarray:
@@ -77,7 +96,7 @@ def _typed(table: Table, column: int) -> np.ndarray | None:
     if times.dtype.kind in "mM":
         if times.hasnans:
             raise ValueError(f"{table.place(int(times.isna().argmax()), column)} has no time")
-        return times.total_seconds().to_numpy() if times.dtype.kind == "m" else _in_utc(times)
+        return times.total_seconds().to_numpy() if times.dtype.kind == "m" else _in_utc(times, table)
     if times.dtype.kind == "f" and not times.hasnans and (times.to_numpy() % 1).any():
         return times.to_numpy(float)
     if re.match(r"\d{4}-\d\d-\d\d", table.first_row[column]):
@@ -86,7 +105,7 @@ def _typed(table: Table, column: int) -> np.ndarray | None:
             warnings.simplefilter("error", FutureWarning)  # How older pandas objects to mixed zones.
             starts = np.flatnonzero(np.r_[True, texts[1:] != texts[:-1]])  # A log repeats each time in a run.
             if not (dates := pd.to_datetime(texts[starts], format="ISO8601", cache=False)).hasnans:
-                return np.repeat(_coarsest(_in_utc(dates)), np.diff(starts, append=len(texts)))
+                return np.repeat(_coarsest(_in_utc(dates, table)), np.diff(starts, append=len(texts)))
     return None
 
 

@@ -12,7 +12,8 @@ def parse(*words):
 
 
 def test_the_flags_are_the_keywords_of_read_field_and_default_to_none():
-    assert parse() == dict.fromkeys(set(inspect.signature(read_field).parameters) - {"source", "seed"})
+    of_commands = {"source", "seed", "districts"}  # Only map has --districts.
+    assert parse() == dict.fromkeys(set(inspect.signature(read_field).parameters) - of_commands)
 
 
 def test_negative_numbers_are_values():

@@ -84,9 +84,8 @@ def test_map_gives_chances_and_districts_in_every_file(truth, pages, capsys):
 
 
 def test_the_chance_follows_a_warped_field(pages, monkeypatch):
-    monkeypatch.setattr(
-        selection, "_raw_loss", lambda _, __, warp, ___: float(warp.power)
-    )  # The strongest wins.
+    # The strongest warp wins.
+    monkeypatch.setattr(selection, "_raw_loss", lambda _, __, warp, ___: float(warp.power))
     result, _ = mapped("--variable=no2,dust", "--limit=dust=2", "--below", "--samples=2000")
     field = dsp.data.read_field("log.csv", nodes="nodes.csv", variable=["no2", "dust"])
     with torch.no_grad():

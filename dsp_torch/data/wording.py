@@ -1,5 +1,6 @@
 """Pieces of the readers' messages."""
 
+import re
 import unicodedata
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -46,3 +47,8 @@ def naming(path: str | Path) -> Iterator[None]:
         raise ValueError(printable(f"{path}: {error.strerror or error}")) from None
     except ValueError as error:
         raise ValueError(printable(f"{path}: {error}")) from None
+
+
+def folder_name(text: str) -> str:
+    """Users' text as one short part of a tag or a path."""
+    return re.sub(r"[^\w.]+", "-", text)[:40].strip("-.") or "data"

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dsp_torch.data.wording import folder_name
 from dsp_torch.fleet.journal import Entry
 from dsp_torch.fleet.progress import Progress
 from dsp_torch.fleet.replay import Frame
 from dsp_torch.nn import KalmanEstimator
 from dsp_torch.report import routes
 from dsp_torch.report.page import write_page
-from dsp_torch.report.tensorboard import folder_name
 from dsp_torch.storage.atomic import rename
 
 

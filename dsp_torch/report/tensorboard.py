@@ -6,7 +6,6 @@ TensorBoard draws all curves with one tag on one chart. A curve's tag is therefo
 
 import hashlib
 import io
-import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -19,6 +18,7 @@ from tensorboard.compat.proto.summary_pb2 import DATA_CLASS_SCALAR, Summary, Sum
 from torch.utils.tensorboard import SummaryWriter
 
 from dsp_torch._checks import on_host
+from dsp_torch.data.wording import folder_name
 from dsp_torch.report import hparams
 
 _OUR_SUFFIX = ".dsp-torch"
@@ -35,11 +35,6 @@ def data_label(name: str, *values: Any) -> str:
         digest.update(str(array.shape).encode())
         digest.update(np.where(np.isnan(array), np.float32("nan"), array).tobytes())  # NaNs vary in bits.
     return f"{folder_name(name)}-{digest.hexdigest()[:6]}"
-
-
-def folder_name(text: str) -> str:
-    """Users' text as one short part of a tag or a path."""
-    return re.sub(r"[^\w.]+", "-", text)[:40].strip("-.") or "data"
 
 
 def log_run(logdir: str | Path, name: str, settings: Mapping[str, Any], metrics: Mapping[str, Any]) -> None:

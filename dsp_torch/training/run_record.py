@@ -13,9 +13,10 @@ from lightning.pytorch.trainer.states import TrainerFn
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
+from dsp_torch.data.wording import folder_name
 from dsp_torch.nn.dictionaries.hyperparameters import LearnableHyperparameters
 from dsp_torch.report import hparams
-from dsp_torch.report.tensorboard import folder_name, log_hidden, log_summaries
+from dsp_torch.report.tensorboard import log_hidden, log_summaries
 from dsp_torch.training.rollout_report import tensorboards
 from dsp_torch.training.run_settings import label_of_data, run_settings
 

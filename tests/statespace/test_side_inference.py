@@ -11,7 +11,7 @@ from dsp_torch.statespace.fitting.dense_history import DenseHistory
 from dsp_torch.statespace.fitting.slopes import initial_slopes
 from dsp_torch.statespace.fitting.sparse_history import SparseHistory
 from dsp_torch.statespace.geometry import Geometry
-from dsp_torch.statespace.inference import kalman
+from dsp_torch.statespace.inference import kalman, smoother
 from dsp_torch.statespace.inference.posterior import Posterior, mean_at_nodes, variance_at_nodes
 from dsp_torch.statespace.inference.smoother import smooth
 from dsp_torch.statespace.inputs import Points
@@ -130,3 +130,19 @@ def test_first_slopes_find_a_real_effect_and_ignore_useless_covariates():
         initial_slopes(Measurements.of(values).with_covariates(series, 1), regressors) * regressors.weight
     )
     np.testing.assert_allclose(slopes, [1.5, *[0] * 13], atol=0.1)
+
+
+@pytest.mark.parametrize("in_segments", [False, True])
+def test_the_draws_have_the_posterior_covariance_across_nodes_and_steps(dense, monkeypatch, in_segments):
+    if in_segments:  # Then the forward pass is repeated, and must draw the same again.
+        monkeypatch.setattr(smoother, "_SEGMENT_NUMBERS", 1)
+    prior, read = dense.covariance, dense.read
+    given = np.linalg.solve(prior[np.ix_(read, read)] + np.diag(dense.noise[read]), prior[read])
+    exact = prior - prior[:, read] @ given
+    torch.manual_seed(0)
+    found = smooth(dense.prior, dense.log, STEPS, covariates=torch.tensor(dense.covariates), draws=20_000)
+    errors, scale = found.errors.flatten(1).numpy(), np.sqrt(np.diag(exact))
+    np.testing.assert_allclose(errors.mean(0) / scale, 0, atol=0.04)
+    np.testing.assert_allclose(
+        np.cov(errors.T) / np.outer(scale, scale), exact / np.outer(scale, scale), atol=0.05
+    )

@@ -20,9 +20,8 @@ from dsp_torch.statespace.measurements import Measurements
 from dsp_torch.statespace.prior import Prior
 
 _SEGMENT_NUMBERS = 2**24  # How many entries of filtered covariances are held at once.
-_WELL_READ = (
-    0.1  # Kriging only steps with this share of the nodes read keeps the work linear in the readings.
-)
+# Kriging only the steps with this share of the nodes read keeps the work linear in the readings.
+_WELL_READ = 0.1
 _KRIGED_ANYWAY = 2**18  # Nodes × steps.
 _LARGE_STATE, _SINGLE_CONDITION = 256, 1e5
 

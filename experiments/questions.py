@@ -64,7 +64,8 @@ def draws(task: dsp.benchmark.Task) -> str:
         independent.extend(
             (abs(miss) < 1.645 * np.linalg.norm(result.std[:, nearest].numpy() * weights, axis=1))[steps]
         )
-    return f"{np.mean(joint):.0%} | {np.mean(independent):.0%} | {seconds[0]:.1f} | {seconds[1] / seconds[0]:.2f}"
+    covered = f"{np.mean(joint):.0%} | {np.mean(independent):.0%}"
+    return f"{covered} | {seconds[0]:.1f} | {seconds[1] / seconds[0]:.2f}"
 
 
 HEADINGS = {

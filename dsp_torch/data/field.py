@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -134,9 +135,8 @@ class Field:
 
         parts = [[int(part) for part in re.findall(r"\d+", str(label))[:6]] for label in self.time]
         try:
-            dates = [
-                cftime.datetime(*[*one, 1, 1][: max(len(one), 3)], calendar=self.calendar) for one in parts
-            ]
+            date = partial(cftime.datetime, calendar=self.calendar)
+            dates = [date(*[*one, 1, 1][: max(len(one), 3)]) for one in parts]
         except ValueError:
             return None
         return np.asarray(cftime.date2num(dates, _SINCE_1970, self.calendar)).astype("timedelta64[s]")

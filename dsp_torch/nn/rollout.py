@@ -364,7 +364,8 @@ class Rollout(Resettable):
         runs = state.positions.shape[:-1]
         field = checked_snapshots("field", field, self.graph, self._like, runs, self.variables)
         known = self._covariates(covariates, runs, field.shape[-2], state)
-        estimates, stds, log_probs, routes, positions = [], [], [], [], [state.positions]
+        estimates: list[Tensor] = []
+        stds, log_probs, routes, positions = [], [], [], [state.positions]
         for sensed in tqdm(self._sensed(field), "Steps", field.shape[-2], leave=False, disable=not progress):
             nodes, observed, sensor = self._reading_nodes(state)
             values = sensed.gather(-1, nodes).masked_fill(~observed, torch.nan)

@@ -1,6 +1,7 @@
 """A patrol: each sensor goes to the node in reach that has waited longest for a visit."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -36,8 +37,8 @@ class PatrolEstimator(nn.Estimator[PatrolBelief]):
         inner = self.estimator.read(belief.inner, readings)
         return PatrolBelief(inner.estimate, inner, (belief.idleness + 1).scatter(-1, readings.nodes, 0))
 
-    def learn(self, belief: PatrolBelief, sensing: nn.ChebFilter) -> PatrolBelief:
-        inner = self.estimator.learn(belief.inner, sensing)
+    def learn(self, belief: PatrolBelief, sensing: nn.ChebFilter, **known: Any) -> PatrolBelief:
+        inner = self.estimator.learn(belief.inner, sensing, **known)
         return replace(belief, estimate=inner.estimate, inner=inner)
 
 

@@ -35,8 +35,8 @@ class FilterWrapper(Estimator[KalmanBelief]):
     def forecast(self, belief: KalmanBelief, steps: int, **known: Any) -> Forecast:
         return self.estimator.forecast(belief, steps, **known)
 
-    def anticipate(self, belief: KalmanBelief, nodes: Tensor, observed: Tensor, **known: Any) -> KalmanBelief:
-        return self.estimator.anticipate(belief, nodes, observed, **known)
+    def anticipate(self, belief: KalmanBelief, nodes: Tensor, heard: Tensor, **known: Any) -> KalmanBelief:
+        return self.estimator.anticipate(belief, nodes, heard, **known)
 
     def reconstruct(self, x: Tensor, graph: Graph, **known: Any) -> Reconstruction:
         return self.estimator.reconstruct(x, graph, **known)

@@ -143,9 +143,9 @@ class KalmanEstimator(Estimator[KalmanBelief]):
 
     @full_precision
     def anticipate(
-        self, belief: KalmanBelief, nodes: Tensor, observed: Tensor, covariates: Tensor | None = None
+        self, belief: KalmanBelief, nodes: Tensor, heard: Tensor, covariates: Tensor | None = None
     ) -> KalmanBelief:
-        return self._within_bounds(anticipated(belief.given(covariates), nodes, observed))
+        return self._within_bounds(anticipated(belief.given(covariates), nodes, heard))
 
     @full_precision
     def forecast(self, belief: KalmanBelief, steps: int, covariates: Tensor | None = None) -> Forecast:
@@ -163,8 +163,8 @@ class KalmanEstimator(Estimator[KalmanBelief]):
         x: Tensor | Log,
         graph: Graph,
         covariates: Tensor | None = None,
-        like: Any = None,
         samples: int = 0,
+        like: Any = None,
     ) -> Reconstruction:
         runs, shape = self._runs(x, graph, covariates, like)
         return stack_runs([self._mapper(run, graph).whole(samples) for run in runs], shape)

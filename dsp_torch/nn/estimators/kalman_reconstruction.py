@@ -92,7 +92,7 @@ class Mapper:
             std=std,
             suspect=self._history.suspect[steps.start : steps.stop],
             noise_std=noise / slope,
-            calibration=errors and errors.calibration(mean),
+            calibration=None if errors is None else errors.calibration(mean),
             effects=effects_of(prior, smoothed.coordinates, smoothed.coordinate_variance, slope),
             samples=self._bounded(draws) if samples else None,
         )

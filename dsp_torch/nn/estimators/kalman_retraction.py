@@ -32,7 +32,9 @@ def doubts(
             again = among(sensor, values, last.sensor, last.value, last.surprising & repeated)
             stuck = stuck | (again & verdict.rarely_repeated)
         stuck = stuck | among(sensor, values, sensor, values, stuck)  # It may stick within one step.
-    return stuck, recent and recent.influence(repeated, state, belief.observed_prior, verdict.plausible)
+    if recent is None:
+        return stuck, None
+    return stuck, recent.influence(repeated, state, belief.observed_prior, verdict.plausible)
 
 
 def as_used(

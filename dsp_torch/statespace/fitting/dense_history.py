@@ -58,7 +58,8 @@ class DenseHistory:
     ) -> None:
         nodes, kept = geometry.graph.num_nodes, ~snapshots.isnan().all(1)
         self.values, self.geometry, self._time = snapshots, geometry, kept.nonzero()[:, 0]
-        self.warp, self.regressors, self._covariates, self.slopes = warp, regressors, covariates, None
+        self.warp, self.regressors, self._covariates = warp, regressors, covariates
+        self.slopes: Tensor | None = None
         if warp is not None:
             snapshots = warp.everywhere(snapshots)(snapshots)
         if regressors is not None:
@@ -72,8 +73,8 @@ class DenseHistory:
         order = np.random.default_rng(0).permutation(nodes)
         self._area = np.sort(order[:_LARGEST_AREA])
         sample = on_device(geometry.points_at(np.sort(order[: _SAMPLE // geometry.variables])), snapshots)
-        variance = precise(self._filled[:, on_device(geometry.points_at(self._area), snapshots)].var(0))
-        variance = variance.view(-1, geometry.variables).mean(1).cpu().numpy()
+        at_points = precise(self._filled[:, on_device(geometry.points_at(self._area), snapshots)].var(0))
+        variance = at_points.view(-1, geometry.variables).mean(1).cpu().numpy()
         self._start_weights = np.zeros(nodes)  # Walks start where the field varies, as a fleet would.
         self._start_weights[self._area] = variance + 1e-3 * variance.mean() + 1e-300
         self._sample = precise(self._filled[:, sample])
@@ -152,8 +153,8 @@ class DenseHistory:
         variables = self.geometry.variables
         far = self.geometry.distance_from(int(rng.choice(self._area)) * variables, self._area * variables)
         far *= rng.random(len(far)) ** -rng.choice([0, 1])
-        near = self._area[np.argsort(far)[: int(_GAP_NODES / variables**0.5)]]
-        near = on_device(self.geometry.points_at(np.sort(near)), self._x)
+        sites = self._area[np.argsort(far)[: int(_GAP_NODES / variables**0.5)]]
+        near = on_device(self.geometry.points_at(np.sort(sites)), self._x)
         first, other = held.start + rng.integers(self.evidence - length + 1), rng.integers(count - length + 1)
         x, time = self._x[first : first + length, near], self._time[first : first + length]
         step = time.cpu().numpy()[:, None]
@@ -186,7 +187,7 @@ class DenseHistory:
     ) -> Episode:
         """The episode of these points, whose first `count` are the readings."""
         values, rows = residuals, None
-        if self.regressors is not None:
+        if self.regressors is not None and self.slopes is not None:
             sites, series = node // self.geometry.variables, self._covariates
             rows = self.regressors.rows(node, None if series is None else series[time, sites])
             values = residuals + rows @ self.slopes

@@ -154,7 +154,7 @@ def _filtered_backwards(prior: Prior, log: Measurements, steps: range, draws: in
 
     def filtered(state: Gaussian, errors: Tensor | None, time: int) -> tuple[Any, ...]:
         is_copy, state, part = time > state.time, kalman.predict(state, prior, time), readings.get(time)
-        errors, update, innovations = drawn and drawn.predicted(errors, time), None, None
+        errors, update, innovations = None if drawn is None else drawn.predicted(errors, time), None, None
         if part is not None:
             rows = prior.rows_at(part.node, part.covariates)
             state, update = kalman.condition(

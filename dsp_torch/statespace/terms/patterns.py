@@ -75,7 +75,8 @@ class Patterns(AR1Term):
 
     def resize(self, variables: int, features: int) -> None:
         if variables > 1:
-            self.coregionalisation = Coregionalisation(*map(len, _INITIAL_SHARES), variables)
+            components, shapes, correlations = map(len, _INITIAL_SHARES)
+            self.coregionalisation = Coregionalisation(components, shapes, correlations, variables)
 
     def start_from(self, autocorrelation: float) -> None:
         """For a field with little memory, shorten the fast component and give it most of the variance."""

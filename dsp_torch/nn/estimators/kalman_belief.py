@@ -41,10 +41,12 @@ class Priority:
     Attributes:
         weights: w, with a mean of 1, `[..., N]`.
         metric: W = Bᵀ diag(w) B for the basis B, `[..., R, R]`.
+        on_warped_scale: Whether the errors that count are those of the warped field, not of the field itself.
     """
 
     weights: Tensor
     metric: Tensor
+    on_warped_scale: bool = False
 
     @classmethod
     def of(cls, weights: Tensor, basis: Tensor) -> "Priority":
@@ -209,12 +211,10 @@ class KalmanBelief(Belief):
         scale = self.variance_scale[..., None].expand(nodes.shape)
         if self.failures is not None:
             scale = scale * chance_of_reading(self.failures, nodes)
+        if self.warp is None or (self.priority is not None and self.priority.on_warped_scale):
+            return scale
         # Variance on the warped scale matters more where values are high.
-        return (
-            scale
-            if self.warp is None
-            else scale / self.warp.at(nodes).flattening(self.estimate.gather(-1, nodes))
-        )
+        return scale / self.warp.at(nodes).flattening(self.estimate.gather(-1, nodes))
 
     def expected_noise(self, nodes: Tensor) -> Tensor:
         """`reading_noise` for readings that are yet to be taken."""

@@ -18,8 +18,6 @@ from dsp_torch.nn.scorers.variance_scorer import VarianceScorer
 from dsp_torch.statespace.inference import kalman
 from dsp_torch.statespace.inference.posterior import mean_at_nodes, variance_at_nodes
 
-TUNE = {"width": 2.0, "power": 1.0, "floor": 0.0, "diff": 1.0}
-
 
 class Goal(VarianceScorer, ABC):
     """A `VarianceScorer` whose weights on the nodes follow the forecast of the next step.
@@ -28,6 +26,9 @@ class Goal(VarianceScorer, ABC):
         below: Whether lows are sought, as for road speed, rather than highs.
         variable: Which of several variables the question is about.
     """
+
+    _width: float  # κ
+    _floor: float  # The weight that every node keeps, against a mean of 1, so that none is forgotten.
 
     def __init__(self, below: bool = False, variable: int = 0) -> None:
         super().__init__()
@@ -79,16 +80,12 @@ class Goal(VarianceScorer, ABC):
             prior if rows is prior.basis else replace(prior, basis=rows), belief.predicted_covariance, detail
         )
         variance = positive(variance * (belief.variance_scale * belief.std_factor**2)[..., None].to(variance))
-        logits = (
-            weights.log()
-            - (margin**2 / variance).clamp_max(1e6) / (2 * TUNE["width"])
-            - TUNE["power"] * variance.log() / 2
-        )
-        logits = logits.masked_fill(
-            (margin == 0) & ~rows.any(-1), -1e30
-        )  # A point is not compared with itself.
-        weights = logits.softmax(-1) * mean.shape[-1] + TUNE["floor"]
-        return replace(belief, priority=Priority(weights, precise(rows.mT * weights[..., None, :] @ rows)))
+        logits = weights.log() - ((margin**2 / variance).clamp_max(1e6) / self._width + variance.log()) / 2
+        # A point is not compared with itself.
+        logits = logits.masked_fill((margin == 0) & ~rows.any(-1), -1e30)
+        weights = logits.softmax(-1) * weights.sum(-1, keepdim=True) + self._floor * weights
+        metric = precise(rows.mT * weights[..., None, :] @ rows)
+        return replace(belief, priority=Priority(weights, metric, on_warped_scale=True))
 
 
 class Limit(Goal):
@@ -100,6 +97,8 @@ class Limit(Goal):
             it.
         variable: Which of several variables it applies to.
     """
+
+    _width, _floor = 1.0, 0.2
 
     def __init__(self, value: float, below: bool = False, variable: int = 0) -> None:
         super().__init__(below, variable)
@@ -113,9 +112,8 @@ class Limit(Goal):
 
     def margins(self, belief: KalmanBelief, mean: Tensor, counted: Tensor) -> tuple[Tensor, Tensor]:
         limit = torch.full_like(mean, self.value)
-        return mean - (
-            limit if belief.warp is None else belief.warp.everywhere(mean)(limit)
-        ), belief.prior.basis
+        limit = limit if belief.warp is None else belief.warp.everywhere(mean)(limit)
+        return mean - limit, belief.prior.basis
 
 
 class Peak(Goal):
@@ -125,12 +123,11 @@ class Peak(Goal):
     """
 
     value = None
+    _width, _floor = 0.5, 0.0
 
     def extra_repr(self) -> str:
         return f"below={self.below}, variable={self.variable}"
 
     def margins(self, belief: KalmanBelief, mean: Tensor, counted: Tensor) -> tuple[Tensor, Tensor]:
         best = (-mean if self.below else mean).masked_fill(~counted, -torch.inf).argmax(-1, keepdim=True)
-        return mean - mean.gather(-1, best), belief.prior.basis - TUNE["diff"] * rows_at(
-            belief.prior.basis, best
-        )
+        return mean - mean.gather(-1, best), belief.prior.basis - rows_at(belief.prior.basis, best)

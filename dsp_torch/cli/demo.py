@@ -1,12 +1,13 @@
 """`dsp-torch demo`: every method on a bundled field, and a fleet that starts with no history."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from tqdm.auto import tqdm
 
 from dsp_torch import presets
 from dsp_torch._checks import check_writable
-from dsp_torch.cli.output import print_summary, save_files, save_pictures
+from dsp_torch.cli.output import print_summary, save_files, save_page, save_pictures
 from dsp_torch.cli.prepare import resolve
 from dsp_torch.cli.settings import DEMO_FOLDER, UNTRAINED_METHODS, Settings
 from dsp_torch.cli.simulate import simulate
@@ -33,6 +34,7 @@ def demo(out: Path = DEMO_FOLDER) -> None:
         settings = Settings(_DATA, method=method, window=window, add_noise=_SENSOR_NOISE, out=out / method)
         simulation = simulate(resolve(settings), field)
         (metrics[method],) = save_files(simulation)
+        save_page(simulation)
         save_pictures(simulation, [metrics[method]], canvas, logdir, "demo")
 
     # The same steps as the others, without the snapshots before them.
@@ -41,6 +43,7 @@ def demo(out: Path = DEMO_FOLDER) -> None:
     settings = Settings(_DATA, history=0, add_noise=_SENSOR_NOISE, out=out / _NO_HISTORY, reading=period)
     cold = simulate(resolve(settings), simulation.truth)
     metrics[_NO_HISTORY] = save_files(cold)[0] | {"method": _NO_HISTORY}
+    save_page(replace(cold, label=_NO_HISTORY))
     save_pictures(cold, [metrics[_NO_HISTORY]], canvas, logdir, "demo")
 
     write_metrics(out / "metrics.json", metrics)
@@ -48,3 +51,4 @@ def demo(out: Path = DEMO_FOLDER) -> None:
     mse_figure(curves, field.units, field.name).savefig(out / "mse.png")
     print(f"{_NO_HISTORY} is the tracker on the same steps, started from the graph alone.")
     print_summary(simulation, [[row] for row in metrics.values()], out)
+    print(f"Or compare the estimate with the truth in a browser: {out / 'tracker' / 'map.html'}")

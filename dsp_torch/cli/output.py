@@ -40,7 +40,7 @@ def save_files(run: Simulation) -> list[dict[str, Any]]:
         out / "routes.csv", truth.graph, with_origins(run.positions[:-1], run.routes), truth.time
     )
     run.settings.write(out / "resolved-config.yaml")
-    travel = travel_metrics(truth.graph, run.positions, run.forbidden, run.routes)
+    travel = travel_metrics(truth.graph, run.positions, run.forbidden, run.routes, run.closed)
     variables = variables_of(truth)
     metrics = [
         {"method": run.label, "units": own.truth.units, "seconds": run.seconds}
@@ -56,27 +56,28 @@ def save_exports(run: Simulation) -> None:
     """Write the map pages, and the files that other programs open."""
     routes = with_origins(run.positions[:-1], run.routes)
     write_tracks(run.settings.out / "routes", run.truth.graph, routes, run.truth.time)
-    for variable in variables_of(run.truth):
-        _save_maps(run.of(variable), routes)
+    for own in map(run.of, variables_of(run.truth)):
+        own.settings.out.mkdir(exist_ok=True)
+        write_netcdf(own.settings.out / "estimate.nc", own.truth, own.estimate, own.std)
+        save_page(own)
 
 
-def _save_maps(run: Simulation, routes: Any) -> None:
-    out, truth = run.settings.out, run.truth
-    out.mkdir(exist_ok=True)
-    write_netcdf(out / "estimate.nc", truth, run.estimate, run.std)
+def save_page(run: Simulation) -> None:
+    """Write the map page of one variable."""
+    truth = run.truth
     write_page(
-        out / "map.html",
+        run.settings.out / "map.html",
         truth.graph,
         run.estimate,
         run.std,
         time=truth.time,
         readings=run.readings,
-        routes=routes,
+        routes=with_origins(run.positions[:-1], run.routes),
         truth=truth.x,
         title=f"{run.label} on {truth.title}",
         units=truth.units,
         limit=None if run.limit is None else run.limit.value,
-        below=run.limit is not None and run.limit.below,
+        below=bool(run.settings.below),
         zone=truth.zone,
     )
 

@@ -37,6 +37,7 @@ class Simulation:
     std: np.ndarray | None
     positions: np.ndarray
     forbidden: np.ndarray
+    closed: list[list[int]]
     seconds: float
     routes: np.ndarray
     readings: pd.DataFrame
@@ -79,6 +80,7 @@ def simulate(settings: Settings, field: Field) -> Simulation:
         None if stds[0] is None else np.concatenate(stds),
         ends,
         np.flatnonzero(~model.placement.allowed.cpu().numpy()),
+        model.placement.closed,
         seconds,
         moves,
         _readings(x[split:], ends, moves if model.placement.read_en_route else None, [*chain(*suspect)]),

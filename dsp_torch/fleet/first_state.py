@@ -59,6 +59,7 @@ def first_state(
             units=list(field.variable_units) or [field.units],
             covariates=list(field.covariate_names[len(field.covariate_names) - changing :]),
             hours=hours,
+            zone=field.zone,
         ),
     )
 

@@ -196,9 +196,9 @@ class Fleet:
             )
         with self._changing() as journal:
             now, head, adopt, _ = recovery.current(journal, self._load)
-            return self._commit(
-                journal, amended(now, *changes[:3], retired, changes[3]), {"kind": "amend"}, head, adopt
-            )
+            now = amended(now, *changes[:3], retired, changes[3])
+            frames = replay.last_frames(journal, head, self._load)
+            return self._commit(journal, now, {"kind": "amend"}, head, adopt, frames)
 
     @torch.no_grad()
     def undo(self, steps: int = 1) -> Status:
@@ -230,9 +230,9 @@ class Fleet:
     def plan(self, steps: int | None = None, covariates: str | os.PathLike | None = None) -> Schedule:
         """The routes for that many steps on duty: by default the rest of the shift, or one.
 
-        Nothing changes.
+        They also go on the map page. The state does not change.
         """
-        now = self._now()
+        now, head = self._now()
         if steps is None:
             shift, place = now.setup.shift, steering.next_duty(now)[1]
             steps = 1 if shift is None or place is None else shift.steps(now.state.interval) - place
@@ -247,12 +247,15 @@ class Fleet:
         target = self.out / f"plan-{first - 1:05}.csv"
         files.write_routes(target, graph, table, time, first_step=first, vehicles=names)
         written = [target, *routes.write_tracks(target, graph, table, time, names)]
+        frames = replay.last_frames(Journal(self.path), head, self._load)
+        if Journal(self.path).head() == head:  # Otherwise a change has written a newer page meanwhile.
+            write_pages(self.out, now, frames, table, time)
         return Schedule(table, time, first, graph.node_id, names, written)
 
     @torch.no_grad()
     def forecast(self, steps: int = 1, covariates: str | os.PathLike | None = None) -> Outlook:
         """The field at that many steps ahead, given a file of any `covariates` for them. Nothing changes."""
-        now = self._now()
+        now, _ = self._now()
         model, state, graph = now.model, now.state, now.model.graph
         check_values(_checked_steps(steps), graph.num_nodes * (model.variables or 1))
         time, file = times_ahead(state, steps), None if covariates is None else Path(covariates)
@@ -265,9 +268,9 @@ class Fleet:
         files.write_forecast(target, graph, time, estimate, std, variables=now.setup.variables)
         return Outlook(estimate, std, time, state.steps + 1, target)
 
-    def _now(self) -> Progress:
+    def _now(self) -> tuple[Progress, Entry | None]:
         recovery.check_state(self.path)
-        return recovery.current(Journal(self.path), self._load, strict=False)[0]
+        return recovery.current(Journal(self.path), self._load, strict=False)[:2]
 
     @contextmanager
     def _changing(self, journal_will_do: bool = False) -> Iterator[Journal]:
@@ -307,7 +310,7 @@ class Fleet:
                     files.write_table(staging.folder / name, table)
             time = None if due is None else np.array([due])
             routes.write_tracks(staging.folder / "routes", graph, moves[None], time, setup.steered)
-            write_pages(staging.folder, now, list(frames) or [last], moves)
+            write_pages(staging.folder, now, list(frames), moves[None], time)
             written = {
                 file.name.split("-")[0].split(".")[0]: self.out / file.name
                 for file in sorted(staging.folder.iterdir())

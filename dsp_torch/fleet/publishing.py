@@ -13,8 +13,7 @@ from dsp_torch.data.wording import folder_name
 from dsp_torch.fleet.journal import Entry
 from dsp_torch.fleet.progress import Progress
 from dsp_torch.fleet.replay import Frame
-from dsp_torch.nn import KalmanEstimator
-from dsp_torch.report import routes
+from dsp_torch.nn import KalmanEstimator, Limit, Peak
 from dsp_torch.report.page import write_page
 from dsp_torch.storage.atomic import rename
 
@@ -52,10 +51,12 @@ class Staging:
             shutil.rmtree(self.folder)
 
 
-def write_pages(folder: Path, now: Progress, frames: list[Frame], moves: np.ndarray) -> Path:
-    """Write a page of the `frames` for each variable, with the routes `[K, L]` that follow the last."""
+def write_pages(folder: Path, now: Progress, frames: list[Frame], moves: np.ndarray, due: Any) -> None:
+    """Write a page of the `frames` for each variable, with the routes `[T, K, L]` that are `due` next."""
+    frames = frames or [Frame.of(now.state)]
     setup, steps, times = now.setup, now.state.steps, [frame.time for frame in frames]
-    time: Any = np.arange(steps - len(times), steps) + 1
+    time: Any = [f"Step {step + 1}" for step in range(steps - len(times), steps)]
+    moment = f"after step {steps}" if steps else "at the start"
     if None not in times and len(set(times)) == len(times):
         time = np.array(times, "datetime64[s]" if isinstance(times[-1], str) else float)
     readings = pd.concat([frame.readings.assign(step=t) for t, frame in enumerate(frames)], ignore_index=True)
@@ -71,11 +72,22 @@ def write_pages(folder: Path, now: Progress, frames: list[Frame], moves: np.ndar
             readings=readings.loc[
                 readings["variable"] == column, ["step", "node", "value", "suspect"]
             ].dropna(),
-            routes=routes.stacked([moves[:, :1]] * (len(frames) - 1) + [moves]),
-            title=f"{name + ': a' if name else 'A'}fter step {steps}",
+            routes=np.pad(moves, ((len(frames) - 1, 0), (0, 0), (0, 0)), constant_values=-1),
+            title=f"{name}: {moment}" if name else moment.capitalize(),
             units=setup.units[column] if setup.units else "",
+            vehicles=setup.steered,
+            due=due,
+            zone=setup.zone,
+            **_question(now, column),
         )
-    return folder / "map.html"
+
+
+def _question(now: Progress, variable: int) -> dict[str, Any]:
+    """The limit and its side, if the fleet steers for a goal in that variable."""
+    goal = now.model.scorer
+    if not isinstance(goal, Limit | Peak) or goal.variable != variable:
+        return {}
+    return {"limit": goal.value, "below": goal.below}
 
 
 def distrusted_table(parts: list[pd.DataFrame], now: Progress, new: pd.DataFrame) -> pd.DataFrame:

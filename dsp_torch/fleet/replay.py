@@ -18,13 +18,14 @@ from dsp_torch.fleet.events import Event, events_of
 from dsp_torch.fleet.journal import Damaged, Entry, Journal
 from dsp_torch.fleet.progress import Progress, Snapshot, agrees, as_issued, setup_of, snapshots_of
 from dsp_torch.fleet.setup import Setup
-from dsp_torch.fleet.timeline import dated
+from dsp_torch.fleet.timeline import dated, latest_time
 from dsp_torch.nn import Rollout, State
 from dsp_torch.storage.state_file import save
 
 Loader = Callable[[Path], tuple[Rollout, State]]
 
 _MOST_FRAMES = 168
+_MOST_FRAMES_AGAIN = 24  # Those that are replayed only to be shown.
 _SPACING = 8  # The fewest ticks between snapshots. It doubles with their age.
 _ENTRIES_SERVED = 4  # The snapshots of that many last entries are kept, for `undo`.
 
@@ -44,7 +45,10 @@ class Frame(NamedTuple):
         std = None if (std := state.std) is None else std.detach().cpu().numpy()  # type: ignore[assignment]
         none = pd.DataFrame(np.zeros((0, 4), int), columns=["node", "variable", "value", "suspect"])
         return cls(
-            state.estimate.detach().cpu().numpy(), std, state.time, none if readings is None else readings
+            state.estimate.detach().cpu().numpy(),
+            std,
+            latest_time(state),
+            none if readings is None else readings,
         )  # type: ignore[arg-type]
 
 
@@ -66,7 +70,7 @@ def advanced(
     journal: Journal, head: Entry | None, now: Progress, entry: Entry, load: Loader
 ) -> tuple[Progress, Trail]:
     """The fleet once it has taken in `entry`, going back to a snapshot if some readings are late."""
-    ticks = [*entry.get("rows", {}).get("tick", ()), *(record["tick"] for record in entry["steps"])]
+    ticks = _ticks(entry)
     state, tick, entries, snapshots = now.state, now.tick, [], now.snapshots
     if min(ticks) <= now.tick:
         snapshots = [each for each in snapshots if each.tick < min(ticks)]
@@ -86,9 +90,15 @@ def advanced(
     return replace(now, state=state, tick=tick, snapshots=snapshots), trail
 
 
-def restored(journal: Journal, entry: Entry, load: Loader) -> tuple[Progress, Trail, bool]:
-    """The fleet as it was after `entry`, and whether the replay agrees with what that recorded."""
-    snapshots = snapshots_of(entry, journal)
+def restored(
+    journal: Journal, entry: Entry, load: Loader, since: float = np.inf
+) -> tuple[Progress, Trail, bool]:
+    """The fleet as it was after `entry`, and whether the replay agrees with what that recorded.
+
+    The replay passes the steps from the tick `since` on, and otherwise as few as it can.
+    """
+    first, *later = snapshots_of(entry, journal)
+    snapshots = [first, *(each for each in later if each.tick < since)]
     snapshot, model, state = next(_loaded(journal, snapshots, load))
     is_new = "tick" in entry
     setup = setup_of(entry) if is_new else Setup.assumed(model, entry["vehicles"])
@@ -104,6 +114,27 @@ def restored(journal: Journal, entry: Entry, load: Loader) -> tuple[Progress, Tr
         trail,
         not is_new or agrees(state, entry),
     )
+
+
+def last_frames(journal: Journal, head: Entry | None, load: Loader) -> list[Frame]:
+    """Those of the last readings that were taken in, or none if the journal cannot give them."""
+    with suppress(Damaged):
+        if head is not None:
+            _, trail, is_sound = restored(journal, head, load, _first_tick_shown(journal, head))
+            return list(trail.frames) * is_sound
+    return []
+
+
+def _first_tick_shown(journal: Journal, entry: Entry) -> float:
+    with suppress(Damaged):
+        for each in takewhile(lambda each: "tick" in each, journal.chain(entry)):
+            if ticks := _ticks(each):
+                return max(min(ticks), entry["tick"] - _MOST_FRAMES_AGAIN + 1)
+    return np.inf
+
+
+def _ticks(entry: Entry) -> list[int]:
+    return [*entry.get("rows", {}).get("tick", ()), *(record["tick"] for record in entry.get("steps", ()))]
 
 
 def drop_old_snapshots(journal: Journal) -> None:

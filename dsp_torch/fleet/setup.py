@@ -29,6 +29,7 @@ class Setup:
         units: Those of each variable.
         covariates: The names of those that change in time.
         hours: The shift, as it was typed.
+        zone: That in which the history's times were written, as `Field.zone` has it.
         placement: The arguments of the placement that amendments have changed.
     """
 
@@ -43,6 +44,7 @@ class Setup:
     covariates: list[str] = field(default_factory=list)
     hours: str | None = None
     placement: dict[str, Any] = field(default_factory=dict)
+    zone: str = ""
 
     @classmethod
     def assumed(cls, model: Rollout, vehicles: dict[str, int]) -> "Setup":

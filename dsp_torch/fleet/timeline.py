@@ -22,12 +22,23 @@ def times_ahead(state: State, steps: int, first: int = 1) -> np.ndarray | None:
     """When that many steps begin, from the one that is `first` after the state's last."""
     if state.time is None or state.interval is None:
         return None
-    spans = (untimed_steps(state) + np.arange(first, first + steps)) * state.interval
+    ticks = untimed_steps(state) + np.arange(first, first + steps)
+    spans = ticks * state.interval
     if not isinstance(state.time, str):
         return state.time + spans
+    line = Timeline.of(state, untimed_steps(state), np.array([]))
+    if line.is_monthly:
+        return np.array([line.start(tick) for tick in ticks.tolist()])
     return np.array(
         [(datetime.fromisoformat(state.time) + timedelta(seconds=span)).isoformat() for span in spans]
     )
+
+
+def latest_time(state: State) -> str | float | None:
+    """When the last step began, going by the clock if it had no time of its own."""
+    if not untimed_steps(state):
+        return state.time
+    return None if (times := times_ahead(state, 1, first=0)) is None else times.tolist()[0]
 
 
 def step_name(state: State) -> str:
@@ -82,15 +93,15 @@ class Timeline:
 
     def ticks(self, moments: np.ndarray, nearest: bool = False) -> np.ndarray:
         """The step that each falls in; or, as for a snapshot's label, the one that begins `nearest` to it."""
-        shifted = moments + self.every / 2 if nearest and not self._is_monthly else moments
+        shifted = moments + self.every / 2 if nearest and not self.is_monthly else moments
         return self.tick + step_numbers(shifted, self.every, self.origin)
 
     def start(self, tick: int) -> str | float:
-        if not self._is_monthly:
+        if not self.is_monthly:
             return as_time(self.origin + (tick - self.tick) * self.every)
         month = self.origin.astype("M8[M]")
         return as_time(month + (tick - self.tick) * self.every + min(self.origin - month, _LAST_COMMON_DAY))
 
     @property
-    def _is_monthly(self) -> bool:
+    def is_monthly(self) -> bool:
         return isinstance(self.every, np.timedelta64) and np.datetime_data(self.every.dtype)[0] == "M"

@@ -10,7 +10,7 @@ from matplotlib.image import AxesImage
 from scipy.spatial import KDTree
 
 from dsp_torch.graph import Graph, voronoi_cells
-from dsp_torch.report.colours import SENSOR_COLOURS
+from dsp_torch.report.colours import sensor_palette
 from dsp_torch.report.layout import has_coordinates, layout
 from dsp_torch.report.streets import edge_ends, is_street_network, trace
 
@@ -18,7 +18,6 @@ _PIXELS = 480  # Across a map.
 _STREET_DETAIL = 2  # Streets get that many times the pixels, each way.
 _MOST_EDGES = 20_000
 _MOST_NUMBERED_SENSORS = 30
-_SENSOR_COLOURS = to_rgba_array(SENSOR_COLOURS)
 
 
 class Canvas:
@@ -154,7 +153,7 @@ class Canvas:
 
 
 def sensor_colours(sensors: int) -> np.ndarray:
-    return _SENSOR_COLOURS[np.arange(sensors) % len(_SENSOR_COLOURS)]
+    return to_rgba_array(sensor_palette(sensors))
 
 
 def _reach(tree: KDTree, points: np.ndarray) -> np.ndarray:

@@ -1,11 +1,16 @@
 """Colour scales that need no Matplotlib, which takes longer to load than a live step takes to run."""
 
+import colorsys
+
 import numpy as np
 
 _VALUES_FOR_A_SCALE = 200_000
 
-# `page.js` has the same list.
-SENSOR_COLOURS = ("#e6198c", "#1f5fe0", "#ff7f0e", "#111111", "#9440ed", "#00a5c4", "#8c564b")
+_GOLDEN_TURN = 0.381966  # Hues this far apart never repeat.
+_SENSOR_COLOURS = (
+    *("#e6198c", "#1f5fe0", "#ff7f0e", "#111111", "#9440ed", "#00a5c4", "#8c564b"),
+    *("#178a17", "#b5a800", "#858585", "#a80f0f", "#f79ac0"),
+)
 
 # 128 even samples of Matplotlib's viridis.
 VIRIDIS = """
@@ -33,6 +38,24 @@ YELLOW_TO_BROWN = """
     #a13804 #9e3604 #9b3504 #993404 #963304 #943304 #913204 #8e3104 #8c3004 #892f05 #862e05 #842e05 #812d05
     #802d05 #7c2c05 #792b05 #782a05 #742905 #732905 #702806 #6c2706 #6b2606 #682506 #662506
 """
+# These two pass through grey, since white would vanish too.
+BLUE_TO_RED = """
+    #053061 #0f4071 #1a5182 #246292 #2e72a2 #3982b3 #4393c3 #5da0c8 #77adcd #92bad2 #acc6d6 #c6d3db #e0e0e0
+    #decac7 #ddb6af #dba096 #d98a7e #d87565 #d6604d #c35045 #b1403e #9e3036 #8c202e #791027 #67001f
+"""
+GREY_TO_PURPLE = """
+    #dcdcdc #d4d4da #cdccd7 #c5c3d4 #bdbbd2 #b5b3d0 #aeaacd #a6a2cb #9e9ac8 #9891c3 #9188bf #8b7fba #8475b5
+    #7d6cb1 #7763ac #705aa8 #6a51a3 #624798 #5b3d8d #533382 #4b2877 #441e6c #3c1461 #350a56 #2d004b
+"""
+
+
+def sensor_palette(sensors: int) -> list[str]:
+    """A colour of its own for each sensor, on the page and in the figures."""
+    further = (
+        colorsys.hls_to_rgb((0.45 + i * _GOLDEN_TURN) % 1, (0.3, 0.62, 0.42)[i % 3], 0.75)
+        for i in range(sensors - len(_SENSOR_COLOURS))
+    )
+    return [*_SENSOR_COLOURS[:sensors], *("#" + bytes(round(255 * c) for c in rgb).hex() for rgb in further)]
 
 
 def colour_limits(values: np.ndarray) -> tuple[float, float]:

@@ -1,14 +1,10 @@
-import json
-import re
-from importlib.resources import files
-
 import numpy as np
 import pytest
 from matplotlib import colormaps
 from matplotlib.colors import to_hex
 
 from dsp_torch.report.canvas import sensor_colours
-from dsp_torch.report.colours import VIRIDIS, YELLOW_TO_BROWN
+from dsp_torch.report.colours import VIRIDIS, YELLOW_TO_BROWN, sensor_palette
 
 
 @pytest.mark.parametrize(
@@ -21,6 +17,5 @@ def test_the_page_has_the_colours_of_the_figures(table, name, first):
 
 
 def test_a_sensor_has_one_colour_on_the_page_and_in_the_figures():
-    script = files("dsp_torch.report").joinpath("page.js").read_text(encoding="utf-8")
-    page = json.loads(re.search(r"SENSOR_COLOURS = (.*);", script)[1])
-    assert [to_hex(colour) for colour in sensor_colours(2 * len(page))] == 2 * page
+    assert [to_hex(colour) for colour in sensor_colours(40)] == sensor_palette(40)
+    assert len(set(sensor_palette(40))) == 40 and sensor_palette(3) == sensor_palette(40)[:3]

@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -33,7 +33,7 @@ from dsp_torch.storage import load
 STATE_NAME = "state.pt"
 _MOST_STEPS_AHEAD = 10_000
 
-Source = str | os.PathLike | pd.DataFrame
+Source: TypeAlias = str | os.PathLike | pd.DataFrame
 
 
 class Fleet:
@@ -51,7 +51,7 @@ class Fleet:
         is_folder = path.is_dir() or not (path.suffix or path.exists() or out is not None)
         self.path = path / STATE_NAME if is_folder else path
         self.out = self.path.parent if out is None else Path(out).expanduser()
-        self._load = partial(load, device=device, **parts)
+        self._load: replay.Loader = partial(load, device=device, **parts)
 
     def __repr__(self) -> str:
         return f"Fleet({str(self.path)!r})"
@@ -185,7 +185,7 @@ class Fleet:
             retire: Vehicles, by name or by the number of their sensor.
             replace: Pairs of such a vehicle and the name of the one that takes over its routes.
         """
-        changes = [
+        closed, reopened, added, replaced = changes = [
             _pairs(name, given)
             for name, given in (("close", close), ("reopen", reopen), ("add", add), ("replace", replace))
         ]
@@ -196,7 +196,7 @@ class Fleet:
             )
         with self._changing() as journal:
             now, head, adopt, _ = recovery.current(journal, self._load)
-            now = amended(now, *changes[:3], retired, changes[3])
+            now = amended(now, closed, reopened, added, retired, replaced)
             frames = replay.last_frames(journal, head, self._load)
             return self._commit(journal, now, {"kind": "amend"}, head, adopt, frames)
 

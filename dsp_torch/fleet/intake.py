@@ -118,7 +118,8 @@ def known_covariates(
 def _read(file: Path, graph: Graph, setup: Setup, options: dict[str, Any]) -> Any:
     """One file's readings, provided that they are of the fleet's own variables."""
     if setup.variables:
-        return read_readings(file, graph, **options | {"variable": setup.variables})
+        options = options | {"variable": setup.variables}
+        return read_readings(file, graph, **options)
     is_chosen = options.get("variable") is not None or "value" in (options.get("columns") or {})
     try:
         table = read_readings(file, graph, **options)
@@ -126,7 +127,8 @@ def _read(file: Path, graph: Graph, setup: Setup, options: dict[str, Any]) -> An
         if is_chosen or not setup.variable or "--variable" not in str(error):
             raise
         try:  # It has several columns of values.
-            return read_readings(file, graph, **options | {"variable": setup.variable})
+            options = options | {"variable": setup.variable}
+            return read_readings(file, graph, **options)
         except ValueError:
             raise error from None
     found = str(table.rows.attrs.get("name", ""))

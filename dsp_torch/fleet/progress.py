@@ -89,7 +89,9 @@ def snapshots_of(entry: Entry, journal: Journal) -> list[Snapshot]:
 def as_issued(state: State, entry: Entry) -> State:
     """A replayed state with the routes that `entry` issued, which are never chosen again."""
     device = state.positions.device
-    moves = {name: x if x is None else torch.tensor(x, device=device) for name, x in entry["issued"].items()}
+    moves: Entry = {
+        name: x if x is None else torch.tensor(x, device=device) for name, x in entry["issued"].items()
+    }
     return replace(state, **moves, idle_steps=entry["idle_steps"])
 
 

@@ -10,6 +10,7 @@ from dsp_torch import presets
 from dsp_torch.cli import main
 from dsp_torch.cli.settings import METHOD_NAMES
 from tests.board import charts, row
+from tests.pages import embedded, unpacked
 
 
 @pytest.fixture
@@ -58,6 +59,9 @@ def test_demo_runs_every_method(tmp_path, capsys, monkeypatch):
     assert min(metrics, key=lambda method: metrics[method]["mse"]) == next(iter(metrics)) == "tracker"
     assert len(metrics["no-history"]["mse_by_step"]) == len(metrics["tracker"]["mse_by_step"])
     assert metrics["paper"]["hops_travelled"] > metrics["static1"]["hops_travelled"] == 0
+    for method, own in metrics.items():
+        rmse = np.array(unpacked(embedded(tmp_path / method / "map.html")["means"]["rmse"], "<f4"))
+        assert np.mean(rmse**2) == pytest.approx(own["mse"], rel=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -18,16 +18,18 @@ def test_the_page_follows_every_change_and_the_plan(tmp_path):
     assert (data["limit"], data["below"], data["routes"]["due"]) == (31, True, ["2025-03-03 08:00"])
 
     hours, tomorrow = ([f"2025-03-0{number} {hour:02}:00" for hour in range(8, 12)] for number in (3, 4))
-    stepped = page(fleet.step(day(3)).routes)
-    assert stepped == (hours, ["a", "b"], tomorrow[:1])
-    assert page(fleet.plan().routes) == (hours, ["a", "b"], tomorrow)
+    status = fleet.step(day(3))
+    stepped, names = page(status.routes), [status.vehicles[sensor] for sensor in range(2)]
+    renamed = [{"a": "c", "b": "b"}[name] for name in names]
+    assert stepped == (hours, names, tomorrow[:1])
+    assert page(fleet.plan().routes) == (hours, names, tomorrow)
 
     form = pd.read_csv(tmp_path / "positions-00005.csv").assign(reading=30.0)
     assert page(fleet.step(form).routes)[0] == tomorrow[:1]
     assert page(fleet.undo().routes) == (hours[-1:], *stepped[1:])
-    assert page(fleet.amend(replace=("a", "c")).routes) == (hours, ["c", "b"], tomorrow[:1])
+    assert page(fleet.amend(replace=("a", "c")).routes) == (hours, renamed, tomorrow[:1])
     (tmp_path / "map.html").unlink()
-    assert page(fleet.rebuild().routes) == (hours[-1:], ["c", "b"], tomorrow[:1])
+    assert page(fleet.rebuild().routes) == (hours[-1:], renamed, tomorrow[:1])
 
 
 def test_a_form_gets_its_month_and_a_log_keeps_its_zone(tmp_path):

@@ -136,5 +136,5 @@ function showControls() {
   if (!date.hidden && document.activeElement !== date) date.value = label.slice(0, 10);
   const count = valuesOf(layers[0]).filter((value) => margin(value) > 0).length;
   byId("beyond").textContent =
-    chosen.limit === null ? "" : `The estimate is ${beyondLimit()} at ${count} of ${counted(N, "place")}.`;
+    chosen.limit === null ? "" : `The estimate is ${beyondLimit()} at ${count.toLocaleString("en")} of ${counted(N, "place")}.`;
 }

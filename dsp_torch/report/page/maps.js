@@ -16,6 +16,7 @@ const marks = {
   place: source("x", "y"),
 };
 
+document.querySelector("main").classList.toggle("wide", width > 4 * height);
 const second = ["chance", "truth", "std", "mean"].find((key) => layers.some((layer) => layer.key === key));
 const maps = ["estimate", second].filter(Boolean).map(makeMap);
 

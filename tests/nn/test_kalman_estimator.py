@@ -208,7 +208,7 @@ def test_a_step_leaves_the_covariance_of_its_state_alone(time):
 def test_a_vast_graph_drops_only_the_details_neighbours(monkeypatch):
     graph = point_graph(300)
     x = waves(graph, 40)
-    monkeypatch.setattr("dsp_torch.statespace.fitting.histories._LARGEST_AREA", 100)
+    monkeypatch.setattr("dsp_torch.statespace.fitting.dense_history._LARGEST_AREA", 100)
     usual = presets.tracker(graph, 8, rank=24, calibration_steps=4).start(x[:30]).belief.prior
     monkeypatch.setattr("dsp_torch.statespace.fitting.reduction._DETAIL_WORK", 1)
     result = presets.tracker(graph, 8, rank=24, calibration_steps=4)(x[:30], x[30:])

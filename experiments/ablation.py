@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from dsp_torch.benchmark import load_task
-from dsp_torch.data.bundled import BUNDLED
+from dsp_torch.data.datasets.bundled import BUNDLED
 from dsp_torch.statespace import fit
 from dsp_torch.statespace.fitting.calibration import evaluate
 from dsp_torch.statespace.fitting.dense_history import DenseHistory

@@ -10,7 +10,7 @@ import torch
 
 from dsp_torch import presets
 from dsp_torch.benchmark import load_task
-from dsp_torch.data.bundled import BUNDLED
+from dsp_torch.data.datasets.bundled import BUNDLED
 
 
 @torch.no_grad()

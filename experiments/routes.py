@@ -14,7 +14,7 @@ from speed import median_seconds, noisy, waves
 
 import dsp_torch as dsp
 from dsp_torch.benchmark import load_task
-from dsp_torch.data.bundled import BUNDLED
+from dsp_torch.data.datasets.bundled import BUNDLED
 from dsp_torch.nn import RoutePlacement, VoronoiPlacement
 from dsp_torch.nn.estimators.kalman_belief import Priority
 

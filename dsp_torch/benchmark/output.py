@@ -6,11 +6,11 @@ from typing import Any
 
 import pandas as pd
 
+from dsp_torch._wording import folder_name
 from dsp_torch.benchmark import table
 from dsp_torch.benchmark.plot import summary_figure
 from dsp_torch.benchmark.run import Failure
 from dsp_torch.benchmark.scoring import METRICS
-from dsp_torch.data.wording import folder_name
 from dsp_torch.report.tensorboard import clear_events, log_curve, log_run, open_writer
 from dsp_torch.storage.atomic import replacing
 

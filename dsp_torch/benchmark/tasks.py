@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from dsp_torch._checks import real_number, whole_number
+from dsp_torch._wording import listed
 from dsp_torch.data import SIMULATIONS, Field, read_field, simulate
-from dsp_torch.data.bundled import BUNDLED, SIMULATED_DEFAULTS, is_simulated
+from dsp_torch.data.datasets.bundled import BUNDLED, SIMULATED_DEFAULTS, is_simulated
 from dsp_torch.data.synthetic import SIGNALS, sensor_graph
-from dsp_torch.data.wording import listed
 from dsp_torch.graph import Graph
 
 TASK_NAMES = (*BUNDLED, *SIGNALS, *SIMULATIONS)

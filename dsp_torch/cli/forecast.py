@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
+from dsp_torch._wording import counted
 from dsp_torch.cli.printing import open_fleet
 from dsp_torch.cli.settings import Live
-from dsp_torch.data.wording import counted
 
 
 def forecast(live: Live, steps: int = 1, covariate_file: Path | None = None) -> None:

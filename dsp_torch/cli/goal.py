@@ -2,10 +2,10 @@
 
 import math
 
+from dsp_torch._wording import listed
 from dsp_torch.cli.settings import Settings
 from dsp_torch.data import Field
-from dsp_torch.data.ids import match_ids
-from dsp_torch.data.wording import listed
+from dsp_torch.data.nodes.ids import match_ids
 from dsp_torch.nn import Limit, Peak
 
 

@@ -11,13 +11,13 @@ import torch
 
 from dsp_torch import presets
 from dsp_torch._checks import check_writable
+from dsp_torch._wording import counted
 from dsp_torch.cli import findings
 from dsp_torch.cli.prepare import check_device, dtype_of, field_options, note, read
 from dsp_torch.cli.questions import Questions, limit_metrics, print_districts, print_limit, save_chance
 from dsp_torch.cli.settings import Settings
 from dsp_torch.data import Field
-from dsp_torch.data.time_order import as_moments
-from dsp_torch.data.wording import counted
+from dsp_torch.data.times.order import as_moments
 from dsp_torch.nn import KalmanEstimator
 from dsp_torch.nn.estimators.kalman_reconstruction import Mapper
 from dsp_torch.report import Canvas, files, log_maps

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from dsp_torch._wording import counted
 from dsp_torch.cli.printing import describe_route, open_fleet, print_table
 from dsp_torch.cli.settings import Live
-from dsp_torch.data.wording import counted
 
 _MOST_SHOWN = 40
 

@@ -12,15 +12,15 @@ import torch
 
 from dsp_torch import presets
 from dsp_torch._checks import real_number, whole_number
+from dsp_torch._wording import counted
 from dsp_torch.cli.goal import goal_of
 from dsp_torch.cli.priority import read_priority
 from dsp_torch.cli.settings import METHOD_NAMES, UNTRAINED_METHODS, Settings
 from dsp_torch.data import Field, read_field
-from dsp_torch.data.bundled import BUNDLED, SIMULATED_DEFAULTS, is_simulated
+from dsp_torch.data.datasets.bundled import BUNDLED, SIMULATED_DEFAULTS, is_simulated
 from dsp_torch.data.read import read_graph
-from dsp_torch.data.stage.steps import parse_every
 from dsp_torch.data.tables.readings import find_nodes, read_node_list
-from dsp_torch.data.wording import counted
+from dsp_torch.data.times.steps import parse_every
 from dsp_torch.graph import Graph
 from dsp_torch.nn import Rollout
 from dsp_torch.storage.checkpoint import load_checkpoint, read_checkpoint

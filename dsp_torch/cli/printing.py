@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from dsp_torch._wording import printable
 from dsp_torch.cli.prepare import check_device, note, own_parts
 from dsp_torch.cli.settings import Live
 from dsp_torch.cli.shell import command_line
-from dsp_torch.data.wording import printable
 from dsp_torch.fleet import Fleet, Status
 from dsp_torch.report import files
 

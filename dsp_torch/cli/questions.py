@@ -10,12 +10,12 @@ import pandas as pd
 import torch
 
 from dsp_torch._checks import whole_number
+from dsp_torch._wording import counted, printable
 from dsp_torch.cli.goal import limit_of
 from dsp_torch.cli.prepare import note
 from dsp_torch.cli.printing import print_table
 from dsp_torch.cli.settings import DRAWS, Settings
 from dsp_torch.data import Field
-from dsp_torch.data.wording import counted, printable
 from dsp_torch.nn.interfaces import Reconstruction
 from dsp_torch.report import files
 from dsp_torch.report.districts import FEWEST_DRAWS, Districts

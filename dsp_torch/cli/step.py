@@ -3,11 +3,11 @@
 from pathlib import Path
 from typing import Any
 
+from dsp_torch._wording import counted
 from dsp_torch.cli.findings import print_sensors
 from dsp_torch.cli.prepare import note
 from dsp_torch.cli.printing import live_command, open_fleet, print_next, print_notes, print_table
 from dsp_torch.cli.settings import Live
-from dsp_torch.data.wording import counted
 from dsp_torch.fleet.timeline import step_name
 
 _MOST_SHOWN = 10

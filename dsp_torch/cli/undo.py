@@ -1,8 +1,8 @@
 """`dsp-torch undo`: take back the last `step` or `amend` commands."""
 
+from dsp_torch._wording import counted
 from dsp_torch.cli.printing import open_fleet, print_next, print_notes
 from dsp_torch.cli.settings import Live
-from dsp_torch.data.wording import counted
 from dsp_torch.fleet.timeline import step_name
 
 

@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING
 
 from dsp_torch._lazy import lazy_names
 from dsp_torch.data import synthetic
-from dsp_torch.data.covariate_file import read_covariates
+from dsp_torch.data.datasets.simulation import SIMULATIONS, simulate
 from dsp_torch.data.field import Field
+from dsp_torch.data.files.covariate_file import read_covariates
 from dsp_torch.data.read import read_field
-from dsp_torch.data.simulation import SIMULATIONS, simulate
 
 if TYPE_CHECKING:
     from dsp_torch.data.convert import as_field

@@ -12,21 +12,15 @@ import pandas as pd
 import torch
 import xarray as xr
 
-from dsp_torch._checks import real_number
-from dsp_torch.data.covariates import with_covariates
+from dsp_torch.data.checks.fills import Missing, with_gaps
 from dsp_torch.data.field import Field, checked_values
-from dsp_torch.data.grids.gridded_field import GriddedField
-from dsp_torch.data.grids.variable import from_dataset
-from dsp_torch.data.ids import match_ids
-from dsp_torch.data.limits import check_values
-from dsp_torch.data.sampling import sample_nodes
-from dsp_torch.data.selection import drop_empty_nodes, select_period, select_region
-from dsp_torch.data.stage.fills import Missing
-from dsp_torch.data.stage.finish import finished
-from dsp_torch.data.stage.steps import parse_every
-from dsp_torch.data.tables.dataframe import from_dataframe
-from dsp_torch.data.wanted import parse_wanted
-from dsp_torch.data.wording import listed
+from dsp_torch.data.files.formats import dataset_options, table_hints
+from dsp_torch.data.grids.variable import parse_dataset
+from dsp_torch.data.nodes.given_graph import GivenGraph
+from dsp_torch.data.pipeline.assemble import assemble
+from dsp_torch.data.pipeline.request import Parsed, Request
+from dsp_torch.data.tables.dataframe import read_frame
+from dsp_torch.data.text.options import TextOptions
 from dsp_torch.graph import Graph
 
 
@@ -58,72 +52,43 @@ def as_field(
         directed: Whether to keep the one-way edges of a NetworkX graph.
         covariates: Names to look up among a NetworkX graph's node attributes, and then in the data.
     """
-    one_variable, wanted = parse_wanted(variable, covariates)
-    names, attributes = wanted.covariates, pd.DataFrame()
-    if isinstance(graph, nx.Graph):
-        attributes = pd.DataFrame(list(graph.nodes.values()) if names else [])
-        graph = Graph.from_networkx(graph, directed=directed)
-    elif directed is not None:
-        raise ValueError("directed is for a NetworkX graph; a dsp_torch Graph takes it when it is built")
-    if graph is not None and not isinstance(graph, Graph):
-        raise ValueError(f"graph must be a dsp_torch or NetworkX Graph, got {type(graph).__name__}")
-
-    of_nodes = {
-        name: pd.to_numeric(attributes[name], errors="coerce").to_numpy(float)
-        for name in names
-        if name in attributes
-    }
-    wanted = wanted._replace(covariates=tuple(name for name in names if name not in of_nodes))
-    if cell is not None:
-        real_number("cell", cell, positive=True)
-    for option, given in (("columns", columns), ("select", select)):
-        if not isinstance(given, Mapping | None):
-            raise ValueError(f"{option} must be a dict, got {given!r}")
-    step = None if every is None else parse_every(every)
-    options: dict[str, Any] = {"columns": columns, "select": select, "cell": cell}
-
+    source = GivenGraph(graph, directed)
+    request = Request.of(
+        source,
+        variable=variable,
+        covariates=covariates,
+        columns=columns,
+        select=select,
+        every=every,
+        cell=cell,
+        region=region,
+        period=period,
+        num_nodes=num_nodes,
+        neighbours=neighbours,
+        seed=seed,
+        options=TextOptions(missing=missing),
+    )
     if isinstance(data, xr.DataArray):
         data = data.to_dataset(name="field" if data.name is None else data.name)
     if isinstance(data, xr.Dataset):
-        options |= {
-            "variable": one_variable,
-            "wanted": wanted,
-            "every": step,
-            "missing": missing,
-            "period": period,
-        }
-        if graph is None:
-            options |= {"region": region, "num_nodes": num_nodes, "neighbours": neighbours, "seed": seed}
-            field, static = with_covariates(
-                finished(from_dataset(data, **options), every=step), wanted, names, {}
-            )
-            return static.put_on(field)
-        field, period = from_dataset(data, build_graph=False, snap_to=graph, **options), None
-        if field.graph is not graph:  # Its empty places come back as the graph's, and are reported then.
-            field = replace(field, dropped=())
+        content, kind = parse_dataset(data, **dataset_options(request)), "netcdf"
+        if source.given and isinstance(content, Field):  # Its empty places come back as the graph's.
+            content = replace(content, dropped=())
     elif isinstance(data, pd.DataFrame | pd.Series):
-        frame = pd.DataFrame(data)
-        options |= {"every": step, "missing": missing, "wanted": wanted}
-        field = from_dataframe(frame, one_variable, graph, neighbours, **options)
+        content, kind = read_frame(pd.DataFrame(data), request.options, table_hints(request, select)), "table"
     else:
-        field = _from_array(data, graph, variable=variable, **options)
+        nodes = source.graph(neighbours) if source.given else None
+        array = _from_array(data, nodes, variable=variable, columns=columns, select=select, cell=cell)
+        content, kind = with_gaps(array, missing, ""), "array"
 
-    snapped = field.graph is graph and field.every is not None  # A log keeps the nodes that it never passed.
-    if graph is not None and field.graph is not graph:
-        field = _on_graph(field, graph)
-    if period is not None:
-        field = select_period(field, period)
-    field = finished(field, every=step, missing=missing)
-    field, static = with_covariates(field, wanted, names, of_nodes)
-    if region is not None:
-        field = select_region(field, region)
-    known = static.known[static.graph.index_of(field.graph.node_id)] if names else None
-    measured = field if snapped else drop_empty_nodes(field, known)
-    if measured is not field:
-        warnings.warn(f"dropped {measured.dropped[-1]}; build the model on field.graph", stacklevel=2)
-    return static.put_on(
-        measured if num_nodes is None else sample_nodes(measured, num_nodes, neighbours, seed)
+    name = content.name if isinstance(content, Field) else str(content.rows.attrs.get("name", ""))
+    field = assemble(
+        [Parsed(content, "the data", kind)], request, name or ("" if kind == "array" else "field")
     )
+    if source.given or kind == "table":
+        for note in (note for note in field.dropped if "without values" in note):
+            warnings.warn(f"dropped {note}; build the model on field.graph", stacklevel=2)
+    return field
 
 
 def _from_array(data: Any, graph: Graph | None, **labelled: object) -> Field:
@@ -141,25 +106,3 @@ def _from_array(data: Any, graph: Graph | None, **labelled: object) -> Field:
         raise ValueError("an array needs a graph; Graph.from_points builds one from coordinates")
     floats = array.astype(np.result_type(array.dtype, np.float32))
     return Field(checked_values(np.ma.filled(floats, np.nan)), graph)
-
-
-def _on_graph(field: Field, graph: Graph) -> Field:
-    """The columns in the graph's order. A node that the data do not mention gets only gaps."""
-    ids = field.graph.node_id
-    node = match_ids(ids, graph.node_id)
-    if (node < 0).any():
-        raise ValueError(
-            f"the graph has no node {listed(ids[node < 0])}; nodes are matched by id, "
-            f"and the graph's are {listed(graph.node_id)}"
-        )
-    if (twice := pd.Index(node).duplicated(keep=False)).any():
-        raise ValueError(f"{listed(ids[twice])} do not name different nodes of the graph")
-    check_values(len(field.x), graph.num_nodes)
-    x = np.full((len(field.x), graph.num_nodes, *field.x.shape[2:]), np.nan, dtype=field.x.dtype)
-    x[:, node] = field.x
-    if isinstance(field, GriddedField):  # The graph may spell the ids otherwise.
-        field = replace(
-            field, cell_of=dict(zip(graph.node_id[node].tolist(), field.cells.tolist(), strict=True))
-        )
-    log = None if field.log is None else replace(field.log, node=node[field.log.node])
-    return replace(field, x=x, graph=graph, log=log)

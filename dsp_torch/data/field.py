@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from dsp_torch.data.wording import counted, printable
+from dsp_torch._wording import counted, printable
 from dsp_torch.graph import Graph
 from dsp_torch.nn.log import Log
 

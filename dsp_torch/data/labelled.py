@@ -8,7 +8,7 @@ import xarray as xr
 
 from dsp_torch.data.field import Field
 from dsp_torch.data.grids.gridded_field import GriddedField
-from dsp_torch.data.time_order import as_moments
+from dsp_torch.data.times.order import as_moments
 from dsp_torch.nn import Reconstruction, Result
 
 

@@ -1,40 +1,27 @@
-"""One way in for every source of data."""
+"""Fields and graphs from files, and from the names of bundled data."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import timedelta
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from dsp_torch._checks import real_number, whole_number
-from dsp_torch.data.bundled import SIMULATED_STEPS, is_simulated
-from dsp_torch.data.covariate_file import find_covariates
-from dsp_torch.data.covariates import with_covariates
+from dsp_torch._checks import whole_number
+from dsp_torch.data.checks.limits import within_memory
+from dsp_torch.data.datasets.bundled import SIMULATED_STEPS, is_simulated
+from dsp_torch.data.datasets.simulation import DEFAULT_NODES, realisation
 from dsp_torch.data.field import Field
-from dsp_torch.data.formats import Request, read_files
+from dsp_torch.data.files.formats import parse_file
+from dsp_torch.data.files.sources import Unpacker, expanded
 from dsp_torch.data.graph_files.files import GraphFiles
-from dsp_torch.data.limits import within_memory
-from dsp_torch.data.sampling import join_nodes, sample_nodes
-from dsp_torch.data.selection import drop_empty_nodes, select_period, select_region
-from dsp_torch.data.simulation import DEFAULT_NODES, realisation
-from dsp_torch.data.sources import Unpacker, expanded, kind_of
-from dsp_torch.data.stage.finish import finished
-from dsp_torch.data.stage.steps import parse_every
-from dsp_torch.data.text.options import TextOptions, check_choice
-from dsp_torch.data.text.times import zone_name
-from dsp_torch.data.wanted import parse_wanted
-from dsp_torch.data.wording import naming
+from dsp_torch.data.pipeline.assemble import assemble
+from dsp_torch.data.pipeline.request import Request
+from dsp_torch.data.text.options import TextOptions
 from dsp_torch.graph import Graph
 
 _NOTHING_TO_DIRECT = "directed describes the edges of an edges file or an .npz, but none are given"
-_LOG = ". If it is a log, give --columns longitude=NAME latitude=NAME"
-_NO_GRAPH = {
-    "npz": ", or add edge_index [2, edges] or pos [node, 2]",
-    "netcdf": ", or name the latitude and longitude with --columns longitude=NAME latitude=NAME",
-}
 
 
 def read_field(
@@ -114,83 +101,45 @@ def read_field(
             "districts": districts,
         }
         return _simulated(str(name), num_nodes, seed, **for_files)
-    sources, step = expanded(source), None if every is None else parse_every(every)
-    one_variable, wanted = parse_wanted(variable, covariates)
-    names = wanted.covariates
-    if covariate_file is not None and not names:
-        raise ValueError("covariate_file needs covariates, the names of its columns or variables to use")
-    if cell is not None:
-        real_number("cell", cell, positive=True)
-    if cell is not None and (nodes is not None or edges is not None):
-        raise ValueError("cell makes a grid, but positions snap to the given nodes or edges; give only one")
-    options = TextOptions(encoding, decimal, date_order, missing)
-    check_choice("layout", layout, "wide", "long")
-    check_choice("header", header, "yes", "no")
+    sources, options = expanded(source), TextOptions(encoding, decimal, date_order, missing)
     if distances and edges is None:
         raise ValueError("distances describes the weights of an edges file, but none is given")
     if num_nodes is not None and edges is not None:
         raise ValueError("num_nodes joins its sample by nearness, which would ignore edges; give only one")
-    label = f"{sources[0]}" + (f" and {len(sources) - 1} more" if sources[1:] else "")
+    label = _and_more(str(sources[0]), sources)
 
     with Unpacker() as unpacker, within_memory(label):
-        files = GraphFiles(unpacker.one_file(nodes), unpacker.one_file(edges), distances, directed, options)
         paths = [path for one in sources for path in unpacker.files(one)]
-        kind = kind_of(paths[0])
-        described = files.covariates(names, np.zeros(0))
-        wanted = wanted._replace(covariates=tuple(name for name in names if name not in described))
-        request = Request(
-            files=files,
-            options=options,
-            variable=one_variable,
-            wanted=wanted,
+        request = Request.of(
+            GraphFiles(unpacker.one_file(nodes), unpacker.one_file(edges), distances, directed, options),
+            variable=variable,
+            covariates=covariates,
+            covariate_file=covariate_file,
             columns=columns,
             select=select,
-            every=step,
+            every=every,
             cell=cell,
             region=region,
             period=period,
+            num_nodes=num_nodes,
+            neighbours=neighbours,
+            seed=seed,
+            options=options,
             layout=layout,
             header=header,
-            neighbours=neighbours,
+            districts=districts,
             directed=directed if edges is None else False,
         )
-        field, ordered, snapped = read_files(paths, request, label)
-        zone = zone_name(options.offsets)
-        if directed and edges is None and not field.graph.num_edges:
+        # One of several files may lie wholly outside the period.
+        parts = [parse_file(path, replace(request, period=None) if paths[1:] else request) for path in paths]
+        if request.directed and not any(isinstance(x, Field) and x.graph.num_edges for x, *_ in parts):
             raise ValueError(_NOTHING_TO_DIRECT)
-        if period is not None and (kind != "netcdf" or paths[1:]):
-            field = select_period(field, period)
-        with naming(label):
-            field = finished(field, every=step)
-        if not snapped:
-            field = files.attach(files.with_unread_nodes(field) if names else field, ordered)
-        has_edges = edges is not None or field.graph.num_edges > 0
-        if not has_edges and field.graph.pos is None:
-            raise ValueError(
-                f"{label}: there is no graph; give --nodes or --edges{_NO_GRAPH.get(kind, _LOG)}"
-            )
-        graph, times = field.graph, np.arange(len(field.x)) if field.time is None else field.time
-        from_file = covariate_file and partial(
-            find_covariates, covariate_file, graph, times=times, every=field.every, options=options
-        )
-        of_nodes = files.covariates(names, graph.node_id)
-        field, static = with_covariates(field, wanted, names, of_nodes, from_file or None)
-        if not snapped:
-            field = drop_empty_nodes(field, static.known)
-        if region is not None:
-            field = select_region(field, region)
-        if num_nodes is not None:
-            field = sample_nodes(field, num_nodes, neighbours, seed)
-        elif not has_edges:
-            with naming(label):
-                field = join_nodes(field, np.arange(field.graph.num_nodes), neighbours)
-        labels = files.labels(districts or "district", field.graph.node_id)
-        if labels is None and districts is not None:
-            raise ValueError(
-                f"--districts: no node has a {districts!r}; name a column of --nodes, "
-                "or an attribute of the nodes in GraphML"
-            )
-        return replace(static.put_on(field), zone=zone, districts=labels)
+        name = paths[0].name if parts[0].kind == "netcdf" else paths[0].stem
+        return assemble(parts, request, _and_more(name, paths), label)
+
+
+def _and_more(first: str, paths: Sequence[Path]) -> str:
+    return f"{first} and {len(paths) - 1} more" if paths[1:] else first
 
 
 def _simulated(name: str, num_nodes: int | None, seed: int, **for_files: Any) -> Field:

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from dsp_torch.data.ids import find_ids
-from dsp_torch.data.wording import listed
+from dsp_torch._wording import listed
+from dsp_torch.data.nodes.ids import find_ids
 from dsp_torch.fleet.progress import Progress
 from dsp_torch.fleet.steering import steered
 from dsp_torch.storage.names import MODULES

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from dsp_torch.data.stage.merge import averages, cut_off
+from dsp_torch.data.pipeline.averages import averages, cut_off
 from dsp_torch.fleet.journal import Entry
 from dsp_torch.fleet.setup import Setup
 

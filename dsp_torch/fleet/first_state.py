@@ -8,7 +8,7 @@ import numpy as np
 
 from dsp_torch.data import Field
 from dsp_torch.data.grids.gridded_field import GriddedField
-from dsp_torch.data.time_order import as_moments
+from dsp_torch.data.times.order import as_moments
 from dsp_torch.fleet.setup import Setup
 from dsp_torch.fleet.shift import Shift
 from dsp_torch.nn import KalmanEstimator, Rollout, State

@@ -14,9 +14,9 @@ import pandas as pd
 import torch
 
 from dsp_torch._checks import check_writable, whole_number
+from dsp_torch._wording import counted
 from dsp_torch.data import Field
-from dsp_torch.data.limits import check_values
-from dsp_torch.data.wording import counted
+from dsp_torch.data.checks.limits import check_values
 from dsp_torch.fleet import intake, recovery, remarks, replay, steering, vehicles
 from dsp_torch.fleet.amendments import Pairs, amended
 from dsp_torch.fleet.first_state import first_state

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dsp_torch.data.covariate_file import read_covariates
+from dsp_torch._wording import counted, listed
+from dsp_torch.data.files.covariate_file import read_covariates
 from dsp_torch.data.tables.readings import read_readings
 from dsp_torch.data.text import headings
-from dsp_torch.data.wording import counted, listed
 from dsp_torch.fleet import vehicles
 from dsp_torch.fleet.events import IDENTITY, as_arguments, plain, rows_of, stored
 from dsp_torch.fleet.forms import check_form_is_due, stops

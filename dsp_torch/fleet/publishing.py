@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dsp_torch.data.wording import folder_name
+from dsp_torch._wording import folder_name
 from dsp_torch.fleet.journal import Entry
 from dsp_torch.fleet.progress import Progress
 from dsp_torch.fleet.replay import Frame

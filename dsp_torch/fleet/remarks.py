@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from dsp_torch.data.wording import listed
+from dsp_torch._wording import listed
 from dsp_torch.fleet.progress import Progress
 from dsp_torch.fleet.steering import next_duty
 

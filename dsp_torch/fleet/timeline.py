@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dsp_torch.data.stage.steps import Every, as_calendar, from_unix, step_numbers, step_starts
+from dsp_torch.data.times.steps import Every, as_calendar, from_unix, step_numbers, step_starts
 from dsp_torch.nn import State
 from dsp_torch.nn.clock import Clock, as_time
 

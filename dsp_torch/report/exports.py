@@ -14,7 +14,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from dsp_torch.data.field import Field
-from dsp_torch.data.time_order import as_moments
+from dsp_torch.data.times.order import as_moments
 from dsp_torch.graph import Graph
 from dsp_torch.storage.atomic import replacing
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from dsp_torch.data import Field
-from dsp_torch.data.ids import protected
+from dsp_torch.data.nodes.ids import protected
 from dsp_torch.graph import Graph
 from dsp_torch.storage.atomic import replacing
 

@@ -7,7 +7,7 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from dsp_torch.data import Field
-from dsp_torch.data.time_order import as_moments
+from dsp_torch.data.times.order import as_moments
 from dsp_torch.report.canvas import Canvas
 from dsp_torch.report.colours import colour_limits
 from dsp_torch.report.figures import plain

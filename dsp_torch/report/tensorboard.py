@@ -18,7 +18,7 @@ from tensorboard.compat.proto.summary_pb2 import DATA_CLASS_SCALAR, Summary, Sum
 from torch.utils.tensorboard import SummaryWriter
 
 from dsp_torch._checks import on_host
-from dsp_torch.data.wording import folder_name
+from dsp_torch._wording import folder_name
 from dsp_torch.report import hparams
 
 _OUR_SUFFIX = ".dsp-torch"

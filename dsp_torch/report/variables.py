@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dsp_torch._wording import folder_name
 from dsp_torch.data import Field
-from dsp_torch.data.wording import folder_name
 
 
 class Variable(NamedTuple):

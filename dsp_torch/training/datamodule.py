@@ -11,7 +11,7 @@ from torch.utils.data import ConcatDataset, DataLoader, DistributedSampler
 
 from dsp_torch._checks import real_number, whole_number
 from dsp_torch.data import Field, read_field
-from dsp_torch.data.simulation import SIMULATIONS, realisation
+from dsp_torch.data.datasets.simulation import SIMULATIONS, realisation
 from dsp_torch.data.synthetic import SIGNALS, sensor_graph
 from dsp_torch.graph import Graph
 from dsp_torch.nn._covariates import checked_covariates

@@ -13,7 +13,7 @@ from lightning.pytorch.trainer.states import TrainerFn
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
-from dsp_torch.data.wording import folder_name
+from dsp_torch._wording import folder_name
 from dsp_torch.nn.dictionaries.hyperparameters import LearnableHyperparameters
 from dsp_torch.report import hparams
 from dsp_torch.report.tensorboard import log_hidden, log_summaries

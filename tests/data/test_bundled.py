@@ -3,7 +3,7 @@ import pytest
 from scipy.sparse.csgraph import connected_components
 
 from dsp_torch.data import read_field
-from dsp_torch.data.bundled import BUNDLED
+from dsp_torch.data.datasets.bundled import BUNDLED
 
 
 @pytest.mark.parametrize("name", BUNDLED)

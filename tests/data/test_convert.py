@@ -93,7 +93,7 @@ def test_the_callers_data_is_left_as_it_was():
         (ARRAY.isel(site=[0, 0, 1]), GRAPH, "'c' more than once"),
         (LONG.assign(snow=1.0), GRAPH, "one of 'rain', 'snow'"),
         (LONG.drop(columns="time"), GRAPH, "--columns time=NAME"),
-        (WIDE, None, "give a graph"),
+        (WIDE, None, "give it a graph"),
         (ARRAY, None, "give it a graph"),
         (X, None, "needs a graph"),
         (X.T, GRAPH, r"\[time, 3\]"),

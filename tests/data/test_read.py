@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from dsp_torch.data import limits, read_field
+from dsp_torch.data import read_field
+from dsp_torch.data.checks import limits
 
 X = np.array([[1.5, 2.25, -3.0], [4.0, np.nan, 6.5], [7.75, 8.0, 1234.5]])
 DAYS = np.array(["2024-01-30", "2024-01-31", "2024-02-01"], dtype="datetime64[D]")
@@ -132,7 +133,7 @@ def test_markers_of_a_gap(read):
         (WIDE.replace("6.5", "6,5"), "row 3 has more cells"),
         (WIDE.replace(",,", ","), "row 3 has 3 cells, not 4"),
         (WIDE.replace("6.5", '"6.5'), "stray quote"),
-        (WIDE.replace("01-31", "01-30"), "2024-01-30 comes twice.*--every"),
+        (WIDE.replace("01-31", "01-30"), "two values at time 2024-01-30.*--every"),
         (WIDE.replace("01-31", "02-31"), "row 3.*not a date"),
         (WIDE.replace("=b", "007"), "more than one column is named '007'"),
         (WIDE.replace("007", "008"), "no row for '008'.*'007'"),

@@ -3,7 +3,7 @@ import pytest
 
 from dsp_torch import Graph
 from dsp_torch.data import Field
-from dsp_torch.data.sampling import sample_nodes
+from dsp_torch.data.nodes.sampling import sample_nodes
 
 
 def line(pos=True):

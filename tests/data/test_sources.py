@@ -10,7 +10,9 @@ import pytest
 import xarray as xr
 
 from dsp_torch.cli import main
-from dsp_torch.data import formats, limits, read_field
+from dsp_torch.data import read_field
+from dsp_torch.data.checks import limits
+from dsp_torch.data.files import formats
 
 NAN = np.nan
 FIRST = "date,a,b\n2024-01-01,1,2\n2024-01-02,3,4\n"

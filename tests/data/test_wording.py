@@ -1,4 +1,4 @@
-from dsp_torch.data.wording import printable
+from dsp_torch._wording import printable
 
 
 def test_only_control_characters_are_escaped():

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from dsp_torch._wording import counted, listed, naming
 from dsp_torch.data.field import Field
 from dsp_torch.data.graph_files.edges import Edges
 from dsp_torch.data.graph_files.nodes import Nodes
-from dsp_torch.data.ids import match_ids
-from dsp_torch.data.wording import counted, listed, naming
+from dsp_torch.data.nodes.ids import match_ids
 from dsp_torch.graph import Graph
 from dsp_torch.graph.points import gaussian_weights
 

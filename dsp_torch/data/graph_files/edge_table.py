@@ -1,19 +1,19 @@
 """Edges from an edge list or an adjacency matrix."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from dsp_torch._wording import listed
 from dsp_torch.data.graph_files.edges import Edges, length_column, weight_column
-from dsp_torch.data.ids import match_ids
+from dsp_torch.data.nodes.ids import match_ids
 from dsp_torch.data.text import headings
 from dsp_torch.data.text.cells import is_number, is_words
+from dsp_torch.data.text.delimited import read_table
 from dsp_torch.data.text.numbers import parse_numbers
 from dsp_torch.data.text.options import TextOptions
-from dsp_torch.data.text.table import Table, read_table
-from dsp_torch.data.wording import listed
+from dsp_torch.data.text.table import Table
 
 _WIDEST_BARE_LIST = 3
 _FORWARDS, _BACKWARDS = ("yes", "true", "t", "1"), ("-1", "reverse")
@@ -91,7 +91,7 @@ def _matrix(table: Table, distances: bool) -> Edges | None:
     if abs(height - width) > 1 or min(height, width) < 2 or (is_list and height != width):
         return None
     if width > _WIDEST_BARE_LIST and is_words(table.cells[-1, -1]) and not is_words(table.cells[-1, 0]):
-        table = replace(table, data=np.roll(table.cells, 1, axis=1))  # The labels are on the right.
+        table = table.take(slice(None), np.roll(np.arange(width), 1))  # The labels are on the right.
     top, side = table.cells[0].astype(object), table.cells[:, 0].astype(object)
     bare_corner = not top[0] and len(set(top)) == width and all(name.isdecimal() for name in top[1:])
     labelled = height == width and (is_words(top[0]) or bare_corner or any(map(is_words, top[1:])))

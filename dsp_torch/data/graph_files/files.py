@@ -7,15 +7,15 @@ from pathlib import Path
 
 import numpy as np
 
+from dsp_torch._wording import naming
 from dsp_torch.data.field import NO_EDGES, Field
 from dsp_torch.data.graph_files.attach import attach_edges, attach_nodes, best_match, label_matrix
 from dsp_torch.data.graph_files.edge_table import read_edge_table
 from dsp_torch.data.graph_files.edges import Edges
 from dsp_torch.data.graph_files.graphml import read_graphml
 from dsp_torch.data.graph_files.nodes import Nodes, read_nodes
-from dsp_torch.data.ids import match_ids
+from dsp_torch.data.nodes.ids import match_ids
 from dsp_torch.data.text.options import TextOptions
-from dsp_torch.data.wording import naming
 from dsp_torch.graph import Graph
 from dsp_torch.graph.directions import count_one_way, warn_two_way
 
@@ -45,6 +45,10 @@ class GraphFiles:
     @property
     def given(self) -> bool:
         return bool(self._nodes or self._edges)
+
+    @property
+    def has_edges(self) -> bool:
+        return self._edges is not None
 
     def graph(self, neighbours: int) -> Graph:
         """Every node of the files, for data that name none. Without edges, each joins its nearest."""
@@ -92,7 +96,7 @@ class GraphFiles:
                     return labels
         return None
 
-    def with_unread_nodes(self, field: Field) -> Field:
+    def _with_unread_nodes(self, field: Field) -> Field:
         """The field with gaps at those nodes of the files that the data do not mention."""
         nodes, old = self._nodes or (self._edges.nodes if self._edges else None), field.graph
         # The source's own edges, and a matrix without labels, describe only the data's nodes.
@@ -112,8 +116,11 @@ class GraphFiles:
             padded, graph=Graph(NO_EDGES, pos=pos, node_id=node_id, geographic=old.geographic)
         )
 
-    def attach(self, field: Field, ordered: bool = True) -> Field:
+    def attach(self, field: Field, ordered: bool = True, unread: bool = False) -> Field:
         """Add the files' coordinates and edges. Columns are `ordered`; a long table's rows are not."""
+        # The files' graph takes the place of any grid.
+        field = Field(**{name: vars(field)[name] for name in Field.__dataclass_fields__})
+        field = self._with_unread_nodes(field) if unread else field
         nodes, edges, node_id = self._nodes, self._edges, field.graph.node_id
         if nodes:
             field = attach_nodes(field, nodes, self._nodes_path)

@@ -8,10 +8,10 @@ from xml.etree.ElementTree import ParseError
 import numpy as np
 import pandas as pd
 
+from dsp_torch.data.checks.limits import MAX_GRAPHML_BYTES, check_file
 from dsp_torch.data.graph_files.edges import Edges, length_column, weight_column
 from dsp_torch.data.graph_files.nodes import Nodes
-from dsp_torch.data.ids import match_ids
-from dsp_torch.data.limits import MAX_GRAPHML_BYTES, check_file
+from dsp_torch.data.nodes.ids import match_ids
 from dsp_torch.data.text import headings
 
 

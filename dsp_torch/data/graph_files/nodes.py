@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from dsp_torch.data.ids import match_ids
-from dsp_torch.data.stage.fills import without_fills
+from dsp_torch._wording import listed
+from dsp_torch.data.checks.fills import without_fills
+from dsp_torch.data.nodes.ids import match_ids
 from dsp_torch.data.text import headings
+from dsp_torch.data.text.delimited import read_table
 from dsp_torch.data.text.numbers import parse_coordinates, parse_measurements
 from dsp_torch.data.text.options import TextOptions
-from dsp_torch.data.text.table import read_table
-from dsp_torch.data.wording import listed
 
 
 class Nodes(NamedTuple):

@@ -1,25 +1,15 @@
-"""Grids, stations and tracks in NetCDF files."""
+"""Opening a NetCDF file, with checks of its header."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import netCDF4
 import numpy as np
 import xarray as xr
 
-from dsp_torch.data.field import Field
-from dsp_torch.data.grids.places import MAX_AXIS
-from dsp_torch.data.grids.variable import from_dataset
-from dsp_torch.data.wording import naming
-
-
-def read_netcdf(path: str | Path, **options: Any) -> Field:
-    """Read a local file. The options are those of `from_dataset`."""
-    path = Path(path).expanduser()
-    with open_netcdf(path) as dataset:
-        return from_dataset(dataset, path.name, **options)
+from dsp_torch._wording import naming
+from dsp_torch.data.grids.coordinates import MAX_AXIS
 
 
 @contextmanager

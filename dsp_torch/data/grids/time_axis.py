@@ -1,6 +1,5 @@
 """The dates of a NetCDF time axis, as ISO text, which suits every calendar."""
 
-import re
 import warnings
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -11,6 +10,7 @@ from netCDF4 import num2date
 
 from dsp_torch.data.field import iso_dates
 from dsp_torch.data.grids.decoding import invalid
+from dsp_torch.data.times.period import in_period
 
 _UNWRITTEN = 9e36  # NetCDF's default fill value for floats is just above.
 _MODEL_CALENDARS = ("noleap", "365_day", "all_leap", "366_day", "360_day", "julian")
@@ -50,11 +50,7 @@ def select_steps(
     ordered = dates is not None or time.dtype.kind in "fium"  # Labels such as "May" have no order.
     steps = np.argsort(time, kind="stable") if ordered else np.arange(len(time))
     if period is not None:
-        if dates is None:
-            raise ValueError("period needs dates, but the time axis has none")
-        steps = steps[within(dates[steps], period)]
-        if not len(steps):
-            raise ValueError(f"period {list(period)} is outside the data's {min(dates)} to {max(dates)}")
+        steps = steps[in_period(time, period, name)[steps]]
     return np.flatnonzero(timed)[steps], time[steps]
 
 
@@ -124,15 +120,6 @@ def _declared_dates(axis: xr.DataArray) -> tuple[Any, bool]:
     ordinary = None if dates is None else _decode(axis.values, units, "standard")
     mistaken = ordinary is not None and _monthly(ordinary) and not _monthly(dates)
     return ordinary if mistaken else dates, mistaken
-
-
-def within(dates: np.ndarray, period: Sequence[str | int]) -> np.ndarray:
-    """Which dates lie in a period whose ends, both included, are years, months or days."""
-    ends = [str(end) for end in period]
-    if len(ends) != 2 or not all(re.fullmatch(r"\d{4}(-\d\d){0,2}", end) for end in ends):
-        raise ValueError(f"period must be a first and a last date like [2016-01, 2020-12], got {period!r}")
-    first, last = ends
-    return (dates >= first) & (dates.astype(f"U{len(last)}") <= last)
 
 
 def _decode(values: np.ndarray, units: str, calendar: str) -> Any:

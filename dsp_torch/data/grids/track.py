@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dsp_torch.data.grids import places
+from dsp_torch.data.grids import coordinates
 from dsp_torch.data.grids.masks import blank_markers
 from dsp_torch.data.grids.time_axis import read_times
-from dsp_torch.data.stage.observations import POSITION, Observations
-from dsp_torch.data.time_order import as_moments
+from dsp_torch.data.pipeline.observations import POSITION, Observations
+from dsp_torch.data.times.order import as_moments
 
 _ROLES = {"node": "timeseries_id", "vehicle": "trajectory_id"}
 
@@ -36,7 +36,7 @@ def observations(
     dataset: xr.Dataset,
     data: xr.DataArray,
     clock: xr.DataArray,
-    axes: places.Axes | None,
+    axes: coordinates.Axes | None,
     columns: Mapping[str, str],
     name: str,
 ) -> Observations:
@@ -49,10 +49,12 @@ def observations(
             parts[role] = dataset[found]
     for dim, size in data.sizes.items():
         if size > 1 and not any(dim in part.dims for part in (clock, *parts.values())):
-            raise ValueError(f"a track, with a position for each time, but {places.choose_one(data, dim)}")
-    if data.size > places.MAX_AXIS:
+            raise ValueError(
+                f"a track, with a position for each time, but {coordinates.choose_one(data, dim)}"
+            )
+    if data.size > coordinates.MAX_AXIS:
         raise ValueError(
-            f"{data.size:,} readings are more than the limit of {places.MAX_AXIS:,}; use --select"
+            f"{data.size:,} readings are more than the limit of {coordinates.MAX_AXIS:,}; use --select"
         )
 
     def column(part: xr.DataArray, values: np.ndarray) -> np.ndarray:
@@ -64,7 +66,7 @@ def observations(
         raise ValueError(f"{clock.name} holds no ordinary dates or numbers; give --columns time=NAME")
     value = data.values.astype(float).ravel()
     blank_markers(value, data, name)
-    rows = pd.DataFrame({role: column(part, places.labels(part)) for role, part in parts.items()})
+    rows = pd.DataFrame({role: column(part, coordinates.labels(part)) for role, part in parts.items()})
     rows = rows.assign(value=value, time=column(clock, time[np.maximum(timed.cumsum() - 1, 0)]))
     readings = Observations(rows, axes is not None and axes.geographic)
     return readings.without(~column(clock, timed), "with no time")

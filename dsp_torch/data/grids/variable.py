@@ -1,77 +1,62 @@
-"""A variable of an xarray data set, in memory or on disk, as a field."""
+"""A variable of an xarray data set, in memory or on disk, as snapshots or readings."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from dsp_torch._wording import listed
+from dsp_torch.data.checks.fills import Missing, without_fills
 from dsp_torch.data.field import Field
-from dsp_torch.data.grids import places
+from dsp_torch.data.grids import coordinates
 from dsp_torch.data.grids.decoding import decoded
+from dsp_torch.data.grids.fixed_places import load_snapshots
 from dsp_torch.data.grids.masks import is_mask
-from dsp_torch.data.grids.snapshots import snapshots
 from dsp_torch.data.grids.time_axis import find_clock
 from dsp_torch.data.grids.track import observations, without_ragged_arrays
-from dsp_torch.data.sampling import join_nodes, sample_nodes
-from dsp_torch.data.selection import drop_empty_nodes, select_period, select_region
-from dsp_torch.data.stage.fills import Missing, without_fills
-from dsp_torch.data.stage.join import stacked_fields
-from dsp_torch.data.stage.observations import Observations, stacked
-from dsp_torch.data.stage.spread import to_field
-from dsp_torch.data.stage.steps import Every
-from dsp_torch.data.wanted import PLAIN, Wanted
-from dsp_torch.data.wording import listed
-from dsp_torch.graph import Graph
+from dsp_torch.data.nodes.subsets import drop_empty_nodes
+from dsp_torch.data.pipeline.binning import to_field
+from dsp_torch.data.pipeline.join import stacked_fields
+from dsp_torch.data.pipeline.observations import Observations, stacked
+from dsp_torch.data.pipeline.wanted import PLAIN, Wanted
 
 _ROLES = ("time", "node", "value", "vehicle", "longitude", "latitude", "x", "y")
 
 
-def from_dataset(
+class _Options(NamedTuple):
+    name: str | None
+    columns: dict[str, str]
+    missing: Missing
+    region: Sequence[float] | None
+    period: Sequence[str | int] | None
+    has_graph: bool
+
+
+def parse_dataset(
     dataset: xr.Dataset,
     name: str | None = None,
     *,
     variable: str | None = None,
+    wanted: Wanted = PLAIN,
     columns: Mapping[str, Any] | None = None,
     select: Mapping[str, Any] | None = None,
     missing: Missing = (),
-    every: Every | None = None,
-    cell: float | None = None,
-    snap_to: Graph | None = None,
     region: Sequence[float] | None = None,
     period: Sequence[str | int] | None = None,
-    num_nodes: int | None = None,
-    neighbours: int = 6,
-    seed: int = 0,
-    build_graph: bool = True,
-    wanted: Wanted = PLAIN,
-) -> Field:
-    """Read the data set as a field on a nearest-neighbour graph, which on a grid keeps off land.
+    has_graph: bool = False,
+) -> Field | Observations:
+    """Snapshots without edges, or readings that have their own times and places.
 
-    Places that are masked or never have a value are left out; other gaps are NaN. The options are those
-    of `read_field`. Without `build_graph` the nodes get no edges, and need no coordinates.
-    `every`, `cell` and the graph to `snap_to` are used only where readings have their own times and places.
+    Of snapshots, only those in the `region` and `period` are loaded, since the whole may not fit in memory.
     """
-    columns = _roles(dataset, columns)
-    variable = columns.get("value", variable)
-    dataset = places.select_levels(without_ragged_arrays(decoded(dataset)), select or {})
-
-    def read(dataset: xr.Dataset, variable: str | None) -> tuple[Field | Observations, xr.DataArray]:
-        return _read(dataset, variable, name, columns, missing, cell, region, period, build_graph, snap_to)
-
-    found, data = read(dataset, variable) if wanted.is_plain else _several(dataset, variable, wanted, read)
-    if isinstance(found, Field):
-        field = found
-    else:
-        field = to_field(found, name or str(data.name), every, cell, snap_to)
-        field = replace(field, units=_units(data) if wanted.is_plain else "")
-        field = field if period is None else select_period(field, period)
-        field = field if field.graph is snap_to else drop_empty_nodes(field)
-        field = field if region is None else select_region(field, region)
-    if num_nodes is not None:
-        return sample_nodes(field, num_nodes, neighbours, seed)
-    return join_nodes(field, np.arange(field.graph.num_nodes), neighbours) if build_graph else field
+    roles = _roles(dataset, columns)
+    variable = roles.get("value", variable)
+    dataset = coordinates.select_levels(without_ragged_arrays(decoded(dataset)), select or {})
+    read = partial(_read, options=_Options(name, roles, missing, region, period, has_graph))
+    return (read(dataset, variable) if wanted.is_plain else _several(dataset, variable, wanted, read))[0]
 
 
 def covariate_field(dataset: xr.Dataset, variable: str, missing: Missing) -> Field:
@@ -80,13 +65,18 @@ def covariate_field(dataset: xr.Dataset, variable: str, missing: Missing) -> Fie
     if data.ndim == 1 and "time" in str(data.dims[0]).casefold():  # It holds for all places.
         dataset = xr.Dataset({variable: data.set_dims((*data.dims, "node"))}, dataset[variable].coords)
         data = dataset[variable].variable
-    axes = places.find_axes(decoded(dataset), variable, {})
+    axes = coordinates.find_axes(decoded(dataset), variable, {})
     lone = axes is None and data.ndim == 1
     if not lone and not (axes and set(data.dims) <= set(axes.dims)):
-        return from_dataset(dataset, variable=variable, missing=missing, build_graph=False)
+        return _as_snapshots(dataset, variable, missing)
     timed = dataset.drop_dims("time", errors="ignore").drop_vars(["time", variable], errors="ignore")
     timed = timed.assign({variable: data.set_dims(("time", *data.dims))}).assign_coords(time=[0])
-    return replace(from_dataset(timed, variable=variable, missing=missing, build_graph=False), time=None)
+    return replace(_as_snapshots(timed, variable, missing), time=None)
+
+
+def _as_snapshots(dataset: xr.Dataset, variable: str, missing: Missing) -> Field:
+    found = parse_dataset(dataset, variable=variable, missing=missing)
+    return found if isinstance(found, Field) else drop_empty_nodes(to_field(found, variable))
 
 
 def _several(
@@ -123,29 +113,21 @@ def _several(
 
 
 def _read(
-    dataset: xr.Dataset,
-    variable: str | None,
-    name: str | None,
-    columns: dict[str, str],
-    missing: Missing,
-    cell: float | None,
-    region: Sequence[float] | None,
-    period: Sequence[str | int] | None,
-    build_graph: bool,
-    snap_to: Graph | None,
+    dataset: xr.Dataset, variable: str | None, options: _Options
 ) -> tuple[Field | Observations, xr.DataArray]:
     """One variable as snapshots or as a list of readings, and as the data set holds it."""
-    axes = places.find_axes(dataset, variable, columns)
+    name, columns, missing, region, period, has_graph = options
+    axes = coordinates.find_axes(dataset, variable, columns)
     # A graph's nodes may be the levels of one station, such as its depths.
-    one_place = snap_to is None or all(values.ndim < 2 for values in dataset.data_vars.values())
+    one_place = not has_graph or all(values.ndim < 2 for values in dataset.data_vars.values())
     if axes is None and one_place and "node" not in columns:
-        dataset = places.with_station_dimension(dataset)
-        axes = places.find_axes(dataset, variable, columns)
+        dataset = coordinates.with_station_dimension(dataset)
+        axes = coordinates.find_axes(dataset, variable, columns)
     space = dataset[columns["node"]].dims if "node" in columns else axes.dims if axes else ()
     if axes and not set(axes.dims) <= set(space):
         axes = None  # They are not these nodes' coordinates.
     data = _variable(dataset, variable, space, axes, columns)
-    if axes is None and (build_graph or region is not None):
+    if axes is None and region is not None:
         raise ValueError(
             f"{data.name} has no latitude and longitude, nor x and y, for its nodes; "
             "name them with --columns longitude=NAME latitude=NAME, or give it a graph"
@@ -159,11 +141,9 @@ def _read(
         readings = observations(dataset, data, clock, axes, columns, name)
         readings.rows["value"] = without_fills(readings.rows[["value"]].to_numpy(), missing, name)
         readings.rows.attrs["name"] = data.name or ""
-        return readings, data
-    if cell is not None:
-        raise ValueError(f"cell is for a log or a track, but {data.name} has fixed places")
+        return replace(readings, units=_units(data)), data
     space, ids = space or _node_dimension(data, clock.dims[0]), columns.get("node")
-    return snapshots(dataset, data, clock, space, axes, ids, name, missing, region, period, build_graph), data
+    return load_snapshots(dataset, data, clock, space, axes, ids, name, missing, region, period), data
 
 
 def _units(data: xr.DataArray) -> str:
@@ -176,7 +156,7 @@ def _roles(dataset: xr.Dataset, columns: Mapping[str, Any] | None) -> dict[str, 
         names = list(given) if isinstance(given, list | tuple) else [given]
         if role not in _ROLES or len(names) != 1:
             raise ValueError(f"--columns: give one name for any of {', '.join(_ROLES)}, got {role}={given}")
-        places.named(dataset, f"--columns {role}", names[0])
+        coordinates.named(dataset, f"--columns {role}", names[0])
         roles[role] = names[0]
     return roles
 
@@ -185,7 +165,7 @@ def _variable(
     dataset: xr.Dataset,
     variable: str | None,
     space: tuple[Hashable, ...],
-    axes: places.Axes | None,
+    axes: coordinates.Axes | None,
     columns: Mapping[str, str],
 ) -> xr.DataArray:
     described = [values.attrs | values.encoding for values in dataset.variables.values()]

@@ -5,13 +5,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from dsp_torch.data.ids import Names
+from dsp_torch._wording import listed
+from dsp_torch.data.nodes.ids import Names
+from dsp_torch.data.pipeline.wanted import PLAIN, Wanted
 from dsp_torch.data.text import headings
 from dsp_torch.data.text.cells import MISSING, is_date, is_number
 from dsp_torch.data.text.split_dates import date_parts, in_full
 from dsp_torch.data.text.table import Table
-from dsp_torch.data.wanted import PLAIN, Wanted
-from dsp_torch.data.wording import listed
 
 _ROLES = {
     "time": headings.TIME,

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from dsp_torch._wording import listed
+from dsp_torch.data.checks.limits import check_values
 from dsp_torch.data.field import NO_EDGES, Field
-from dsp_torch.data.ids import Names, match_ids
-from dsp_torch.data.limits import check_values
-from dsp_torch.data.stage.observations import Observations, stacked
-from dsp_torch.data.stage.spread import distinct_steps, repeats
+from dsp_torch.data.nodes.ids import Names, match_ids
+from dsp_torch.data.pipeline.observations import Observations, stacked
 from dsp_torch.data.tables.columns import TableHints, dated_columns, used_columns, with_roles
 from dsp_torch.data.tables.layout import A_NODE, is_long, unnamed_time
 from dsp_torch.data.tables.long_table import node_column, read_log, read_long, select_rows, unnamed_node
@@ -20,7 +20,7 @@ from dsp_torch.data.text.cells import is_number, is_words
 from dsp_torch.data.text.numbers import parse_measurements
 from dsp_torch.data.text.table import Table
 from dsp_torch.data.text.times import parse_times
-from dsp_torch.data.wording import listed
+from dsp_torch.data.times.order import distinct_steps
 from dsp_torch.graph import Graph
 
 _SELECTOR = "<selector>"  # Stands for the key of a column that only picks rows.
@@ -138,7 +138,7 @@ def _wide(table: Table, keys: list[str], clock: list[int]) -> Field:
     node_id = (
         np.array([table.header[column] for column in columns], object) if keys else np.arange(len(columns))
     )
-    values = _snapshots(
+    values = _in_time_order(
         parse_measurements(table, columns), node_id, parse_times(table, clock) if clock else None
     )
     named = used_columns(table, time=clock)
@@ -150,22 +150,13 @@ def _wide(table: Table, keys: list[str], clock: list[int]) -> Field:
     return replace(values, dropped=(*values.dropped, f"column {listed(spare)}")) if spare else values
 
 
-def _snapshots(x: np.ndarray, node_id: np.ndarray, time: np.ndarray | None) -> Field:
-    """A field without edges, in time order. A row may be repeated, but not contradicted."""
+def _in_time_order(x: np.ndarray, node_id: np.ndarray, time: np.ndarray | None) -> Field:
+    """A field without edges, in time order."""
     if (twice := pd.Index(node_id).duplicated()).any():
         raise ValueError(f"more than one column is named {listed(node_id[twice])}")
     nodes = Graph(NO_EDGES, node_id=node_id)
     if time is None:
         return Field(x, nodes)
     step, times = distinct_steps(time)
-    first = np.unique(step, return_index=True)[1]
-    for row in np.setdiff1d(np.arange(len(x)), first):
-        if not np.array_equal(x[row], x[first[step[row]]], equal_nan=True):
-            if time.dtype.kind == "M":  # The shared stage averages them with `every`, or else refuses.
-                order = step.argsort(kind="stable")
-                return Field(x[order], nodes, times[step[order]])
-            raise ValueError(
-                f"the time {time[row]} has two rows with different values; keep one, add the UTC offset "
-                "if clocks went back, or give --layout long if rows are time, node, value"
-            )
-    return Field(x[first], nodes, times, dropped=repeats(len(x) - len(first)))
+    order = step.argsort(kind="stable")
+    return Field(x[order], nodes, times[step[order]])

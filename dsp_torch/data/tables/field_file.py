@@ -6,14 +6,15 @@ from pathlib import Path
 import numpy as np
 
 from dsp_torch.data.field import Field
-from dsp_torch.data.stage.observations import Observations
+from dsp_torch.data.pipeline.observations import Observations
 from dsp_torch.data.tables.columns import TableHints
 from dsp_torch.data.tables.contents import one_channel, read_cells
 from dsp_torch.data.tables.layout import has_header, starts_with_units
 from dsp_torch.data.text import headings
 from dsp_torch.data.text.cells import is_date, is_number
+from dsp_torch.data.text.delimited import read_rest, read_table
 from dsp_torch.data.text.options import TextOptions
-from dsp_torch.data.text.table import Table, read_rest, read_table
+from dsp_torch.data.text.table import Table
 
 _LARGE_BYTES = 2**20
 _TOP_ROWS = 2000
@@ -21,21 +22,19 @@ _TOP_ROWS = 2000
 
 def read_field_table(path: Path, options: TextOptions, hints: TableHints) -> Field | Observations:
     """A wide table as a field without edges; a long table or a log as its readings."""
-    table = None
     if path.stat().st_size > _LARGE_BYTES:
         top = _read(path, options, hints, _TOP_ROWS)
-        if top is not None and (top := _without_units(top)).header:
-            table = read_rest(path, top, _fraction_columns(top, hints))
-    table = table or _read(path, options, hints)
+        top = top and _without_units(top)
+        if top and top.header and (table := read_rest(path, top, _fraction_columns(top, hints))):
+            return read_cells(table, hints, path.stem)
+    table = _read(path, options, hints)
     assert table is not None
-    if table.header and isinstance(table.data, np.ndarray) and _has_levels(table):
+    if table.header and _has_levels(table):
         levels = [list(table.header), table.first_row]
         # pandas gives the index's name a row of its own.
         table = table.take(slice(1 if any(table.cells[1, 1:]) else 2, None))
         table, hints = one_channel(table, levels, hints, kept=1)
-    return read_cells(
-        _without_units(table) if isinstance(table.data, np.ndarray) else table, hints, path.stem
-    )
+    return read_cells(_without_units(table), hints, path.stem)
 
 
 def _read(path: Path, options: TextOptions, hints: TableHints, most_rows: int | None = None) -> Table | None:
@@ -53,7 +52,11 @@ def _read(path: Path, options: TextOptions, hints: TableHints, most_rows: int | 
         cells = table.cells.T.copy()
         cells[0, 0] = "time"
         table = Table(
-            cells, np.arange(len(cells)) + 1, np.full(len(cells), cells.shape[1]), options, table.delimiter
+            tuple(cells.T),
+            np.arange(len(cells)) + 1,
+            np.full(len(cells), cells.shape[1]),
+            options,
+            table.delimiter,
         )
     if hints.header == "yes" or (hints.header is None and has_header(table, hints.known, hints.layout)):
         table = table.with_header()

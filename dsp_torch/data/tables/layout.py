@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from dsp_torch.data.ids import Names, match_ids
+from dsp_torch._wording import listed
+from dsp_torch.data.nodes.ids import Names, match_ids
 from dsp_torch.data.text import headings
 from dsp_torch.data.text.cells import is_date, is_number, is_words
 from dsp_torch.data.text.numbers import parse_numbers
 from dsp_torch.data.text.table import Table
-from dsp_torch.data.wording import listed
 
 _SAMPLE_ROWS = 100
 A_NODE = "<node>"  # Stands for the key of a column that is known to be a node's.

@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dsp_torch.data.ids import Names, match_ids
-from dsp_torch.data.stage.observations import POSITION, Observations
-from dsp_torch.data.stage.places import in_metres
-from dsp_torch.data.stage.select import check_one_quantity, selected
+from dsp_torch._wording import counted, listed
+from dsp_torch.data.nodes.ids import Names, match_ids
+from dsp_torch.data.nodes.snapping import in_metres
+from dsp_torch.data.pipeline.observations import POSITION, Observations
 from dsp_torch.data.tables.columns import is_id, used_columns, value_column
+from dsp_torch.data.tables.row_selection import check_one_quantity, selected
 from dsp_torch.data.text import headings
 from dsp_torch.data.text.cells import MISSING, is_words
 from dsp_torch.data.text.numbers import parse_coordinates, parse_measurements
 from dsp_torch.data.text.table import Table
 from dsp_torch.data.text.times import parse_times
-from dsp_torch.data.wording import counted, listed
 
 _NODE_OR_VEHICLE = {"id", "name", "sensor", "sensorid", "code", "label"}
 _STANDING_SCATTER = 100  # Metres.
@@ -31,8 +31,6 @@ _MOST_JUDGED = 200_000  # Rows that are enough to tell a vehicle from a station.
 def select_rows(table: Table, keys: list[str], select: Mapping[str, Any] | None) -> Table:
     """The rows that `select` picks. It comes before parsing, since the others may hold anything."""
     if select:
-        if not isinstance(select, Mapping):
-            raise ValueError(f"select must map headings to entries, as in {{'site': 'a'}}, got {select!r}")
         wanted = {headings.named("--select", name, table.header) for name in select}
         table = table.take(selected(labels(table, sorted(wanted)), select))
     chosen = {headings.key(name) for name in select or ()}
@@ -151,9 +149,7 @@ def read_log(table: Table, keys: list[str], clock: list[int]) -> Observations:
     if clock:
         rows["time"] = time
     if vehicle is not None:
-        codes, names = table.coded(vehicle)
-        # A large table keeps the names coded, which is quicker to group.
-        rows["vehicle"] = names[codes] if isinstance(table.data, np.ndarray) else table.labels(vehicle)
+        rows["vehicle"] = table.labels(vehicle)
     rows.attrs["name"] = table.header[value]
     notes = used_columns(table, time=clock, position=axes, value=[value], vehicle=[vehicle])
     return with_noise(Observations(rows, geographic, notes, dropped), table, keys)

@@ -8,22 +8,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dsp_torch.data.ids import find_ids, match_ids
-from dsp_torch.data.stage.fills import LEAST_HUGE, without_fills
-from dsp_torch.data.stage.fixes import drop_bad_fixes
-from dsp_torch.data.stage.observations import Observations, for_each_variable, stacked
-from dsp_torch.data.stage.places import snap_to_graph
+from dsp_torch._wording import listed, naming
+from dsp_torch.data.checks.fills import LEAST_HUGE, without_fills
+from dsp_torch.data.checks.fixes import drop_bad_fixes
+from dsp_torch.data.nodes.ids import find_ids, match_ids
+from dsp_torch.data.nodes.snapping import snap_to_graph
+from dsp_torch.data.pipeline.observations import Observations, for_each_variable, stacked
+from dsp_torch.data.pipeline.wanted import parse_wanted
 from dsp_torch.data.tables.columns import TableHints, dated_columns, named_columns, with_roles
 from dsp_torch.data.tables.long_table import node_column, read_log, select_rows, with_noise
 from dsp_torch.data.tables.variables import quantity_column, split_variables
 from dsp_torch.data.text import headings
 from dsp_torch.data.text.cells import is_words
+from dsp_torch.data.text.delimited import read_rows, read_table
 from dsp_torch.data.text.numbers import parse_measurements, parse_numbers
 from dsp_torch.data.text.options import TextOptions
-from dsp_torch.data.text.table import Table, read_rows, read_table
+from dsp_torch.data.text.table import Table
 from dsp_torch.data.text.times import parse_times
-from dsp_torch.data.wanted import parse_wanted
-from dsp_torch.data.wording import listed, naming
 from dsp_torch.graph import Graph
 
 

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsp_torch.data.ids import match_ids
-from dsp_torch.data.stage.select import selected
+from dsp_torch._wording import listed
+from dsp_torch.data.nodes.ids import match_ids
 from dsp_torch.data.tables.columns import TableHints
 from dsp_torch.data.tables.long_table import labels
+from dsp_torch.data.tables.row_selection import selected
 from dsp_torch.data.text import headings
 from dsp_torch.data.text.table import Table
-from dsp_torch.data.wording import listed
 
 _PLACES_ROWS = headings.PLACE + headings.TIME + headings.NODE
 

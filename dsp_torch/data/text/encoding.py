@@ -7,7 +7,7 @@ from pathlib import Path
 
 import charset_normalizer
 
-from dsp_torch.data.limits import MAX_TEXT_BYTES, check_file
+from dsp_torch.data.checks.limits import MAX_TEXT_BYTES, check_file
 
 _BLOCK_BYTES = 2**20
 # UTF-32's mark starts with UTF-16's, so it comes first.

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 
-from dsp_torch.data.ids import match_ids
+from dsp_torch.data.nodes.ids import match_ids
 
 TIME = (
     *("datetime", "timestamp", "date", "time", "dates", "times", "datum", "zeit", "fecha", "validtime"),

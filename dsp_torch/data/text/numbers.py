@@ -3,13 +3,14 @@
 import re
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dsp_torch.data.stage.fills import marked_numbers
+from dsp_torch.data.checks.fills import marked_numbers
 from dsp_torch.data.text.cells import MISSING
-from dsp_torch.data.text.table import Table
+from dsp_torch.data.text.table import Table, is_text
 
 _BLOCK_CELLS = 5_000_000
 _GROUP_GAP = re.compile(r"(?<=\d)[\s'’](?=\d{3}(?!\d))")
@@ -26,19 +27,17 @@ _SPELLINGS = [
 
 def parse_numbers(table: Table, columns: Sequence[int] | np.ndarray) -> np.ndarray:
     """These columns as floats, `[rows, columns]`, with NaN for a missing value."""
-    if isinstance(table.data, pd.DataFrame):
-        part = table.data.iloc[:, columns]
-        if all(dtype.kind in "biuf" for dtype in part.dtypes):
-            return part.to_numpy(float, copy=True, na_value=np.nan)
-        with suppress(ValueError, TypeError):
-            if table.delimiter != ";" and table.options.decimal != "comma":
-                return np.column_stack([_plain_numbers(column) for _, column in part.items()])
-    cells = table.take(slice(None), columns).cells
+    given = [table.columns[column] for column in columns]
     # Semicolons suggest a locale where 1.234 is a whole number.
-    if table.delimiter != ";" and table.options.decimal != "comma":
-        with suppress(ValueError):
-            if (np.strings.find(cells, "_") < 0).all():  # Python reads 1_2 as 12.
-                return np.where(cells == "", "nan", cells).astype(float)
+    if all(x.dtype.kind in "biuf" for x in given) or (
+        table.delimiter != ";" and table.options.decimal != "comma"
+    ):
+        with suppress(ValueError, TypeError):
+            values = np.empty((len(given), len(table.rows)))
+            for row, column in zip(values, given, strict=True):
+                row[:] = _plain_numbers(column)
+            return np.ascontiguousarray(values.T)
+    cells = table.take(slice(None), columns).cells
 
     def quote(flagged: np.ndarray) -> str:
         row, column = divmod(int(flagged.argmax()), len(columns))
@@ -69,9 +68,13 @@ def parse_numbers(table: Table, columns: Sequence[int] | np.ndarray) -> np.ndarr
     return values.reshape(cells.shape)
 
 
-def _plain_numbers(column: pd.Series) -> np.ndarray:
+def _plain_numbers(column: Any) -> np.ndarray:
+    if is_text(column):
+        if (np.strings.find(column, "_") >= 0).any():
+            raise ValueError("Python would read 1_2 as 12")
+        return np.where(column == "", "nan", column).astype(float)
     if column.dtype.kind in "biuf":
-        return column.to_numpy(float, na_value=np.nan)
+        return column if isinstance(column, np.ndarray) else column.to_numpy(float, na_value=np.nan)
     codes, distinct = pd.factorize(column)
     return np.append(pd.to_numeric(np.asarray(distinct, object)).astype(float), np.nan)[codes]
 

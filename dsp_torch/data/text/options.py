@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from dsp_torch.data.stage.fills import Missing, markers
+from dsp_torch.data.checks.fills import Missing, markers
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,6 @@ import pytest
 import xarray as xr
 
 from dsp_torch.data import as_field, read_field
-from dsp_torch.data.grids.netcdf import read_netcdf
 from dsp_torch.graph import Graph
 
 HOURS = {"units": "hours since 2024-05-01"}
@@ -18,7 +17,7 @@ def read(request, tmp_path):
     def write_and_read(dataset, **options):
         dataset.to_netcdf(tmp_path / "data.nc")
         if request.param == "file":
-            return read_netcdf(tmp_path / "data.nc", **options)
+            return read_field(tmp_path / "data.nc", **options)
         return as_field(xr.load_dataset(tmp_path / "data.nc"), **options)
 
     return write_and_read

@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 from scipy.sparse.csgraph import connected_components
 
-from dsp_torch.data.grids.netcdf import read_netcdf
+from dsp_torch.data import read_field
 
 MONTHS = np.arange("2016-01", "2018-01", dtype="datetime64[M]").astype("datetime64[D]")
 DAYS = ("time", MONTHS.astype(float), {"units": "days since 1970-01-01"})
@@ -21,7 +21,7 @@ def grid(lon=(150, 170, 190, 210), lat=(10, 20, 30), time=DAYS):
 def read(tmp_path):
     def write_and_read(dataset, **options):
         dataset.to_netcdf(tmp_path / "field.nc")
-        return read_netcdf(tmp_path / "field.nc", **options)
+        return read_field(tmp_path / "field.nc", **options)
 
     return write_and_read
 
@@ -193,7 +193,7 @@ def test_a_small_file_that_declares_too_much_is_refused(tmp_path, sizes):
                 axis[:] = np.linspace(0, 80, size)
         file.createVariable("sst", "f4", ("time", "lat", "lon"), chunksizes=(2, 2, 2))
     with pytest.raises(ValueError, match="more than the limit"):
-        read_netcdf(tmp_path / "huge.nc")
+        read_field(tmp_path / "huge.nc")
 
 
 @pytest.mark.parametrize(
@@ -216,8 +216,8 @@ def test_errors_name_the_cause(read, dataset, options, message):
 
 
 def test_a_missing_or_foreign_file(tmp_path):
-    with pytest.raises(ValueError, match="no such file"):
-        read_netcdf(tmp_path / "text.nc")
+    with pytest.raises(ValueError, match="neither a file"):
+        read_field(tmp_path / "text.nc")
     (tmp_path / "text.nc").write_text("not NetCDF")
     with pytest.raises(ValueError, match="cannot be read as NetCDF"):
-        read_netcdf(tmp_path / "text.nc")
+        read_field(tmp_path / "text.nc")

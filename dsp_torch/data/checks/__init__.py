@@ -1,0 +1,1 @@
+"""What cannot be right in any format: too much data, fill values, bad positions and clocks."""

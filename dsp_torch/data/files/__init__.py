@@ -1,0 +1,1 @@
+"""Finding and unpacking files, telling their format, and the formats that need little code."""

@@ -1,0 +1,1 @@
+"""A field's nodes: matching their ids, making them from positions, and keeping some of them."""

@@ -1,0 +1,1 @@
+"""A field's times: their order, a period of them, and steps of equal length."""

@@ -41,6 +41,9 @@ def as_field(
     num_nodes: int | None = None,
     neighbours: int = 6,
     seed: int = 0,
+    time_format: str | None = None,
+    crs: str | int | None = None,
+    area: Any = None,
 ) -> Field:
     """Make a field of data in memory, as `read_field` does of a file, and with the same options.
 
@@ -66,7 +69,9 @@ def as_field(
         num_nodes=num_nodes,
         neighbours=neighbours,
         seed=seed,
-        options=TextOptions(missing=missing),
+        options=TextOptions(missing=missing, time_format=time_format),
+        crs=crs,
+        area=area,
     )
     if isinstance(data, xr.DataArray):
         data = data.to_dataset(name="field" if data.name is None else data.name)

@@ -50,6 +50,9 @@ def read_field(
     date_order: str | None = None,
     missing: Sequence[str | float] = (),
     districts: str | None = None,
+    time_format: str | None = None,
+    crs: str | int | None = None,
+    area: Any = None,
 ) -> Field:
     """Read a field and its graph. Nodes that never have a value are left out, as `Field.summary` reports.
 
@@ -89,6 +92,9 @@ def read_field(
         missing: Markers of a missing value, besides the usual ones.
         districts: The column of `nodes`, or node attribute in GraphML, that names each node's district.
             By default it is `district`, if there is one.
+        time_format: How the times are written, in the codes of `strptime`, such as `"%Y.%m.%d_%H.%M"`.
+        crs: The system of projected x and y, such as `"EPSG:32633"`. They become longitude and latitude.
+        area: A box like `region`, or a polygon, to fill with a log's cells, whether it passed them or not.
     """
     if is_simulated(name := source[0] if isinstance(source, list | tuple) and len(source) == 1 else source):
         for_files: dict[str, Any] = {"nodes": nodes, "edges": edges, "distances": distances or None}
@@ -99,9 +105,11 @@ def read_field(
             "covariates": covariates or None,
             "covariate_file": covariate_file,
             "districts": districts,
+            "crs": crs,
+            "area": area,
         }
         return _simulated(str(name), num_nodes, seed, **for_files)
-    sources, options = expanded(source), TextOptions(encoding, decimal, date_order, missing)
+    sources, options = expanded(source), TextOptions(encoding, decimal, date_order, missing, time_format)
     if distances and edges is None:
         raise ValueError("distances describes the weights of an edges file, but none is given")
     if num_nodes is not None and edges is not None:
@@ -128,6 +136,8 @@ def read_field(
             layout=layout,
             header=header,
             districts=districts,
+            crs=crs,
+            area=area,
             directed=directed if edges is None else False,
         )
         # One of several files may lie wholly outside the period.

@@ -24,7 +24,7 @@ from dsp_torch.fleet.timeline import Timeline
 from dsp_torch.graph import Graph
 from dsp_torch.nn.clock import as_time
 
-TEXT_OPTIONS = ("encoding", "decimal", "date_order", "missing")
+TEXT_OPTIONS = ("encoding", "decimal", "date_order", "time_format", "missing")
 
 _DEFAULTS = {"vehicle": "", "sensor": UNKNOWN, "variable": 0, "noise_std": np.nan}
 _STRAY_SHARE, _STRAY_SPANS, _STRAY_STEPS, _STRAY_DAYS = 0.05, 5, 14, np.timedelta64(7, "D")

@@ -78,6 +78,8 @@ class Request:
     header: str | None = None
     directed: bool | None = None
     districts: str | None = None
+    crs: str | int | None = None
+    area: Any = None
 
     @classmethod
     def of(cls, graph: GraphSource, *, variable: Any, covariates: Any, every: Any, **rest: Any) -> "Request":

@@ -14,6 +14,7 @@ class TextOptions:
         decimal: `"point"` or `"comma"`: the decimal mark in 1.234 or 1,234.
         date_order: `"dmy"`, `"mdy"` or `"ymd"`: the order in 01/02/03.
         missing: Markers of a missing value, besides the usual ones.
+        time_format: How the times are written, in the codes of `strptime`.
         offsets: Gathers the offsets from UTC, in minutes, of the times that were read with these options.
     """
 
@@ -21,6 +22,7 @@ class TextOptions:
     decimal: str | None = None
     date_order: str | None = None
     missing: Missing = None
+    time_format: str | None = None
     offsets: set[int] = field(default_factory=set, compare=False)
 
     def __post_init__(self) -> None:

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from dsp_torch._wording import listed
+from dsp_torch.data.checks.ranges import parse_range
 from dsp_torch.data.nodes.region import (
     EDGE_DEGREES,
     check_region,
@@ -91,15 +92,17 @@ def _axis(
     dataset: xr.Dataset, pattern: str, dims: set[Hashable], columns: Mapping[str, str]
 ) -> xr.DataArray | None:
     found = [
-        values
+        (values.ndim, rank, values)
         for values in (dataset[name] for name in dict.fromkeys([*dataset.variables, *dataset.dims]))
         if values.dtype.kind in "fiu" and set(values.dims) <= dims and 1 <= values.ndim <= 2
         if values.name != columns.get("time")
-        for label in (values.name, values.attrs.get("standard_name"), values.attrs.get("units"))
+        for rank, label in enumerate(
+            [values.name, values.attrs.get("standard_name"), values.attrs.get("units")]
+        )
         if re.fullmatch(pattern, str(label), re.IGNORECASE)
     ]
-    # Cell bounds carry the same units, and one more dimension.
-    return min(found, key=lambda values: values.ndim, default=None)
+    # Cell bounds carry the same units, and one more dimension. So do a glider's rare fixes at the surface.
+    return min(found, key=lambda one: one[:2])[2] if found else None
 
 
 def with_station_dimension(dataset: xr.Dataset) -> xr.Dataset:
@@ -187,10 +190,15 @@ def select_levels(dataset: xr.Dataset, select: Mapping[str, Any]) -> xr.Dataset:
     """Keep these entries of each dimension, or variable along one. Unlabelled levels count from 0."""
     for name, wanted in select.items():
         axis = named(dataset, "--select", name)
-        if axis.ndim > 1:
-            raise ValueError(f"--select: {name} is not a dimension, nor a variable along one")
-        entries = pd.DataFrame({name: labels(axis).astype(str)})
-        kept = selected(entries, {name: wanted})
+        if axis.ndim > 1:  # It picks single values, which `filters_of` sees to.
+            continue
+        if (ends := parse_range(wanted)) is not None and axis.dtype.kind in "fiu":
+            values = labels(axis)
+            if not (kept := (ends[0] <= values) & (values <= ends[1])).any():
+                low, high = np.nanmin(values), np.nanmax(values)
+                raise ValueError(f"--select: {name} has nothing in that range, only {low:g} to {high:g}")
+        else:
+            kept = selected(pd.DataFrame({name: labels(axis).astype(str)}), {name: wanted})
         dataset = dataset.isel({dim: np.flatnonzero(kept) for dim in axis.dims})
     return dataset
 
@@ -199,5 +207,6 @@ def choose_one(data: xr.DataArray, dim: Hashable) -> ValueError:
     levels = labels(data[dim]).astype(str)
     return ValueError(
         f"{data.name} has {len(levels)} levels of {dim} ({listed(levels)}); choose one, as in "
-        f'--select "{dim}={levels[0]}", or if they are places give --columns node={dim} and a graph'
+        f'--select "{dim}={levels[0]}", or a range FIRST..LAST to average, '
+        f"or if they are places give --columns node={dim} and a graph"
     )

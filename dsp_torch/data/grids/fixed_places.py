@@ -1,6 +1,6 @@
 """A variable on fixed places, a grid or stations, as snapshots."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Sequence, Set
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +11,7 @@ from dsp_torch.data.checks.fills import Missing, without_fills
 from dsp_torch.data.checks.limits import check_values
 from dsp_torch.data.field import NO_EDGES, Field
 from dsp_torch.data.grids import coordinates
+from dsp_torch.data.grids.filters import Filter
 from dsp_torch.data.grids.grid import Grid
 from dsp_torch.data.grids.gridded_field import GriddedField
 from dsp_torch.data.grids.masks import blank_markers, masked_cells
@@ -33,14 +34,17 @@ def load_snapshots(
     missing: Missing,
     region: Sequence[float] | None,
     period: Sequence[str | int] | None,
+    filters: Sequence[Filter],
+    averaged: Set[Hashable],
 ) -> Field:
-    """A variable on fixed places, as a field without edges."""
+    """A variable on fixed places, as a field without edges. It is the mean along `averaged` dimensions."""
     along = clock.dims[0]
     space = axes.dims if axes else space
     levels = [dim for dim in data.dims if dim not in (along, *space) and data.sizes[dim] > 1]
     if len(levels) > 1:
         raise coordinates.choose_one(data, levels[0])
-    data = data.squeeze([dim for dim in data.dims if dim not in (along, *space, *levels)])
+    single = {dim: 0 for dim in data.dims if dim not in (along, *space, *levels)}
+    data = data.isel(single)
     picks = coordinates.crop(axes, region) if axes else {space[0]: np.arange(data.sizes[space[0]])}
     size = int(np.prod([len(index) for index in picks.values()]))
     if period is None:
@@ -49,19 +53,24 @@ def load_snapshots(
     steps, time = select_steps(clock, period, name)
     check_values(len(steps), size)
 
-    def load(level: xr.DataArray) -> np.ndarray:
-        values = _load(level, along, steps, picks)
-        blank_markers(values, level, name)
+    def load(level: dict[Hashable, int]) -> np.ndarray:
+        values = _load(data.isel(level), along, steps, picks)
+        for one in filters:
+            one.blank(values, _load(one.values.isel(single | level), along, steps, picks), name)
+        blank_markers(values, data, name)
         return without_fills(values, missing, name)  # Before the graph, since a fill may mark land.
 
     first = dict.fromkeys(levels, 0)
-    x = load(data.isel(first))
+    x = load(first)
     for dim in levels:  # ERA5 keeps final and preliminary values as two levels that never overlap.
+        count = (~np.isnan(x)).astype(x.dtype)
         for level in range(1, data.sizes[dim]):
-            more = load(data.isel({dim: level}))
-            if (~np.isnan(x) & ~np.isnan(more)).any():
+            more = load({dim: level})
+            count += ~np.isnan(more)
+            if dim not in averaged and (count > 1).any():
                 raise coordinates.choose_one(data, dim)
-            np.fmax(x, more, out=x)
+            x = np.where(np.isnan(x), more, x + np.nan_to_num(more))
+        x /= count.clip(1)
 
     dataset = dataset.isel(picks)
     needs_place = region is not None or len(space) == 2
@@ -82,7 +91,10 @@ def load_snapshots(
     nodes = Graph(
         NO_EDGES, pos=None if points is None else points[kept], node_id=ids[kept], geographic=geographic
     )
-    merged = tuple(f"levels of {dim} merged, since they never overlap" for dim in levels)
+    merged = tuple(
+        f"levels of {dim} " + ("averaged" if dim in averaged else "merged, since they never overlap")
+        for dim in levels
+    )
     units, variable = str(data.attrs.get("units", "")), str(data.name or "")
     field = Field(
         x[:, kept], nodes, time, name, units, notes=merged, variable=variable, calendar=read_calendar(clock)

@@ -1,5 +1,6 @@
 """Opening a NetCDF file, with checks of its header."""
 
+import mmap
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -19,25 +20,35 @@ def open_netcdf(path: Path) -> Iterator[xr.Dataset]:
         if not path.is_file():
             raise ValueError("no such file")
         try:
-            _check_header(path)
-            with xr.open_dataset(path, engine="netcdf4", decode_cf=False) as dataset:
-                yield dataset
+            with _opened(path) as file:
+                _check_header(file, path)
+                yield xr.open_dataset(xr.backends.NetCDF4DataStore(file), decode_cf=False)
         except (OSError, RuntimeError) as error:  # A damaged chunk raises the latter.
             raise ValueError(
                 f"cannot be read as NetCDF ({getattr(error, 'strerror', None) or error})"
             ) from None
 
 
-def _check_header(path: Path) -> None:
-    with netCDF4.Dataset(path.resolve()) as header:
-        for name, dimension in header.dimensions.items():
-            if len(dimension) > MAX_AXIS:  # xarray would load its coordinates on opening the file.
-                raise ValueError(
-                    f"{name} has {len(dimension):,} entries, more than the limit of {MAX_AXIS:,}"
-                )
-        # The library reads zeros past the end of a classic file.
-        if header.disk_format == "NETCDF3" and path.stat().st_size < (size := _classic_size(header)):
-            raise ValueError(f"cut short at {path.stat().st_size:,} of {size:,} bytes; download it again")
+@contextmanager
+def _opened(path: Path) -> Iterator[netCDF4.Dataset]:
+    with path.open("rb") as stream:
+        if stream.read(4) != b"\x89HDF":
+            with netCDF4.Dataset(path.resolve()) as file:
+                yield file
+            return
+        # HDF5 shares one handle for each file, and crashes if that is closed while, say, a notebook holds it.
+        mapped = mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
+    with mapped, netCDF4.Dataset("in-memory", memory=mapped) as file:
+        yield file
+
+
+def _check_header(header: netCDF4.Dataset, path: Path) -> None:
+    for name, dimension in header.dimensions.items():
+        if len(dimension) > MAX_AXIS:  # xarray would load its coordinates on opening the file.
+            raise ValueError(f"{name} has {len(dimension):,} entries, more than the limit of {MAX_AXIS:,}")
+    # The library reads zeros past the end of a classic file.
+    if header.disk_format == "NETCDF3" and path.stat().st_size < (size := _classic_size(header)):
+        raise ValueError(f"cut short at {path.stat().st_size:,} of {size:,} bytes; download it again")
 
 
 def _classic_size(file: netCDF4.Dataset) -> int:

@@ -10,9 +10,11 @@ import xarray as xr
 
 from dsp_torch._wording import listed
 from dsp_torch.data.checks.fills import Missing, without_fills
+from dsp_torch.data.checks.ranges import parse_range
 from dsp_torch.data.field import Field
 from dsp_torch.data.grids import coordinates
 from dsp_torch.data.grids.decoding import decoded
+from dsp_torch.data.grids.filters import filters_of
 from dsp_torch.data.grids.fixed_places import load_snapshots
 from dsp_torch.data.grids.masks import is_mask
 from dsp_torch.data.grids.time_axis import find_clock
@@ -33,6 +35,7 @@ class _Options(NamedTuple):
     region: Sequence[float] | None
     period: Sequence[str | int] | None
     has_graph: bool
+    select: Mapping[str, Any]
 
 
 def parse_dataset(
@@ -55,7 +58,7 @@ def parse_dataset(
     roles = _roles(dataset, columns)
     variable = roles.get("value", variable)
     dataset = coordinates.select_levels(without_ragged_arrays(decoded(dataset)), select or {})
-    read = partial(_read, options=_Options(name, roles, missing, region, period, has_graph))
+    read = partial(_read, options=_Options(name, roles, missing, region, period, has_graph, select or {}))
     return (read(dataset, variable) if wanted.is_plain else _several(dataset, variable, wanted, read))[0]
 
 
@@ -116,7 +119,7 @@ def _read(
     dataset: xr.Dataset, variable: str | None, options: _Options
 ) -> tuple[Field | Observations, xr.DataArray]:
     """One variable as snapshots or as a list of readings, and as the data set holds it."""
-    name, columns, missing, region, period, has_graph = options
+    name, columns, missing, region, period, has_graph, select = options
     axes = coordinates.find_axes(dataset, variable, columns)
     # A graph's nodes may be the levels of one station, such as its depths.
     one_place = not has_graph or all(values.ndim < 2 for values in dataset.data_vars.values())
@@ -137,13 +140,19 @@ def _read(
     if not clock.ndim or not {*clock.dims, *space} <= set(data.dims):
         raise ValueError(f"--columns: {data.name} lies along {list(data.dims)}, not along {clock.name}")
 
+    filters = filters_of(dataset, data, select)
+    # The levels that a range keeps are averaged.
+    ranged = {dim for key, entry in select.items() if parse_range(entry) for dim in dataset[key].dims}
     if clock.ndim > 1 or clock.dims[0] in space:
-        readings = observations(dataset, data, clock, axes, columns, name)
+        readings = observations(dataset, data, clock, axes, columns, name, filters, ranged)
         readings.rows["value"] = without_fills(readings.rows[["value"]].to_numpy(), missing, name)
         readings.rows.attrs["name"] = data.name or ""
         return replace(readings, units=_units(data)), data
     space, ids = space or _node_dimension(data, clock.dims[0]), columns.get("node")
-    return load_snapshots(dataset, data, clock, space, axes, ids, name, missing, region, period), data
+    field = load_snapshots(
+        dataset, data, clock, space, axes, ids, name, missing, region, period, filters, ranged
+    )
+    return field, data
 
 
 def _units(data: xr.DataArray) -> str:

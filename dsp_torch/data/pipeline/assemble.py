@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from dsp_torch._wording import naming
+from dsp_torch.data.checks.result import check_clock, check_field
 from dsp_torch.data.field import Field
 from dsp_torch.data.files.covariate_file import find_covariates
 from dsp_torch.data.nodes.sampling import join_nodes, sample_nodes
@@ -17,6 +18,7 @@ from dsp_torch.data.pipeline.join import joined_fields
 from dsp_torch.data.pipeline.observations import Observations, joined
 from dsp_torch.data.pipeline.repeats import one_for_each_time
 from dsp_torch.data.pipeline.request import Parsed, Request
+from dsp_torch.data.text import headings
 from dsp_torch.data.text.times import zone_name
 from dsp_torch.data.times.period import select_period
 
@@ -33,9 +35,13 @@ def assemble(parts: Sequence[Parsed], request: Request, name: str, label: str | 
     is_log = _are_logs(parts, request)
     graph = source.graph(request.neighbours) if is_log and source.given else None
     lists = [part.content for part in parts if isinstance(part.content, Observations)]
+    readings = None
     with naming(label):
         if len(lists) == len(parts):
             readings = joined(lists, [part.name for part in parts]) if lists[1:] else lists[0]
+            if headings.key(readings.rows.attrs.get("level", "")) in map(headings.key, request.select or ()):
+                readings = replace(readings, rows=readings.rows.drop(columns="level", errors="ignore"))
+            check_clock(readings.rows, request.period, name)
             field = to_field(readings, name, request.every, request.cell, graph)
         else:
             field = _joined_snapshots(parts, request, name)
@@ -66,6 +72,7 @@ def assemble(parts: Sequence[Parsed], request: Request, name: str, label: str | 
     of_nodes = source.covariates(request.covariates, field.graph.node_id)
     field, static = with_covariates(field, request.wanted, request.covariates, of_nodes, from_file or None)
 
+    check_field(field, readings)
     if graph is None:  # A log keeps the given nodes that it never passed.
         field = drop_empty_nodes(field, static.known)
     if request.region is not None:

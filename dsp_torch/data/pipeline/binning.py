@@ -9,6 +9,7 @@ from dsp_torch._wording import counted
 from dsp_torch.data.checks.fills import with_gaps, without_fills
 from dsp_torch.data.checks.fixes import drop_bad_fixes
 from dsp_torch.data.checks.limits import check_values
+from dsp_torch.data.checks.result import check_levels, check_repeated_times
 from dsp_torch.data.field import NO_EDGES, Field
 from dsp_torch.data.nodes.snapping import snap_to_graph, snap_to_grid
 from dsp_torch.data.pipeline.averages import averages, cut_off
@@ -68,6 +69,7 @@ def to_field(
     slot = step * graph.num_nodes + node
     if width:
         slot = slot * width + rows["variable"].to_numpy()
+    check_levels(rows, slot, name)
     if is_log and (wild := for_each_variable(rows, lambda values: cut_off(values, _FEWEST_TO_JUDGE))).any():
         # One that stands alone is left for the model to judge.
         wild &= np.isin(slot, slot[~wild])
@@ -107,6 +109,8 @@ def on_steps_of(field: Field, every: Every | None = None, numbers_may_repeat: bo
     dated = moments is not None and moments.dtype.kind == "M" and not np.isnat(moments).any()
     if dated or not numbers_may_repeat:
         field = one_for_each_time(field, strict=every is None)
+    if dated and field.time is not None and (twice := pd.Index(field.time).duplicated()).any():
+        check_repeated_times(field.time[twice], field.name)
     return evenly_spaced(field) if every is None else _resampled(field, every)
 
 

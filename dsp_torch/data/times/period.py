@@ -18,7 +18,9 @@ def select_period(field: Field, period: Sequence[str | int]) -> Field:
     return replace(field.steps(kept), dropped=field.dropped + note) if note else field
 
 
-def in_period(time: np.ndarray | None, period: Sequence[str | int], name: str) -> np.ndarray:
+def in_period(
+    time: np.ndarray | None, period: Sequence[str | int], name: str, allow_none: bool = False
+) -> np.ndarray:
     """Which times lie from the first to the last year, month, day or number, both included."""
     if time is None or (time.dtype.kind not in "Miuf" and not is_date(str(time[0]))):
         raise ValueError(f"period needs dates or numbered times, but {name} has none")
@@ -39,6 +41,6 @@ def in_period(time: np.ndarray | None, period: Sequence[str | int], name: str) -
         raise ValueError(
             f"period must be a first and a last time, written like {time[0]}, got {period!r}"
         ) from None
-    if not kept.any():
+    if not (kept.any() or allow_none):
         raise ValueError(f"period {list(period)} is outside the data's {min(time)} to {max(time)}")
     return kept

@@ -33,7 +33,7 @@ def check_field(field: Field, readings: Observations | None) -> None:
     if not readings.is_log and nodes >= _FEWEST_VALUES and len(field.x) > 2 and field.seen.sum() <= nodes:
         _warn(
             field.name,
-            f"each of the {nodes:,} nodes is read once, so their ids may only count rows; name the nodes with "
+            f"each of the {nodes:,} nodes is read once, so their ids may count rows; name the nodes with "
             "--columns node=NAME, or the vehicles of a log with --columns vehicle=NAME",
         )
     if readings.is_log and nodes == 1 and len(readings.rows) >= _FEWEST_VALUES:

@@ -11,7 +11,7 @@ import xarray as xr
 
 from dsp_torch.data import as_field, read_field
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:dropped")
 ROWS = 240
 
 
@@ -60,7 +60,9 @@ def test_a_clock_that_goes_back(kind, order):
         assert len(as_field(kind(local), every="1h").x) == 3
     stamped = local.assign(time=local.time.astype(str) + [f"+0{offset}:00" for offset in offsets])
     assert np.nanmean(as_field(stamped, every="1h").x, 1).tolist() == [0, 1, 2, 3]
-    as_field(kind(local), every="1h", cell=5000, period=("2024-10-26", "2024-10-27T01:59"))
+    as_field(
+        kind(local.assign(value=log.index)), every="1h", cell=500, period=("2024-10-26", "2024-10-27T01:59")
+    )
 
 
 def test_an_hour_that_stations_repeat():

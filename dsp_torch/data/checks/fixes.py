@@ -53,7 +53,8 @@ def _unplaced(log: Observations) -> np.ndarray:
         raise ValueError(
             f"row {log.rows.index[beyond.argmax()]} has longitude {east:g} and latitude {north:g}, which are "
             "not degrees; if they are swapped or in metres, say so with --columns "
-            "longitude=NAME latitude=NAME or --columns x=NAME y=NAME"
+            "longitude=NAME latitude=NAME or --columns x=NAME y=NAME. Degrees and minutes run together, "
+            "as in NMEA, are read only beside columns of N or S and E or W"
         )
     return absent | beyond
 

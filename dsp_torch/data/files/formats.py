@@ -43,6 +43,7 @@ def table_hints(request: Request, select: Any) -> TableHints:
     return TableHints(
         known=request.graph.known_ids(),
         has_graph=request.graph.given,
+        projected=request.crs is not None,
         by_position=request.cell is not None,
         layout=request.layout,
         header=request.header,

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from dsp_torch._wording import listed
 
@@ -45,6 +46,14 @@ def find_ids(names: Names, ids: Names) -> np.ndarray:
         unknown = list(dict.fromkeys(str(names[i]) for i in np.flatnonzero(found < 0).tolist()))
         raise ValueError(f"no node is named {listed(unknown)}; the nodes are {listed(ids)}")
     return found
+
+
+def one_spelling(codes: np.ndarray, names: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Coded names, of which those that look alike, as with a no-break space, are merged into the first."""
+    looks = np.array([_plain(name) if isinstance(name, str) else name for name in names], object)
+    merged = pd.factorize(looks)[0]
+    first = np.unique(merged, return_index=True)[1]
+    return (codes, names) if len(first) == len(names) else (merged[codes], names[first])
 
 
 def _plain(name: Any) -> str:

@@ -23,7 +23,7 @@ from dsp_torch.data.text.times import zone_name
 from dsp_torch.data.times.period import select_period
 
 _NO_GRAPH = {
-    "table": ". If it is a log, give --columns longitude=NAME latitude=NAME",
+    "table": ". If it is a log, give --columns longitude=NAME latitude=NAME, or their numbers from 1",
     "array": ", or add edge_index [2, edges] or pos [node, 2]",
     "netcdf": ", or name the latitude and longitude with --columns longitude=NAME latitude=NAME",
 }

@@ -11,6 +11,7 @@ from dsp_torch.data.checks.fixes import drop_bad_fixes
 from dsp_torch.data.checks.limits import check_values
 from dsp_torch.data.checks.result import check_levels, check_repeated_times
 from dsp_torch.data.field import NO_EDGES, Field
+from dsp_torch.data.nodes.ids import one_spelling
 from dsp_torch.data.nodes.snapping import snap_to_graph, snap_to_grid
 from dsp_torch.data.pipeline.averages import averages, cut_off
 from dsp_torch.data.pipeline.log import merged_log, on_steps
@@ -86,7 +87,12 @@ def to_field(
     else:
         values = averages(pd.Series(value[seen]).groupby(slot[seen], sort=False))
         averaged = f", {counted(len(read), 'reading')} averaged into {len(values):,}"
-        notes += (f"steps of {spelled(every)}{hint}{averaged if len(read) > len(values) else ''}",)
+        steps = (
+            "one step"
+            if hint and len(times) == 1 and times.dtype.kind != "M"
+            else f"steps of {spelled(every)}{hint}"
+        )
+        notes += (f"{steps}{averaged if len(read) > len(values) else ''}",)
     x.flat[values.index.to_numpy()] = values.to_numpy()
     log = None
     if is_log or "vehicle" in rows or "noise_std" in rows:
@@ -148,7 +154,7 @@ def _even_steps(time: np.ndarray, every: Every, nodes: int) -> tuple[np.ndarray,
 
 def _named_nodes(readings: Observations) -> tuple[np.ndarray, Graph]:
     """Each row's node, and the nodes in the order in which they first appear."""
-    node, node_id = pd.factorize(readings.rows["node"].to_numpy(object))
+    node, node_id = one_spelling(*pd.factorize(readings.rows["node"].to_numpy(object)))
     pos = None
     if POSITION[0] in readings.rows:
         pos = readings.rows[POSITION].groupby(node).median().to_numpy(copy=True)

@@ -2,16 +2,19 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from dsp_torch._wording import listed
-from dsp_torch.data.nodes.ids import Names
+from dsp_torch.data.nodes.ids import Names, match_ids
 from dsp_torch.data.pipeline.wanted import PLAIN, Wanted
 from dsp_torch.data.text import headings
 from dsp_torch.data.text.cells import MISSING, is_date, is_number
 from dsp_torch.data.text.split_dates import date_parts, in_full
 from dsp_torch.data.text.table import Table
+from dsp_torch.data.text.times import in_format
 
 _ROLES = {
     "time": headings.TIME,
@@ -29,6 +32,7 @@ _BOOKKEEPING = re.compile(
     r"(?i)(^|[\W_])(code|cd|no|num|poc|aqi|flag|qc|complete|obs\w*[\W_]count)($|[\W_])|fips"
 )
 _MOST_COLUMNS = 100
+_FEWEST_TO_JUDGE = 10  # In fewer rows, a true value may well stay the same.
 _CLOCK = re.compile(r"\d\d?:\d\d.*")
 
 
@@ -39,6 +43,7 @@ class TableHints:
     Attributes:
         known: The graph's ids, which tell a numeric header from data, and nodes from times.
         has_graph: Whether there are such files. If not, coordinates in the rows place the nodes.
+        projected: Whether the user has said what x and y are.
         by_position: Whether rows are to be placed by their coordinates even if they name a node.
         layout, header, select: As for `read_field`.
         columns: From `named_columns`.
@@ -47,6 +52,7 @@ class TableHints:
 
     known: Names = ()
     has_graph: bool = False
+    projected: bool = False
     by_position: bool = False
     layout: str | None = None
     header: str | None = None
@@ -69,6 +75,39 @@ def named_columns(columns: Mapping[str, Any] | None, variable: str | None) -> di
     return named
 
 
+def numbered(width: int) -> tuple[str, ...]:
+    """The headings of columns that have none."""
+    return tuple(f"column {number + 1}" for number in range(width))
+
+
+def by_heading(table: Table, hints: TableHints) -> tuple[Table, TableHints]:
+    """Put headings in place of the numbers, from 1, by which the user names columns. A heading wins."""
+    if not (hints.columns or hints.select or hints.wanted.variables):
+        return table, hints
+    header = list(table.header or numbered(table.width))
+    quantities = [table.coded(c)[1] for c, key in enumerate(table.keys) if key in headings.QUANTITY]
+
+    def heading(name: Any, *entries: Names) -> Any:
+        if not (str(name).isdecimal() and 1 <= int(name) <= table.width):
+            return name
+        if any(match_ids([name], names)[0] >= 0 for names in (header, *entries)):
+            return name
+        column = int(name) - 1
+        if not header[column] or header.count(header[column]) > 1:
+            header[column] = numbered(table.width)[column]
+        return header[column]
+
+    hints = replace(
+        hints,
+        columns={role: list(map(heading, names)) for role, names in hints.columns.items()},
+        select=hints.select and {heading(name): wanted for name, wanted in hints.select.items()},
+        wanted=hints.wanted._replace(
+            variables=tuple(heading(n, *quantities) for n in hints.wanted.variables)
+        ),
+    )
+    return table if tuple(header) == table.header else replace(table, header=tuple(header)), hints
+
+
 def with_roles(table: Table, keys: list[str], named: dict[str, list[str]]) -> list[str]:
     """`keys` as if each named column were headed by its role, and no other column suggested that role."""
     taken = {key for role in named for key in _ROLES[role]}
@@ -83,6 +122,13 @@ def with_roles(table: Table, keys: list[str], named: dict[str, list[str]]) -> li
 def dated_columns(table: Table, keys: list[str], named: dict[str, list[str]]) -> list[int]:
     """The columns that the user calls the time, or else those that hold it."""
     given = [headings.named("--columns time", name, table.header) for name in named.get("time", ())]
+    if not given and table.options.time_format:
+        for count in range(1, 7):  # The format may span neighbouring columns.
+            spans = [list(range(c, c + count)) for c in range(min(table.width, _MOST_COLUMNS) - count + 1)]
+            spans.sort(key=lambda span: not keys or keys[span[0]] not in headings.TIME)
+            texts = [" ".join(first_entry(table, c) for c in span) for span in spans]
+            if (fits := ~np.isnat(in_format(texts, table.options.time_format))).any():
+                return spans[fits.argmax()]
     return given or _time_columns(table, keys)
 
 
@@ -105,7 +151,7 @@ def value_column(table: Table, keys: list[str], others: Sequence[int]) -> int:
         unwanted = headings.PLACE + headings.COUNTER + headings.NODE + headings.TIME + headings.NOISE
         axes = (headings.coordinates(keys) or ([], False))[0]
         candidates = [c for c in others if keys[c] not in unwanted and c not in axes]
-        numeric = [c for c in candidates if is_number(_first_entry(table, c) or _any_entry(table, c))]
+        numeric = [c for c in candidates if is_number(first_entry(table, c) or _any_entry(table, c))]
         candidates = [
             c
             for c in numeric
@@ -113,6 +159,9 @@ def value_column(table: Table, keys: list[str], others: Sequence[int]) -> int:
             and not is_id(table.header[c])
             and not _BOOKKEEPING.search(table.header[c])
         ] or numeric
+        if len(candidates) > 1 and len(table.rows) >= _FEWEST_TO_JUDGE:
+            varying = [c for c in candidates if len(set(table.head[:, c])) > 1 or len(table.coded(c)[1]) > 1]
+            candidates = varying or candidates
     if not others:
         raise ValueError(f"there is no column of values beside {listed(table.header)}")
     if len(candidates) != 1:
@@ -138,12 +187,12 @@ def _time_columns(table: Table, keys: list[str]) -> list[int]:
     dated.sort(key=lambda c: (rank.get(keys[c], len(rank)), not re.search("utc|gmt", keys[c])))
     parts = list(date_parts(keys).values())
     if len(parts) > 1 and not (dated and re.match("date(?!of)|time|utc", keys[dated[0]])):
-        clocks = [c for c, name in enumerate(keys) if name == "time" and _CLOCK.match(_first_entry(table, c))]
+        clocks = [c for c, name in enumerate(keys) if name == "time" and _CLOCK.match(first_entry(table, c))]
         return parts if "hour" in date_parts(keys) else parts + clocks
     if not dated:
         return [] if named is None else [named]
     day = dated[0]
-    if named is not None and named not in dated + parts and not _CLOCK.match(_first_entry(table, named)):
+    if named is not None and named not in dated + parts and not _CLOCK.match(first_entry(table, named)):
         # Such as the day on which a station was set up, beside numbered times that are no row counter.
         steps = table.column(named).nunique()
         if table.column(day).nunique() < steps < len(table.rows) and not _is_hours(table, named, day):
@@ -151,7 +200,7 @@ def _time_columns(table: Table, keys: list[str]) -> list[int]:
     found = [day]
     if not any(re.search(r":(?!00(:00)?$)|[1-9]0?:", cell) for cell in table.head[:, day]):
         clocks = [
-            c for c in range(min(table.width, _MOST_COLUMNS)) if _CLOCK.fullmatch(_first_entry(table, c))
+            c for c in range(min(table.width, _MOST_COLUMNS)) if _CLOCK.fullmatch(first_entry(table, c))
         ]
         clocks = [
             c
@@ -169,12 +218,12 @@ def _is_hours(table: Table, column: int, day: int) -> bool:
     return table.keys[day] in headings.TIME and table.keys[column] in ("time", "zeit")
 
 
-def _first_entry(table: Table, column: int) -> str:
+def first_entry(table: Table, column: int) -> str:
     return next((cell for cell in table.head[:, column] if cell.casefold() not in MISSING), "")
 
 
 def _holds_dates(table: Table, column: int) -> bool:
-    first = _first_entry(table, column)
+    first = first_entry(table, column)
     if first.isdecimal() and re.search("(?i)dat[eu]|time", table.header[column]):
         first = in_full(table.head[:, column].tolist())[0]
     return is_date(first) and not re.fullmatch(r"\d+-\d\d?-\d{3}|\d+([./-])\d+\1\d+\1.*", first)

@@ -1,6 +1,7 @@
 """From a table with its header to a field or a list of readings, whatever its layout."""
 
 import re
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -11,9 +12,26 @@ from dsp_torch.data.checks.limits import check_values
 from dsp_torch.data.field import NO_EDGES, Field
 from dsp_torch.data.nodes.ids import Names, match_ids
 from dsp_torch.data.pipeline.observations import Observations, stacked
-from dsp_torch.data.tables.columns import TableHints, dated_columns, used_columns, with_roles
+from dsp_torch.data.tables.columns import (
+    TableHints,
+    by_heading,
+    dated_columns,
+    numbered,
+    used_columns,
+    value_column,
+    with_roles,
+)
 from dsp_torch.data.tables.layout import A_NODE, is_long, unnamed_time
-from dsp_torch.data.tables.long_table import node_column, read_log, read_long, select_rows, unnamed_node
+from dsp_torch.data.tables.long_table import (
+    node_column,
+    read_log,
+    read_long,
+    select_rows,
+    unnamed_node,
+    without_row_ids,
+)
+from dsp_torch.data.tables.positions import with_position
+from dsp_torch.data.tables.qualifiers import qualify
 from dsp_torch.data.tables.variables import split_variables
 from dsp_torch.data.text import headings
 from dsp_torch.data.text.cells import is_number, is_words
@@ -54,6 +72,8 @@ def one_channel(
 
 def read_cells(table: Table, hints: TableHints, name: str = "") -> Field | Observations:
     """Find what each column holds, and read it. `name` is the node of a table that has only one."""
+    names = hints.wanted.names
+    table, hints = with_position(*by_heading(table, hints))
     if hints.wanted.is_plain or not (table.header or hints.wanted.variables):
         return _read_variable(table, hints, name)
     parts = {}
@@ -62,7 +82,7 @@ def read_cells(table: Table, hints: TableHints, name: str = "") -> Field | Obser
         if isinstance(found, Field):  # A column for each node leaves no room for covariates.
             return _read_variable(table, hints, name)
         parts[part.number] = found, part.units
-    return stacked(parts, hints.wanted.names)
+    return stacked(parts, names)
 
 
 def _read_variable(table: Table, hints: TableHints, name: str) -> Field | Observations:
@@ -83,16 +103,19 @@ def _read_variable(table: Table, hints: TableHints, name: str) -> Field | Observ
         or (layout is None and not is_node.any() and unnamed_node(table, keys, known) is not None)
     ):
         table = select_rows(table, keys, hints.select)
-        node = None if positioned and hints.by_position else node_column(table, keys, known)
         if clock and keys and keys[clock[0]] in headings.COUNTER and table.column(clock[0]).is_unique:
             clock = []  # It counts rows.
-        if not clock and (node == 0 or (positioned and node is None) or table.width > 3):
-            raise ValueError(f"none of {listed(table.header)} is a time; name it with --columns time=NAME")
+        keys = without_row_ids(table, keys, clock, known) if positioned else keys
+        node = None if positioned and hints.by_position else node_column(table, keys, known)
+        if not clock and (node == 0 or positioned or table.width > 3):
+            return _survey(table, keys, node, hints, positioned)
         if node is not None or not positioned:
-            return read_long(table, keys, clock or [0], node, placed=not hints.has_graph)
-        return read_log(table, keys, clock)
-    if name and clock and named.keys() - {"time"} == {"value"} and not is_node.any():
-        return _one_station(select_rows(table, keys, hints.select), keys.index("value"), clock, name, known)
+            return read_long(table, keys, clock or [0], node, hints)
+        return read_log(table, keys, clock, hints)
+    if name and clock and keys and named.keys() <= {"time", "value"} and not is_node.any():
+        station = _station_in(name, known, whole_word="value" not in named)
+        if "value" in named or (station and layout is None):
+            return _one_station(select_rows(table, keys, hints.select), keys, clock, station or name, hints)
     if named.keys() - {"time"}:
         raise ValueError(
             "--variable and --columns choose columns of a long table or a log, but this table seems to have "
@@ -104,13 +127,39 @@ def _read_variable(table: Table, hints: TableHints, name: str) -> Field | Observ
     return _wide(table, keys, clock)
 
 
-def _one_station(table: Table, value: int, clock: list[int], name: str, known: Names) -> Observations:
-    """A file for each station, with a column for each quantity. Its name begins with the station's id."""
-    starts = (str(node) for node in known if re.match(rf"(?i){re.escape(str(node))}(?!\d)", name))
+def _survey(
+    table: Table, keys: list[str], node: int | None, hints: TableHints, positioned: bool
+) -> Observations:
+    """Readings without a time, as one snapshot."""
+    advice = f"none of {listed(table.header)} is a time; name it with --columns time=NAME"
+    if not (positioned if node is None else table.column(node).is_unique):
+        raise ValueError(advice)
+    readings = read_log(table, keys, [], hints) if node is None else read_long(table, keys, [], node, hints)
+    roles = {"row", *headings.NODE, *headings.PLACE, *headings.NOISE}
+    if hints.wanted.is_plain and sum(key not in roles for key in keys) > 1:  # One of them may be a time.
+        warnings.warn(f"{advice}, or else the rows are one snapshot", stacklevel=2)
+    return replace(readings, rows=readings.rows.assign(time=0), notes=(*readings.notes, "no time"))
+
+
+def _station_in(name: str, known: Names, whole_word: bool) -> str:
+    """The id that a file's name begins with, or else holds as a word."""
+    word = r"(?![^\W_])"
+    ids = [node for node in map(str, known) if node.casefold() in name.casefold()]
+    for before, after in (("^", word if whole_word else r"(?!\d)"), (r"[\W_]", word)):
+        if found := [node for node in ids if re.search(f"(?i){before}{re.escape(node)}{after}", name)]:
+            return max(found, key=len)
+    return ""
+
+
+def _one_station(
+    table: Table, keys: list[str], clock: list[int], node: str, hints: TableHints
+) -> Observations:
+    """A file for each station, with a column for each quantity."""
+    value = value_column(table, keys, [c for c in range(table.width) if c not in clock])
     rows = pd.DataFrame(
         {"time": parse_times(table, clock), "value": parse_measurements(table, [value])[:, 0]}, table.rows
     )
-    node = max(starts, key=len, default=name)
+    qualify(rows, table, value, [*clock], hints.select)
     return Observations(rows.assign(node=node), notes=used_columns(table, time=clock, value=[value]))
 
 
@@ -135,9 +184,8 @@ def _wide(table: Table, keys: list[str], clock: list[int]) -> Field:
     if not columns:
         raise ValueError("there is no column of values")
     check_values(len(table.rows), len(columns))
-    node_id = (
-        np.array([table.header[column] for column in columns], object) if keys else np.arange(len(columns))
-    )
+    headed = keys and table.header != numbered(table.width)
+    node_id = np.array([table.header[c] for c in columns], object) if headed else np.arange(len(columns))
     values = _in_time_order(
         parse_measurements(table, columns), node_id, parse_times(table, clock) if clock else None
     )

@@ -7,7 +7,7 @@ import numpy as np
 
 from dsp_torch.data.field import Field
 from dsp_torch.data.pipeline.observations import Observations
-from dsp_torch.data.tables.columns import TableHints
+from dsp_torch.data.tables.columns import TableHints, by_heading
 from dsp_torch.data.tables.contents import one_channel, read_cells
 from dsp_torch.data.tables.layout import has_header, starts_with_units
 from dsp_torch.data.text import headings
@@ -24,9 +24,10 @@ def read_field_table(path: Path, options: TextOptions, hints: TableHints) -> Fie
     """A wide table as a field without edges; a long table or a log as its readings."""
     if path.stat().st_size > _LARGE_BYTES:
         top = _read(path, options, hints, _TOP_ROWS)
-        top = top and _without_units(top)
-        if top and top.header and (table := read_rest(path, top, _fraction_columns(top, hints))):
-            return read_cells(table, hints, path.stem)
+        if top:
+            top, named = by_heading(_without_units(top), hints)
+            if top.header and (table := read_rest(path, top, _fraction_columns(top, named))):
+                return read_cells(table, named, path.stem)
     table = _read(path, options, hints)
     assert table is not None
     if table.header and _has_levels(table):
@@ -58,7 +59,7 @@ def _read(path: Path, options: TextOptions, hints: TableHints, most_rows: int | 
             options,
             table.delimiter,
         )
-    if hints.header == "yes" or (hints.header is None and has_header(table, hints.known, hints.layout)):
+    if hints.header == "yes" or (hints.header is None and has_header(table, hints)):
         table = table.with_header()
     if (short := table.lengths < table.width).any():
         raise ValueError(

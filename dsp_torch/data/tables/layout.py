@@ -3,7 +3,8 @@
 import numpy as np
 
 from dsp_torch._wording import listed
-from dsp_torch.data.nodes.ids import Names, match_ids
+from dsp_torch.data.nodes.ids import match_ids
+from dsp_torch.data.tables.columns import TableHints
 from dsp_torch.data.text import headings
 from dsp_torch.data.text.cells import is_date, is_number, is_words
 from dsp_torch.data.text.numbers import parse_numbers
@@ -13,9 +14,13 @@ _SAMPLE_ROWS = 100
 A_NODE = "<node>"  # Stands for the key of a column that is known to be a node's.
 
 
-def has_header(table: Table, known: Names, layout: str | None) -> bool:
-    first = table.first_row
-    if is_date(first[0]):
+def has_header(table: Table, hints: TableHints) -> bool:
+    first, known, layout = table.first_row, hints.known, hints.layout
+    given = [str(name) for role, names in hints.columns.items() if role != "time" for name in names]
+    by_number = given and all(name.isdecimal() and name not in first for name in given)
+    if is_date(first[0]) or (
+        any(map(is_number, first)) and (by_number or any(map(is_date, first[:_SAMPLE_ROWS])))
+    ):
         return False
     names = [cell for cell in first if is_words(cell) and cell.casefold() not in table.options.markers]
     if names:  # Unless it is only the node of a long table's first row.

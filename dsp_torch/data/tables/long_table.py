@@ -13,8 +13,10 @@ from dsp_torch._wording import counted, listed
 from dsp_torch.data.nodes.ids import Names, match_ids
 from dsp_torch.data.nodes.snapping import in_metres
 from dsp_torch.data.pipeline.observations import POSITION, Observations
-from dsp_torch.data.tables.columns import is_id, used_columns, value_column
-from dsp_torch.data.tables.row_selection import check_one_quantity, selected
+from dsp_torch.data.tables.columns import TableHints, is_id, used_columns, value_column
+from dsp_torch.data.tables.positions import warn_if_degrees
+from dsp_torch.data.tables.qualifiers import qualify
+from dsp_torch.data.tables.row_selection import check_one_quantity, selected_rows
 from dsp_torch.data.text import headings
 from dsp_torch.data.text.cells import MISSING, is_words
 from dsp_torch.data.text.numbers import parse_coordinates, parse_measurements
@@ -24,6 +26,7 @@ from dsp_torch.data.text.times import parse_times
 _NODE_OR_VEHICLE = {"id", "name", "sensor", "sensorid", "code", "label"}
 _STANDING_SCATTER = 100  # Metres.
 _RELOCATIONS = 3
+_LEAST_NEW = 0.9  # Some rows may be given twice.
 _MOST_COLUMNS = 100
 _MOST_JUDGED = 200_000  # Rows that are enough to tell a vehicle from a station.
 
@@ -31,8 +34,7 @@ _MOST_JUDGED = 200_000  # Rows that are enough to tell a vehicle from a station.
 def select_rows(table: Table, keys: list[str], select: Mapping[str, Any] | None) -> Table:
     """The rows that `select` picks. It comes before parsing, since the others may hold anything."""
     if select:
-        wanted = {headings.named("--select", name, table.header) for name in select}
-        table = table.take(selected(labels(table, sorted(wanted)), select))
+        table = table.take(selected_rows(table, select))
     chosen = {headings.key(name) for name in select or ()}
     columns = [
         keys.index(name) for name in headings.QUANTITY + headings.UNITS if name in keys and name not in chosen
@@ -46,7 +48,7 @@ def select_rows(table: Table, keys: list[str], select: Mapping[str, Any] | None)
             or keys[column].startswith("param")
             or (keys[column] not in headings.UNITS and any(kinds))
         ):
-            check_one_quantity(labels(table, [column]))
+            check_one_quantity(pd.DataFrame({table.header[column]: table.labels(column)}))
     return table
 
 
@@ -65,6 +67,19 @@ def unnamed_node(table: Table, keys: list[str], known: Names) -> int | None:
             if 1 < len(ids) < len(codes) and "type" not in keys[column] and "num" not in keys[column]:
                 return column
     return None
+
+
+def without_row_ids(table: Table, keys: list[str], clock: list[int], known: Names) -> list[str]:
+    """`keys`, in which an id that is new in every row of a log counts rows. It is no node and no vehicle."""
+
+    def counts_rows(column: int) -> bool:
+        ids = table.coded(column)[1]
+        if len(ids) < max(3, _LEAST_NEW * len(table.rows)) or (match_ids(ids[:100], known) >= 0).all():
+            return False
+        # Stations that are each read once, at one time, keep their names.
+        return any(len(table.coded(c)[1]) > 1 for c in clock) or (not clock and keys[column] == "id")
+
+    return ["row" if key in _NODE_OR_VEHICLE and counts_rows(c) else key for c, key in enumerate(keys)]
 
 
 def node_column(table: Table, keys: list[str], known: Names) -> int | None:
@@ -93,25 +108,25 @@ def node_column(table: Table, keys: list[str], known: Names) -> int | None:
 
 
 def read_long(
-    table: Table, keys: list[str], clock: list[int], node: int | None, placed: bool
+    table: Table, keys: list[str], clock: list[int], node: int | None, hints: TableHints
 ) -> Observations:
-    """Rows of time, node and value. With `placed`, any coordinates in the rows go with them."""
+    """Rows of time, node and value. Without a graph, any coordinates in the rows go with them."""
     others = [column for column in range(table.width) if column not in clock]
     if node in clock or len(others) < 2:
         raise ValueError(f"a long table needs columns of time, node and value, got {listed(table.header)}")
     node = others[0] if node is None else node
     value = value_column(table, keys, [column for column in others if column != node])
-    rows = pd.DataFrame(
-        {"time": parse_times(table, clock), "value": parse_measurements(table, [value])[:, 0]}, table.rows
-    )
+    time = parse_times(table, clock) if clock else 0
+    rows = pd.DataFrame({"time": time, "value": parse_measurements(table, [value])[:, 0]}, table.rows)
     rows["node"] = table.names(node)
     rows.attrs["name"] = table.header[value] if table.header else ""
-    axes, geographic = (headings.coordinates(keys) if placed else None) or ([], False)
+    axes, geographic = (headings.coordinates(keys) if not hints.has_graph else None) or ([], False)
     if axes:
-        rows[POSITION] = parse_coordinates(table, axes)
+        rows[POSITION] = _points(table, axes, geographic, hints)
     roles = [key if column not in (*clock, node, value) else "" for column, key in enumerate(keys)]
     if vehicle := [roles.index(key) for key in headings.VEHICLE if key in roles][:1]:
         rows["vehicle"] = table.labels(vehicle[0])
+    qualify(rows, table, value, [*clock, node, *axes], hints.select)
     notes = used_columns(table, time=clock, node=[node], position=axes, value=[value], vehicle=vehicle)
     readings = Observations(rows, geographic, notes)
     try:
@@ -121,11 +136,14 @@ def read_long(
         return readings
 
 
-def read_log(table: Table, keys: list[str], clock: list[int]) -> Observations:
+def read_log(table: Table, keys: list[str], clock: list[int], hints: TableHints) -> Observations:
     """Rows of position and value, with any time, vehicle and noise."""
     axes, geographic = headings.coordinates(keys) or ([], False)
     vehicle = headings.find(keys, headings.VEHICLE + headings.NODE)
-    value = value_column(table, keys, [c for c in range(table.width) if c not in (*clock, *axes, vehicle)])
+    others = [
+        c for c, key in enumerate(keys) if c not in (*clock, *axes, vehicle) and key not in ("row", "index")
+    ]
+    value = value_column(table, keys, others)
 
     dropped: tuple[str, ...] = ()
     if clock:
@@ -144,13 +162,14 @@ def read_log(table: Table, keys: list[str], clock: list[int]) -> Observations:
         if undated.any():
             table, dropped = table.take(~undated), (f"{counted(int(undated.sum()), 'row')} with no time",)
             time = parse_times(table, clock)
-    rows = pd.DataFrame(parse_coordinates(table, axes), table.rows, POSITION)
+    rows = pd.DataFrame(_points(table, axes, geographic, hints), table.rows, POSITION)
     rows["value"] = parse_measurements(table, [value])[:, 0]
     if clock:
         rows["time"] = time
     if vehicle is not None:
         rows["vehicle"] = table.labels(vehicle)
     rows.attrs["name"] = table.header[value]
+    qualify(rows, table, value, [*clock, *axes, vehicle], hints.select)
     notes = used_columns(table, time=clock, position=axes, value=[value], vehicle=[vehicle])
     return with_noise(Observations(rows, geographic, notes, dropped), table, keys)
 
@@ -165,8 +184,11 @@ def with_noise(readings: Observations, table: Table, keys: list[str]) -> Observa
     return replace(readings, rows=readings.rows.assign(noise_std=noise))
 
 
-def labels(table: Table, columns: list[int]) -> pd.DataFrame:
-    return pd.DataFrame({table.header[column]: table.labels(column) for column in columns})
+def _points(table: Table, axes: list[int], geographic: bool, hints: TableHints) -> np.ndarray:
+    points = parse_coordinates(table, axes)
+    if not (geographic or hints.projected or "x" in hints.columns):
+        warn_if_degrees(table, axes, points)
+    return points
 
 
 def _moves(ids: np.ndarray, points: np.ndarray, geographic: bool) -> bool:

@@ -15,8 +15,10 @@ from dsp_torch.data.nodes.ids import find_ids, match_ids
 from dsp_torch.data.nodes.snapping import snap_to_graph
 from dsp_torch.data.pipeline.observations import Observations, for_each_variable, stacked
 from dsp_torch.data.pipeline.wanted import parse_wanted
-from dsp_torch.data.tables.columns import TableHints, dated_columns, named_columns, with_roles
+from dsp_torch.data.tables.columns import TableHints, by_heading, dated_columns, named_columns, with_roles
 from dsp_torch.data.tables.long_table import node_column, read_log, select_rows, with_noise
+from dsp_torch.data.tables.positions import with_position
+from dsp_torch.data.tables.qualifiers import qualify
 from dsp_torch.data.tables.variables import quantity_column, split_variables
 from dsp_torch.data.text import headings
 from dsp_torch.data.text.cells import is_words
@@ -50,7 +52,13 @@ def read_readings(
     one, wanted = parse_wanted(variable)
     options, hints = (
         TextOptions(**text_options),
-        TableHints(select=select, columns=named_columns(columns, one)),
+        TableHints(
+            graph.node_id,
+            projected=not graph.geographic,
+            select=select,
+            columns=named_columns(columns, one),
+            wanted=wanted,
+        ),
     )
     with naming(path):
         table = read_table(Path(path).expanduser(), options, _is_header, graph.node_id)
@@ -59,12 +67,13 @@ def read_readings(
         titled = _is_header(keys) and headings.find(keys, headings.VALUE) is not None
         if titled or ((match_ids(first, graph.node_id) < 0).all() and all(is_words(c) for c in first if c)):
             table = table.with_header()
+        table, hints = with_position(*by_heading(table, hints))
 
         if wanted.is_plain:
             readings = _read_variable(table, hints, graph)
             names = [readings.rows.attrs["name"]]
         else:
-            parts = list(split_variables(table, wanted.variables, hints))
+            parts = list(split_variables(table, hints.wanted.variables, hints))
             found = {
                 part.number: (_read_variable(part.table, part.hints, graph), part.units) for part in parts
             }
@@ -82,9 +91,9 @@ def _read_variable(table: Table, hints: TableHints, graph: Graph) -> Observation
     table = select_rows(table, keys, hints.select)
     clock = dated_columns(table, keys, hints.columns)
     if headings.coordinates(keys) is None or _names_nodes(table, keys, graph):
-        readings = _by_node(table, keys, clock, graph)
+        readings = _by_node(table, keys, clock, graph, hints)
     else:
-        readings = read_log(table, keys, clock if (table.cells[:, clock] != "").any() else [])
+        readings = read_log(table, keys, clock if (table.cells[:, clock] != "").any() else [], hints)
     if (quantity := quantity_column(table)) is not None and len(entries := table.coded(quantity)[1]) == 1:
         readings.rows.attrs["name"] = entries[0] if is_words(entries[0]) else readings.rows.attrs["name"]
     return readings
@@ -135,7 +144,9 @@ def _names_nodes(table: Table, keys: list[str], graph: Graph) -> bool:
     return not numbered and bool((match_ids(ids, graph.node_id) >= 0).any())
 
 
-def _by_node(table: Table, keys: list[str], clock: list[int], graph: Graph) -> Observations:
+def _by_node(
+    table: Table, keys: list[str], clock: list[int], graph: Graph, hints: TableHints
+) -> Observations:
     node, value = _node_and_value(table, keys, clock, graph)
     rows = pd.DataFrame({"node": find_ids(table.names(node), graph.node_id)}, table.rows)
     rows["value"] = parse_measurements(table, [value])[:, 0]
@@ -146,6 +157,7 @@ def _by_node(table: Table, keys: list[str], clock: list[int], graph: Graph) -> O
     if (time := _times(table, clock)) is not None:
         rows["time"] = time
     rows.attrs["name"] = table.header[value] if table.header else ""
+    qualify(rows, table, value, [*clock, node], hints.select)
     return with_noise(Observations(rows), table, keys)
 
 

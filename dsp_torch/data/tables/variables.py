@@ -9,8 +9,7 @@ import numpy as np
 from dsp_torch._wording import listed
 from dsp_torch.data.nodes.ids import match_ids
 from dsp_torch.data.tables.columns import TableHints
-from dsp_torch.data.tables.long_table import labels
-from dsp_torch.data.tables.row_selection import selected
+from dsp_torch.data.tables.row_selection import selected_rows
 from dsp_torch.data.text import headings
 from dsp_torch.data.text.table import Table
 
@@ -55,7 +54,7 @@ def split_variables(
             part = replace(part, header=(*part.header[:-1], heading))
             select = {k: v for k, v in chosen.items() if match_ids([k], part.header)[0] >= 0}
             if select != (hints.select or {}):
-                part = part.take(_selected(table, hints))
+                part = part.take(selected_rows(table, hints.select or {}))
             yield Part(
                 number, part, replace(hints, columns=hints.columns | {"value": [heading]}, select=select)
             )
@@ -73,10 +72,3 @@ def quantity_column(table: Table) -> int | None:
 
 def _columns(table: Table, columns: Sequence[int]) -> Table:
     return replace(table.take(slice(None), columns), header=tuple(table.header[c] for c in columns))
-
-
-def _selected(table: Table, hints: TableHints) -> np.ndarray:
-    select = hints.select or {}
-    return selected(
-        labels(table, [headings.named("--select", name, table.header) for name in select]), select
-    )

@@ -20,6 +20,7 @@ from dsp_torch.data.text.options import TextOptions
 from dsp_torch.data.text.table import TEXT, Table, columns_of, extent, trimmed
 
 _DELIMITERS = "\t;|,"  # In a tie the comma loses, since it may be a decimal mark.
+_CLOSING = re.compile(r"(?i) |^\W*(eof|end(.?(of.?)?(data|file))?)?\W*$")
 _SAMPLE_LINES = 200
 _HEADER_CELLS = 1000
 _SAMPLE_CHARACTERS = 2**22
@@ -64,7 +65,10 @@ def read_table(
         if len(above) > 1 and all(map(is_words, above)) and is_header([key(cell) for cell in above]):
             start -= any(map(is_number, top[start]))  # A header that is too short for its rows is no title.
     stop = len(table.cells)
-    while extent(last := table.cells[stop - 1].tolist()) == 1 and " " in last[0] and is_remark(last):
+    while extent(last := table.cells[stop - 1].tolist()) == 1 and is_remark(last):
+        # One word may be what is left of a row that was cut short.
+        if not (_CLOSING.search(last[0]) or (last[0].isalpha() and not is_words(table.cells[stop - 2, 0]))):
+            break
         stop -= 1
     table = table.take(slice(start, stop))
     used = np.flatnonzero((table.cells != "").any(axis=0))

@@ -26,6 +26,7 @@ PLACE = (*LONGITUDE, *LATITUDE, *X, *Y, "z")
 VEHICLE = (
     *("vehicle", "vehicleid", "deviceid", "device", "busid", "bus", "carid", "car", "taxiid", "taxi", "van"),
     *("truck", "bike", "drone", "robot", "boat", "ship", "vessel", "mmsi", "platform", "trackid", "unitid"),
+    *("tracker", "trackerid"),
 )
 NOISE = ("noisestd",)
 RECEIVER = (
@@ -64,7 +65,9 @@ def named(flag: str, name: str, header: Sequence[str]) -> int:
     column = int(match_ids([name], header)[0])
     if column < 0:
         there = f"the columns are {', '.join(map(repr, header[:40]))}" if header else "there is no header"
-        raise ValueError(f"{flag}: no single column is named {name!r}; {there}")
+        raise ValueError(
+            f"{flag}: no single column is named {name!r}; {there}. A column's number, from 1, serves too"
+        )
     return column
 
 

@@ -1,8 +1,10 @@
 """Numbers as people write them: either decimal mark, digit groups, and markers for a missing value."""
 
 import re
+import warnings
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,10 +12,12 @@ import pandas as pd
 
 from dsp_torch.data.checks.fills import marked_numbers
 from dsp_torch.data.text.cells import MISSING
+from dsp_torch.data.text.headings import X, key
 from dsp_torch.data.text.table import Table, is_text
 
 _BLOCK_CELLS = 5_000_000
 _GROUP_GAP = re.compile(r"(?<=\d)[\s'’](?=\d{3}(?!\d))")
+_CODED = re.compile(r"[+\-\d]\d{4,},\w")
 _PART = r"(\d+(?:\.\d+)?)"
 _DEGREES = rf"^([-+NSEW])? ?{_PART}(?:[°º: ]+{_PART}(?:['′’: ]+{_PART})?)?[°º'′’\"″” ]*([NSEW])?$"
 _SPELLINGS = [
@@ -84,6 +88,11 @@ def parse_coordinates(table: Table, columns: Sequence[int]) -> np.ndarray:
     if not any(
         re.search(r"(?i)[°º:]|^[nsew] ?\d|\d\W*[nsew]$", cell) for cell in table.head[:, columns].flat
     ):
+        in_metres = not table.header or key(table.header[columns[0]]) in X
+        if not (in_metres or any("," in cell for cell in table.head[:, columns].flat)):
+            table = replace(
+                table, options=replace(table.options, decimal="point")
+            )  # Degrees have no thousands.
         return parse_numbers(table, columns)
     degrees = []
     for column in columns:
@@ -103,13 +112,32 @@ def parse_coordinates(table: Table, columns: Sequence[int]) -> np.ndarray:
 
 def parse_measurements(table: Table, columns: Sequence[int] | np.ndarray) -> np.ndarray:
     """As `parse_numbers`, but the user's markers of a gap become NaN, and infinity is an error."""
-    values = parse_numbers(table, columns)
+    values = parse_numbers(_without_codes(table, columns[0]) if len(columns) == 1 else table, columns)
     if markers := marked_numbers(table.options.missing):
         values[np.isin(values, markers)] = np.nan
     if np.isinf(values).any():
         row, column = np.argwhere(np.isinf(values))[0]
         raise ValueError(f"{table.place(row, columns[column])} is infinite; leave a missing value empty")
     return values
+
+
+def _without_codes(table: Table, column: int) -> Table:
+    """NOAA writes +0215,1 for 215 with the quality code 1, in files whose other numbers have points."""
+    cells = [cell for cell in table.head[:, column] if cell]
+    if table.options.decimal == "comma" or not (cells and all(map(_CODED.fullmatch, cells))):
+        return table
+    if table.delimiter != "," or not any(
+        re.fullmatch(r"-?\d+\.\d+|[+-]0\d+,\w", cell) for cell in table.head.flat
+    ):
+        return table
+    warnings.warn(
+        f"values such as {cells[0]!r} are read as {int(cells[0][:-2])}, without the quality code after the "
+        "comma, and may be in tenths; if the comma is a decimal mark, give --decimal comma",
+        stacklevel=2,
+    )
+    codes, texts = table.coded(column)
+    plain = np.array([text[:-2] if _CODED.fullmatch(text) else text for text in texts], object)[codes]
+    return replace(table, columns=(*table.columns[:column], plain, *table.columns[column + 1 :]))
 
 
 def _both_readings(cells: np.ndarray, missing: frozenset[str]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

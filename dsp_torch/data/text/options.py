@@ -1,8 +1,11 @@
 """The options that settle what a text file leaves open."""
 
+import re
 from dataclasses import dataclass, field
 
 from dsp_torch.data.checks.fills import Missing, markers
+
+_TIME_FORMAT = r"(?!.*(%\w).*\1)([^%]*%[aAbBcdfGHIjmMpSuUVwWxXyYzZ%])+[^%]*"  # No code may come twice.
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,10 @@ class TextOptions:
     def __post_init__(self) -> None:
         check_choice("decimal", self.decimal, "point", "comma")
         check_choice("date_order", self.date_order, "dmy", "mdy", "ymd")
+        if self.time_format is not None and not re.fullmatch(_TIME_FORMAT, str(self.time_format)):
+            raise ValueError(
+                f"time_format takes the codes of strptime, as in %Y.%m.%d_%H.%M, got {self.time_format!r}"
+            )
         try:
             "".encode(self.encoding or "utf-8")
         except LookupError:

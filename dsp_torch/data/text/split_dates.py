@@ -60,15 +60,21 @@ def date_parts(keys: list[str]) -> dict[str, int]:
     return found
 
 
+def distinct_rows(table: Table, columns: list[int]) -> tuple[np.ndarray, list[list[str]]]:
+    """Each row's index into the distinct combinations of these columns' cells, and those combinations."""
+    codes = table.coded(columns[0])[0]
+    for column in columns[1:]:
+        more, entries = table.coded(column)
+        codes = pd.factorize(codes * len(entries) + more)[0]
+    return codes, table.take(np.unique(codes, return_index=True)[1], columns).cells.tolist()
+
+
 def joined_texts(table: Table, columns: list[int]) -> tuple[np.ndarray, list[str]]:
     """Each row's index into the distinct times, and those times, each written as one text."""
     codes, texts = table.coded(columns[0])
     if not columns[1:]:
         return codes, texts.tolist()
-    for column in columns[1:]:
-        more, entries = table.coded(column)
-        codes = pd.factorize(codes * len(entries) + more)[0]
-    rows = table.take(np.unique(codes, return_index=True)[1], columns).cells.tolist()
+    codes, rows = distinct_rows(table, columns)
     keys = [table.keys[column] for column in columns]
     days = in_full([row[0].removesuffix(" 00:00:00") for row in rows])
     if is_date(days[0]):

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dsp_torch.data.nodes.ids import one_spelling
 from dsp_torch.data.text.cells import is_words
 from dsp_torch.data.text.headings import key
 from dsp_torch.data.text.options import TextOptions
@@ -76,7 +77,7 @@ class Table:
         return self._coded[column]
 
     def labels(self, column: int) -> pd.Categorical:
-        return pd.Categorical.from_codes(*self.coded(column))
+        return pd.Categorical.from_codes(*one_spelling(*self.coded(column)))
 
     def take(self, rows: Any, columns: Any = slice(None)) -> "Table":
         chosen = tuple(self.columns[column][rows] for column in np.arange(self.width)[columns])
@@ -117,7 +118,13 @@ def columns_of(frame: pd.DataFrame) -> tuple[Any, ...]:
     kinds = set(frame.dtypes)
     if len(kinds) == 1 and isinstance(kinds.pop(), np.dtype):  # Much quicker for a column for each node.
         return tuple(frame.to_numpy().T)
-    return tuple(x.to_numpy() if isinstance(x.dtype, np.dtype) else x.array for _, x in frame.items())
+    columns = (
+        x.array.__arrow_array__().to_pandas()
+        if isinstance(x.dtype, pd.ArrowDtype) and x.dtype.kind not in "biuf"
+        else x
+        for _, x in frame.items()
+    )
+    return tuple(x.to_numpy() if isinstance(x.dtype, np.dtype) else x.array for x in columns)
 
 
 def is_text(column: Any) -> bool:

@@ -5,13 +5,14 @@ import warnings
 from contextlib import suppress
 from dataclasses import replace
 from datetime import date
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dsp_torch.data.text.cells import MISSING, is_date, is_number
 from dsp_torch.data.text.numbers import parse_numbers
-from dsp_torch.data.text.split_dates import date_parts, full_years, in_full, joined_texts
+from dsp_torch.data.text.split_dates import date_parts, distinct_rows, full_years, in_full, joined_texts
 from dsp_torch.data.text.table import Table
 
 _THREE_NUMBERS = re.compile(r"(\d{1,4})([./-]) ?(\d\d?)\2 ?(\d{1,4})(?:\.|,)?(\D.*)?")
@@ -20,6 +21,8 @@ _ZONE = re.compile(r":\d\d.*(z|utc|gmt|[+-]\d\d?(:?\d\d)?)$", re.IGNORECASE)
 
 def parse_times(table: Table, columns: list[int]) -> np.ndarray:
     """A time for each row: `datetime64` (in UTC if a zone is given), a number, or else the text."""
+    if table.options.time_format and (ready := _formatted(table, columns)) is not None:
+        return ready
     if len(columns) == 1 and (ready := _typed(table, columns[0])) is not None:
         return ready
     codes, texts = joined_texts(table, columns)
@@ -55,9 +58,41 @@ def parse_times(table: Table, columns: list[int]) -> np.ndarray:
         raise ValueError(f"{quote(zoned.index(False))}, without the time zone that other rows have; add it")
     dates = _to_dates(_year_first(full, table.options.date_order))
     if (bad := np.isnat(dates) | ~np.array(dated)).any():
-        raise ValueError(f"{quote(int(bad.argmax()))}, which is not a date; write it like 2024-01-31 18:00")
+        raise ValueError(
+            f"{quote(int(bad.argmax()))}, which is not a date; write it like 2024-01-31 18:00, "
+            "or say how it is written, as in --time-format %Y.%m.%d_%H.%M.%S"
+        )
     zones = {found[1] for text in full if (found := _ZONE.search(text))}
     table.options.offsets.update(map(_minutes, zones))
+    return _coarsest(dates)[codes]
+
+
+def in_format(texts: Any, time_format: str | None) -> np.ndarray:
+    """The dates, in UTC if they have a zone, with NaT for a text that is written otherwise."""
+    return pd.to_datetime(texts, format=time_format, utc=True, errors="coerce").tz_localize(None).to_numpy()
+
+
+def _formatted(table: Table, columns: list[int]) -> np.ndarray | None:
+    """The times as `time_format` reads them. Another file of the same call may have ISO 8601 instead."""
+    if table.column(columns[0]).dtype.kind == "M":
+        return None
+    codes, rows = distinct_rows(table, columns)
+    texts, time_format = list(map(" ".join, rows)), table.options.time_format
+    dates = in_format(texts, time_format)
+    if (
+        (bad := np.isnat(dates)).all()
+        and not np.isnat(in_format(texts[:1], "ISO8601")[0])
+        and "-" in texts[0]
+    ):
+        return None
+    if bad.any():
+        place = table.place(int((codes == bad.argmax()).argmax()), columns[0])
+        raise ValueError(
+            f"{place} holds {texts[bad.argmax()][:60]!r}, which does not fit --time-format {time_format}"
+        )
+    if "%z" in str(time_format).lower():
+        zones = {found[0] if (found := re.search(r"[+-]\d\d:?\d\d(?!.*\d)", text)) else "" for text in texts}
+        table.options.offsets.update(map(_minutes, zones))
     return _coarsest(dates)[codes]
 
 

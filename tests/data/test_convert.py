@@ -91,7 +91,7 @@ def test_the_callers_data_is_left_as_it_was():
         (WIDE.assign(b="wet"), GRAPH, "'b' holds 'wet'"),
         (WIDE.assign(b=np.inf), GRAPH, "infinite"),
         (ARRAY.isel(site=[0, 0, 1]), GRAPH, "'c' more than once"),
-        (LONG.assign(snow=1.0), GRAPH, "one of 'rain', 'snow'"),
+        (LONG.assign(snow=LONG.rain + 1), GRAPH, "one of 'rain', 'snow'"),
         (LONG.drop(columns="time"), GRAPH, "--columns time=NAME"),
         (WIDE, None, "give it a graph"),
         (ARRAY, None, "give it a graph"),

@@ -155,7 +155,7 @@ def test_every_resamples_snapshots(file):
         (LOG, {"columns": {"when": "time"}}, "no role 'when'"),
         (LOG, {"select": {"pm": "7"}}, "has no '7'"),
         (LOG.replace(",50.", ",5550."), {}, "not degrees"),
-        ("lat,lon,pm\n50.5,8.5,1\n", {}, "--columns time=NAME"),
+        ("station,pm\na,1\na,2\n", {}, "--columns time=NAME"),
         ("time,lat,lon,pm,no2\n2024-01-01,50,8,1,2\n", {}, "--variable: one of 'pm', 'no2'"),
         ("time,lat,lon,pm\n2024-01-01,0,0,1\n", {}, "no reading is left.*at 0, 0"),
     ],

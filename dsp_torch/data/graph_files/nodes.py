@@ -10,6 +10,8 @@ import pandas as pd
 from dsp_torch._wording import listed
 from dsp_torch.data.checks.fills import without_fills
 from dsp_torch.data.nodes.ids import match_ids
+from dsp_torch.data.tables.columns import TableHints
+from dsp_torch.data.tables.positions import with_position
 from dsp_torch.data.text import headings
 from dsp_torch.data.text.delimited import read_table
 from dsp_torch.data.text.numbers import parse_coordinates, parse_measurements
@@ -38,15 +40,16 @@ class Nodes(NamedTuple):
 def read_nodes(path: Path, options: TextOptions) -> Nodes:
     """Read ids with longitude and latitude, or x and y, in columns of any order."""
     table = read_table(path, options, lambda keys: headings.coordinates(keys) is not None)
-    keys = [headings.key(name) for name in table.first_row]
+    header, row = table.first_row, table.rows[0]
+    table = with_position(table.with_header(), TableHints())[0]
+    keys = table.keys
     found = headings.coordinates(keys)
     if found is None:
         raise ValueError(
             f"the header must name columns id, longitude and latitude, or id, x and y; "
-            f"row {table.rows[0]} has {listed(table.first_row)}"
+            f"row {row} has {listed(header)}"
         )
     axes, geographic = found
-    table = table.with_header()
     table = table.take(~pd.DataFrame(table.cells.astype(object)).duplicated().to_numpy())
 
     others = [column for column in range(table.width) if column not in axes]

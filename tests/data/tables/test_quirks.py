@@ -2,12 +2,13 @@
 
 import re
 import shlex
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from dsp_torch.cli.main import main
+from dsp_torch.cli import main
 from dsp_torch.data import read_field
 from dsp_torch.data.checks.ranges import parse_range
 from dsp_torch.data.tables import field_file
@@ -28,6 +29,7 @@ LOG = pd.DataFrame(
         "pm": (12 + np.sin(3 * LAP)).round(2),
     }
 )
+POINTS = LOG[["lon", "lat"]].to_numpy().tolist()
 STATIONS = "id,lat,lon\n101,10.0,20.0\n102,10.1,20.1\n"
 
 
@@ -37,7 +39,7 @@ def in_scratch_folder(tmp_path, monkeypatch):
 
 
 def saved(content, name="log.csv", **options):
-    with open(name, "w", encoding="utf-8", newline="") as file:
+    with Path(name).open("w", encoding="utf-8", newline="") as file:
         file.write(content if isinstance(content, str) else content.to_csv(index=False, **options))
     return name
 
@@ -80,11 +82,11 @@ def nmea(degrees):
 @pytest.mark.parametrize(
     "position",
     [
-        {"geometry": [f"POINT ({x} {y})" for x, y in zip(LOG.lon, LOG.lat)]},
-        {"geom": [f"SRID=4326;Point Z({x} {y} 3)" for x, y in zip(LOG.lon, LOG.lat)]},
-        {"Location": [f"({y}, {x})" for x, y in zip(LOG.lon, LOG.lat)]},
-        {"coordinates": [f"[{x},{y}]" for x, y in zip(LOG.lon, LOG.lat)]},
-        {"lon_lat": [f"{x} {y}" for x, y in zip(LOG.lon, LOG.lat)]},
+        {"geometry": [f"POINT ({x} {y})" for x, y in POINTS]},
+        {"geom": [f"SRID=4326;Point Z({x} {y} 3)" for x, y in POINTS]},
+        {"Location": [f"({y}, {x})" for x, y in POINTS]},
+        {"coordinates": [f"[{x},{y}]" for x, y in POINTS]},
+        {"lon_lat": [f"{x} {y}" for x, y in POINTS]},
         {"lat": -LOG.lat, "a": "S", "lon": -LOG.lon, "b": "W"},
         {"lat": -LOG.lat, "lon": -LOG.lon, "lat_dir": "South", "lon_dir": "West"},
         {"lat": nmea(LOG.lat), "N/S": "S", "lon": nmea(LOG.lon), "E/W": "W"},
@@ -97,7 +99,7 @@ def test_spellings_of_a_position(position):
 
 
 def test_the_order_of_a_pair_is_that_in_which_it_is_named():
-    saved(LOG[["time", "pm"]].assign(where=[f"{x}, {y}" for x, y in zip(LOG.lon, LOG.lat)]))
+    saved(LOG[["time", "pm"]].assign(where=[f"{x}, {y}" for x, y in POINTS]))
     assert_same(read_field("log.csv", columns={"longitude": "where", "latitude": "where"}, **GRID))
 
 

@@ -41,6 +41,7 @@ class Field:
         zone: The offset that the source's times were written with, such as `+01:00`; `UTC` if that was zero
             or varied; and empty if they had none. With a zone, `time` is in UTC.
         districts: Each node's district as text, `[N]`, if the node table names any; `""` for none.
+        cell_size: The width and height of a log's cells, in the coordinates of `graph.pos`, if it has cells.
     """
 
     x: np.ndarray
@@ -62,6 +63,7 @@ class Field:
     calendar: str = "standard"
     zone: str = ""
     districts: np.ndarray | None = None
+    cell_size: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         if self.x.ndim == 3 and not self.variables:

@@ -57,7 +57,7 @@ def read_field(
     """Read a field and its graph. Nodes that never have a value are left out, as `Field.summary` reports.
 
     A log, whose rows have a time, a position and a value, is cut into steps and put on a grid. With
-    `nodes` or `edges` its positions snap to the nearest node instead, and every node is kept.
+    `nodes` or `edges` its positions snap to the nearest street or node instead, and every node is kept.
 
     Args:
         source: A CSV, TSV, NetCDF, `.npz`, Parquet or Excel file, which may be in gzip or zip, or the name

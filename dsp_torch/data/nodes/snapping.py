@@ -1,21 +1,25 @@
-"""From positions to nodes: the cells of a grid, or the nearest nodes of a graph."""
+"""From positions to nodes: the cells of a grid, or the nodes of a graph."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy
 
 from dsp_torch.data.field import NO_EDGES
+from dsp_torch.data.nodes.area import Patch, covers, parse_area
 from dsp_torch.data.nodes.place_names import place_names
 from dsp_torch.data.pipeline.observations import Observations
 from dsp_torch.data.times.steps import round_numbers
 from dsp_torch.graph import Graph
-from dsp_torch.graph.points import EARTH_RADIUS, on_unit_sphere
+from dsp_torch.graph.points import EARTH_RADIUS, distances_between, on_unit_sphere
 
 _SMALLEST_CELL = 20.0  # Metres; a finer grid would map the receiver's scatter.
 _FEWEST_CELLS, _MOST_CELLS = 20, 2_000
 _ROWS_PER_CELL = 10
+_MOST_FILLED = 1_000_000
+_MARKS_PER_STREET, _FEWEST_MARKS, _MOST_MARKS = 32, 2**14, 2**21
 
 
 def in_metres(points: np.ndarray, geographic: bool) -> np.ndarray:
@@ -23,23 +27,53 @@ def in_metres(points: np.ndarray, geographic: bool) -> np.ndarray:
     return EARTH_RADIUS * on_unit_sphere(points) if geographic else points
 
 
-def snap_to_grid(log: Observations, cell: float | None) -> tuple[Observations, Graph]:
-    """Give each row a `node`, and return the nodes, without edges: the cells that hold a reading."""
-    points, geographic = log.points, log.geographic
-    if cell is None and _revisits_fixed_places(points[log.typical], geographic):
+def snap_to_grid(
+    log: Observations, cell: float | None, area: Any = None
+) -> tuple[Observations, Graph, tuple[float, float] | None]:
+    """Give each row a `node`, and return the nodes, without edges, and the size of any cells.
+
+    The nodes are the cells that hold a reading, and those whose centres lie in the `area`.
+    """
+    geographic, patches, size = log.geographic, [], None
+    if area is not None:
+        patches = parse_area(area, geographic)
+        if not (covered := covers(patches, log.points, geographic)).any():
+            (west, south), (east, north) = log.points.min(axis=0) - 1e-6, log.points.max(axis=0) + 1e-6
+            raise ValueError(
+                f"no reading lies in the area; the log covers --area {south:f} {north:f} {west:f} {east:f}, "
+                "and a polygon's corners have the longitude or x first"
+            )
+        log = log.without(~covered, "outside the area")
+    points = log.points
+    if cell is None and not patches and _revisits_fixed_places(points[log.typical], geographic):
         note = "a node at each distinct position"
     else:
-        size = cell or _default_cell(points[log.typical], geographic)
+        unit = _unit_cell(points, geographic)
+        side = cell or max(
+            _default_cell(points[log.typical], geographic), _side_to_fill(patches, unit, _MOST_CELLS)
+        )
+        if (count := _count(patches, side * unit)) > _MOST_FILLED + len(patches):
+            raise ValueError(
+                f"the area spans {count:,.0f} cells, more than the limit of {_MOST_FILLED:,}; "
+                f"give a smaller area, or at least --cell {_side_to_fill(patches, unit, _MOST_FILLED):g}"
+            )
+        size = side * unit
         points = _cell_centres(points, size, geographic)
-        note = f"cells of {size:g}{' m' if geographic else ''}" + ("" if cell else " (set with --cell)")
+        if patches:
+            points = np.concatenate([points, *(_filling(patch, size, geographic) for patch in patches)])
+        note = f"cells of {side:g}{' m' if geographic else ''}" + ("" if cell else " (set with --cell)")
     node, pos = _distinct(points)
     names = place_names(pos.round(5), geographic, digits=8)
     graph = Graph(NO_EDGES, pos=pos, node_id=names, geographic=geographic)
-    return replace(log, rows=log.rows.assign(node=node), notes=(*log.notes, note)), graph
+    log = replace(log, rows=log.rows.assign(node=node[: len(log.rows)]), notes=(*log.notes, note))
+    return log, graph, None if size is None else (float(size[0]), float(size[1]))
 
 
 def snap_to_graph(log: Observations, graph: Graph) -> Observations:
-    """Give each row its nearest `node`. Rows farther from it than its edges reach are dropped and counted."""
+    """Give each row a `node`: the nearer end of the nearest street, or without streets the nearest node.
+
+    Rows farther from it than its edges reach are dropped and counted.
+    """
     if graph.pos is None or not np.isfinite(graph.pos).all():
         raise ValueError("the readings have positions, but the graph has no coordinates; give it --nodes")
     if graph.geographic != log.geographic:
@@ -49,13 +83,47 @@ def snap_to_graph(log: Observations, graph: Graph) -> Observations:
             "give both the same kind of coordinates"
         )
     space = in_metres(graph.pos[:, :2], graph.geographic)
-    distance, node = scipy.spatial.KDTree(space).query(in_metres(log.points, log.geographic))
     source, target = graph.edge_index.cpu().numpy()
     lengths = np.linalg.norm(space[source] - space[target], axis=1)
+    marks, owner = space, np.arange(len(space))
+    if lengths.any() and not _joined_by_nearness(graph):
+        once = source < target
+        along, ends = _street_marks(space, source[once], target[once], lengths[once])
+        marks, owner = np.concatenate([marks, along]), np.concatenate([owner, ends])
+    points = in_metres(log.points, log.geographic)
+    node = owner[scipy.spatial.KDTree(marks).query(points, workers=-1)[1]]
+    distance = np.linalg.norm(points - space[node], axis=1)
     reach = np.full(len(space), 2 * np.median(lengths) if len(lengths) else np.inf)
     np.maximum.at(reach, source, lengths)
     log = replace(log, rows=log.rows.assign(node=node))
     return log.without(distance > reach[node], "far from every node")
+
+
+def _joined_by_nearness(graph: Graph) -> bool:
+    """Whether the edges are those of `Graph.from_points`, and so no streets.
+
+    Their weights are one Gaussian of the straight distance. Subgraphs and state files keep them.
+    """
+    assert graph.pos is not None
+    weight = graph.edge_weight.numpy(force=True)
+    squares = distances_between(graph.pos, graph.edge_index.cpu().numpy(), graph.geographic) ** 2
+    if graph.has_lengths or graph.directed or not (usable := (squares > 0) & (weight < 1)).any():
+        return False
+    rate = np.median(np.log(weight[usable]) / squares[usable])
+    return np.allclose(weight, np.exp(rate * squares), atol=1e-3)
+
+
+def _street_marks(
+    space: np.ndarray, source: np.ndarray, target: np.ndarray, lengths: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Points close together along the edges, and the nearer end of each."""
+    spacing = lengths.sum() / np.clip(_MARKS_PER_STREET * len(lengths), _FEWEST_MARKS, _MOST_MARKS)
+    counts = 2 * np.ceil(lengths / spacing / 2).astype(int)  # Even, so that the ends part at the middle.
+    edge = np.repeat(np.arange(len(counts)), counts)
+    share = (np.arange(len(edge)) - (counts.cumsum() - counts)[edge] + 0.5) / counts[edge]
+    source, target = source[edge], target[edge]
+    marks = space[source] + share[:, None] * (space[target] - space[source])
+    return marks, np.where(share < 0.5, source, target)
 
 
 def _distinct(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -78,15 +146,43 @@ def _default_cell(points: np.ndarray, geographic: bool) -> float:
     """The smallest round size that leaves each cell several readings."""
     most = np.clip(len(points) / _ROWS_PER_CELL, _FEWEST_CELLS, _MOST_CELLS)
     sizes = round_numbers(_SMALLEST_CELL if geographic else np.ptp(points, axis=0).max() / 1000 or 1.0)
-    return next(size for size in sizes if len(_distinct(_cell_centres(points, size, geographic))[1]) <= most)
+    unit = _unit_cell(points, geographic)
+    return next(s for s in sizes if len(_distinct(_cell_centres(points, s * unit, geographic))[1]) <= most)
 
 
-def _cell_centres(points: np.ndarray, cell: float, geographic: bool) -> np.ndarray:
+def _count(area: list[Patch], size: np.ndarray) -> float:
+    """About how many cells of that size the boxes round the area's pieces hold."""
+    return sum(float(((patch.high - patch.low) / size).clip(1).prod()) for patch in area)
+
+
+def _side_to_fill(area: list[Patch], unit: np.ndarray, most: int) -> float:
+    """The smallest round side of a cell that fills the area with about `most` at most."""
+    if not area:
+        return 0.0
+    sides = round_numbers(np.sqrt(sum(((p.high - p.low) / unit).prod() for p in area) / most))
+    return next(side for side in sides if _count(area, side * unit) <= most + len(area))
+
+
+def _filling(patch: Patch, size: np.ndarray, geographic: bool) -> np.ndarray:
+    """The centres of the cells that lie in the patch."""
+    first, last = np.floor(patch.low / size) - 1, np.floor(patch.high / size) + 2
+    lattice = np.stack(np.meshgrid(*map(np.arange, first, last)), axis=-1).reshape(-1, 2)
+    centres = _cell_centres((lattice + 0.5) * size, size, geographic)
+    return centres[covers([patch], centres, geographic)]
+
+
+def _unit_cell(points: np.ndarray, geographic: bool) -> np.ndarray:
+    """The width and height of a square metre, in the points' coordinates."""
     if not geographic:
-        return (np.floor(points / cell) + 0.5) * cell
+        return np.ones(2)
     # A whole degree, so that logs of one area get the same grid.
     latitude = min(abs(np.median(points[:, 1]).round()), 89)
-    size = np.degrees(cell / EARTH_RADIUS) / np.array([np.cos(np.radians(latitude)), 1])
+    return np.degrees(1 / EARTH_RADIUS) / np.array([np.cos(np.radians(latitude)), 1])
+
+
+def _cell_centres(points: np.ndarray, size: np.ndarray, geographic: bool) -> np.ndarray:
+    if not geographic:
+        return (np.floor(points / size) + 0.5) * size
     wrapped, beyond = points.copy(order="F"), np.abs(points[:, 0]) >= 180
     wrapped[beyond, 0] = (points[beyond, 0] + 180) % 360 - 180
     return ((np.floor(wrapped / size) + 0.5) * size).clip([-180, -90], [180, 90]).round(7)

@@ -42,7 +42,7 @@ def assemble(parts: Sequence[Parsed], request: Request, name: str, label: str | 
             if headings.key(readings.rows.attrs.get("level", "")) in map(headings.key, request.select or ()):
                 readings = replace(readings, rows=readings.rows.drop(columns="level", errors="ignore"))
             check_clock(readings.rows, request.period, name)
-            field = to_field(readings, name, request.every, request.cell, graph)
+            field = to_field(readings, name, request.every, request.cell, graph, request.area)
         else:
             field = _joined_snapshots(parts, request, name)
         if request.period is not None:
@@ -73,7 +73,7 @@ def assemble(parts: Sequence[Parsed], request: Request, name: str, label: str | 
     field, static = with_covariates(field, request.wanted, request.covariates, of_nodes, from_file or None)
 
     check_field(field, readings)
-    if graph is None:  # A log keeps the given nodes that it never passed.
+    if graph is None and request.area is None:  # A log keeps the given nodes and cells that it never passed.
         field = drop_empty_nodes(field, static.known)
     if request.region is not None:
         field = select_region(field, request.region)
@@ -100,6 +100,10 @@ def _are_logs(parts: Sequence[Parsed], request: Request) -> bool:
         )
     if request.cell is not None and not logs[0]:
         raise ValueError(f"cell is for a log with coordinates in its rows, which {parts[0].name} is not")
+    if request.area is not None and (request.graph.given or not logs[0]):
+        raise ValueError(
+            "area makes the cells of a log that has no graph; to keep a box of nodes, give --region"
+        )
     return logs[0]
 
 

@@ -1,6 +1,7 @@
 """Putting readings and snapshots on steps."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -32,6 +33,7 @@ def to_field(
     every: Every | None = None,
     cell: float | None = None,
     graph: Graph | None = None,
+    area: Any = None,
 ) -> Field:
     """The readings as snapshots. Unless a log is snapped to a `graph`, the field has no edges yet.
 
@@ -40,6 +42,7 @@ def to_field(
     """
     hint, is_log, variable = "", readings.is_log, str(readings.rows.attrs.get("name", ""))
     fleet = (counted(readings.rows["vehicle"].nunique(), "vehicle"),) if _one_named_fleet(readings) else ()
+    cell_size = None
     if is_log:
         readings = drop_bad_fixes(readings)
     # Fill values go before any average can hide them.
@@ -51,7 +54,7 @@ def to_field(
             readings = readings.without(fill, f"with a fill value such as {given[fill.argmax()]:g}")
         readings = readings.without(readings.rows["value"].isna(), "with no value")
         if graph is None:
-            readings, graph = snap_to_grid(readings, cell)
+            readings, graph, cell_size = snap_to_grid(readings, cell, area)
         else:
             readings = snap_to_graph(readings, graph)
         node = readings.rows["node"].to_numpy()
@@ -103,7 +106,9 @@ def to_field(
     field = Field(
         x, graph, times, name, every=every, variable=variable, variables=names, variable_units=units, log=log
     )
-    return replace(field, units=readings.units, dropped=dropped, notes=notes, evident=fleet)
+    return replace(
+        field, units=readings.units, dropped=dropped, notes=notes, evident=fleet, cell_size=cell_size
+    )
 
 
 def on_steps_of(field: Field, every: Every | None = None, numbers_may_repeat: bool = True) -> Field:

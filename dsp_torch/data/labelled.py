@@ -77,7 +77,8 @@ def to_xarray(result: Result | Reconstruction, field: Field) -> xr.Dataset:
     """Label the result of a run, or a reconstruction, over the last snapshots of `field`.
 
     The variables are `estimate` and any `std`, with `positions` and `next_positions` for a run and `suspect`
-    for a reconstruction. A batch adds the dimension `run`, and several variables the dimension `variable`.
+    and any `samples` for a reconstruction. A batch adds the dimension `run`, several variables the dimension
+    `variable`, and samples the dimension `sample`.
     A gridded field comes back on its grid, with NaN wherever there is no node.
     """
     maps, runs, time = _unpack(result, field)
@@ -96,6 +97,12 @@ def to_xarray(result: Result | Reconstruction, field: Field) -> xr.Dataset:
             {"variable": list(field.variables), "units": ("variable", list(field.variable_units))}
         )
     if isinstance(result, Reconstruction):
+        if result.samples is not None:
+            draws = result.samples.numpy(force=True).copy()
+            draws = draws.swapaxes(-1, -2) if field.variables else draws
+            labelled["samples"] = in_place(draws, (*run, "sample", *dims[len(run) :]), field).assign_attrs(
+                units
+            )
         return labelled
     positions = field.graph.node_id[result.positions.numpy(force=True)]
     return labelled.assign(

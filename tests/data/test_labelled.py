@@ -4,7 +4,7 @@ import pytest
 import torch
 import xarray as xr
 
-from dsp_torch import Graph, Result
+from dsp_torch import Graph, Result, nn
 from dsp_torch.data import Field, as_field, read_field, to_pandas, to_xarray
 
 DATES = np.array(["2024-01-01", "2024-01-02", "2024-01-03"])
@@ -59,3 +59,14 @@ def test_a_result_that_does_not_fit_is_refused():
         to_xarray(perfect(FIELD, runs=[2, 2]), FIELD)
     with pytest.raises(ValueError, match="not from this field"):
         to_pandas(perfect(FIELD), Field(FIELD.x[:1], FIELD.graph))
+
+
+@pytest.mark.parametrize("variables", [(), (2,)])
+def test_a_reconstruction_is_labelled_with_its_samples(variables):
+    x = torch.randn(5, 4, *variables, generator=torch.Generator().manual_seed(0))
+    field = Field(x.numpy(), Graph([[0, 1, 2], [1, 2, 3]], node_id=list("abcd")))
+    result = nn.Reconstruction(x, x.abs(), x > 1, torch.ones(()), samples=torch.stack([x, 2 * x, 3 * x]))
+    labelled = to_xarray(result, field)
+    assert labelled["samples"].isel(sample=1).equals(2 * labelled["estimate"])
+    assert np.array_equal(labelled["suspect"].sel(node="b"), x[:, 1] > 1)
+    assert to_pandas(result, field).suspect.to_numpy().sum() == (x > 1).sum()

@@ -48,6 +48,10 @@ def _status(argv: list[str]) -> int:
     except (ValueError, OSError) as error:
         print(f"dsp-torch: error: {error}", file=sys.stderr)
         return _BAD_INPUT
+    except (OverflowError, RecursionError) as error:
+        cause = "nested too deeply" if isinstance(error, RecursionError) else f"out of range ({error})"
+        print(f"dsp-torch: error: something in the input is {cause}", file=sys.stderr)
+        return _BAD_INPUT
     except (MemoryError, RuntimeError) as error:
         # PyTorch has no error of its own for this on the CPU.
         if isinstance(error, RuntimeError) and not _OUT_OF_MEMORY.search(str(error)):

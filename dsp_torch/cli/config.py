@@ -1,12 +1,15 @@
 """Flags written in a YAML file."""
 
 import argparse
+import reprlib
 from pathlib import Path
 from typing import Any
 
 import yaml
 
 _ONE_OR_SEVERAL = ("hops", "budget", "noise-std", "variable")
+_BRIEF = reprlib.Repr()
+_BRIEF.maxlevel = 2  # With aliases, a short file can hold a value of any size.
 
 
 def read_config(path: Path, parser: argparse.ArgumentParser) -> dict[str, Any]:
@@ -19,6 +22,8 @@ def read_config(path: Path, parser: argparse.ArgumentParser) -> dict[str, Any]:
         raise ValueError(f"cannot read --config {path}: {error.strerror}") from None
     except yaml.reader.ReaderError as error:
         raise ValueError(f"{path}: unreadable text at position {error.position}; save it as UTF-8") from None
+    except RecursionError:
+        raise ValueError(f"{path}: its lists or mappings are nested too deeply") from None
     except (yaml.YAMLError, ValueError) as error:
         raise ValueError(f"{path}: {error}") from None
 
@@ -33,12 +38,13 @@ def _as_words(config: Any, parser: argparse.ArgumentParser) -> list[str]:
         if name not in actions:
             raise ValueError(f"unknown setting {key!r}; the settings are {', '.join(actions)}")
         if isinstance(value, dict) and name in ("columns", "select"):
-            value = [f"{k}={one}" for k, v in value.items() for one in (v if isinstance(v, list) else [v])]
+            pairs = [(k, one) for k, v in value.items() for one in (v if isinstance(v, list) else [v])]
+            value = [f"{k}={one}" if isinstance(one, str) else one for k, one in pairs]
         parts, count = value if isinstance(value, list) else [value], actions[name].nargs
         if not all(isinstance(part, str) for part in parts) or (
             parts[1:] and count in (None, 0, "?") and name not in _ONE_OR_SEVERAL
         ):
-            raise ValueError(f"{key} cannot be {value!r}")
+            raise ValueError(f"{key} cannot be {_BRIEF.repr(value)}")
         if value in ("", "~", "null", []):
             continue
         if name == "data":

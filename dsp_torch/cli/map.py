@@ -21,7 +21,7 @@ from dsp_torch.data.times.order import as_moments
 from dsp_torch.nn import KalmanEstimator
 from dsp_torch.nn.estimators.kalman_reconstruction import Mapper
 from dsp_torch.report import Canvas, files, log_maps
-from dsp_torch.report.exports import write_netcdf
+from dsp_torch.report.exports import write_netcdf, write_raster
 from dsp_torch.report.held_out import HeldOut, checked_steps, hold_out, plain_estimate
 from dsp_torch.report.layout import layout
 from dsp_torch.report.page import write_page
@@ -186,6 +186,7 @@ def _save_files(out: Path, mapped: log_maps.Mapped) -> None:
     else:
         save_chance(out / "chance.csv", field, mapped.exceedance.chance)
     write_netcdf(out / "estimate.nc", field, mapped.estimate, mapped.std, **_limit_keywords(mapped))
+    write_raster(out / "raster.nc", field, mapped.estimate, mapped.std, **_limit_keywords(mapped))
     _save_page(out / "map.html", mapped)
 
 

@@ -9,10 +9,10 @@ from typing import Any
 from torch.utils.tensorboard import SummaryWriter
 
 from dsp_torch import report
-from dsp_torch.cli.shell import command_line
+from dsp_torch.cli.shell import as_path, command_line
 from dsp_torch.cli.simulate import Simulation
 from dsp_torch.report import files, hparams
-from dsp_torch.report.exports import write_netcdf
+from dsp_torch.report.exports import write_netcdf, write_raster
 from dsp_torch.report.metrics import error_metrics, travel_metrics
 from dsp_torch.report.page import write_page
 from dsp_torch.report.routes import with_origins, write_tracks
@@ -59,6 +59,7 @@ def save_exports(run: Simulation) -> None:
     for own in map(run.of, variables_of(run.truth)):
         own.settings.out.mkdir(exist_ok=True)
         write_netcdf(own.settings.out / "estimate.nc", own.truth, own.estimate, own.std)
+        write_raster(own.settings.out / "raster.nc", own.truth, own.estimate, own.std)
         save_page(own)
 
 
@@ -142,5 +143,5 @@ def print_summary(run: Simulation, methods: list[list[dict[str, Any]]], out: Pat
         "tensorboard.exe" if sys.platform == "win32" else "tensorboard"
     )
     program = str(beside_python) if beside_python.exists() else "tensorboard"
-    command = command_line([program, "--logdir", str(out), "--host", "127.0.0.1"])
+    command = command_line([program, "--logdir", as_path(out), "--host", "127.0.0.1"])
     print(f"\nResults and pictures are in {out}. To see them in TensorBoard:\n  {command}")

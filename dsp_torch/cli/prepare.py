@@ -2,6 +2,7 @@
 
 import math
 import sys
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -29,6 +30,8 @@ _METHOD_OPTIONS = ("hops", "window", "noise_std", "bounds", "move_cost")
 _ROUTE_OPTIONS = ("budget", "read_en_route", "bases", "return_every", "u_turns", "priority")
 _GRAPH_OPTIONS = ("nodes", "edges", "directed", "distances", "neighbours", "encoding", "decimal")
 _TAKE_COVARIATES = ("tracker", "adaptive")
+_MANY_STEPS, _LEAST_READ_SHARE = 5_000, 0.1
+_MOST_NOISE = 1e150  # Its square must be a float.
 
 T = TypeVar("T")
 
@@ -45,6 +48,13 @@ def read(settings: Settings) -> Field:
     else:
         field = _bare(settings)
     print(field.full_summary, flush=True)
+    steps, with_readings = len(field.x), int(field.seen.any(axis=1).sum())
+    if "every" in settings.reading and steps > _MANY_STEPS and with_readings < _LEAST_READ_SHARE * steps:
+        warnings.warn(
+            f"only {with_readings:,} of the {steps:,} steps have a reading, yet all take time; "
+            "give a longer --every, or leave it out",
+            stacklevel=1,
+        )
     return field
 
 
@@ -75,9 +85,7 @@ def field_options(settings: Settings, field: Field) -> dict[str, Any]:
             f"--noise-std has {len(given)} values for {counted(count, 'variable')}; "
             "give one, or one for each variable, with a point as the decimal mark"
         )
-    levels = [
-        s if s is None else math.hypot(real_number("--noise-std", s), settings.add_noise) for s in given
-    ]
+    levels = [s if s is None else math.hypot(_noise("--noise-std", s), settings.add_noise) for s in given]
     return options | {"noise_std": levels if several else levels[0]}
 
 
@@ -87,9 +95,9 @@ def resolve(settings: Settings) -> Settings:
         settings = replace(settings, hops=math.inf)
     settings = _with_method(settings)
     sensors, history = (_given_or_bundled(settings, name) for name in ("sensors", "history"))
-    real_number("--add-noise", settings.add_noise)
+    _noise("--add-noise", settings.add_noise)
     for level in settings.noise_std if isinstance(settings.noise_std, list) else [settings.noise_std]:
-        real_number("--noise-std", level or 0)
+        _noise("--noise-std", level or 0)
     check_device(settings.device)
 
     accepted = presets.defaults(str(settings.method))
@@ -127,6 +135,8 @@ def resolve(settings: Settings) -> Settings:
                 "If the error is large, try a --window below --sensors."
             )
     data = _in_full(settings.data) if isinstance(settings.data, str) else list(map(_in_full, settings.data))
+    if len(area := settings.reading.get("area", ())) == 1:
+        settings = replace(settings, reading=settings.reading | {"area": [_in_full(area[0])]})
     return replace(settings, data=data, sensors=sensors, history=history, **options)
 
 
@@ -199,6 +209,12 @@ def check_device(device: str) -> None:
     except (RuntimeError, AssertionError, ImportError) as error:  # Which one depends on the backend.
         reason = str(error).splitlines()[0].split(". ")[0]
         raise ValueError(f"--device {device} cannot be used ({reason}); try --device cpu") from None
+
+
+def _noise(flag: str, level: float) -> float:
+    if real_number(flag, level) > _MOST_NOISE:
+        raise ValueError(f"{flag} must be at most {_MOST_NOISE:g}, got {level:g}")
+    return level
 
 
 def _check_method(method: str, field: Field, options: dict[str, Any]) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from dsp_torch._wording import printable
 from dsp_torch.cli.prepare import check_device, note, own_parts
 from dsp_torch.cli.settings import Live
-from dsp_torch.cli.shell import command_line
+from dsp_torch.cli.shell import as_path, command_line
 from dsp_torch.fleet import Fleet, Status
 from dsp_torch.report import files
 
@@ -44,9 +44,8 @@ def describe_route(node_id: np.ndarray, route: np.ndarray) -> str:
 
 
 def live_command(words: list[str], live: Live) -> str:
-    recipe = ["--recipe", str(live.recipe)] if live.recipe else []
-    paths = [f"./{word}" if word[:1] == "-" else word for word in [*words, str(live.state)]]  # Not a flag.
-    return command_line(["dsp-torch", *paths[:-1], "--state", paths[-1], *recipe])
+    recipe = ["--recipe", as_path(live.recipe)] if live.recipe else []
+    return command_line(["dsp-torch", *map(as_path, words), "--state", as_path(live.state), *recipe])
 
 
 def print_table(columns: Mapping[str, Any]) -> None:

@@ -13,6 +13,11 @@ def command_line(words: list[str]) -> str:
     return shlex.join(words)
 
 
+def as_path(path: object) -> str:
+    """A path that no program takes for a flag."""
+    return f"./{path}" if str(path).startswith("-") else str(path)
+
+
 def _for_cmd(word: str) -> str:
     quoted = subprocess.list2cmdline([word])
     if quoted.startswith('"') or not re.search(r"[&|<>^()]", word):

@@ -73,6 +73,7 @@ def taken_in(
     times = np.unique(rows["time"].to_numpy()) if "time" in rows else [None]
     if times[0] is not None and now.state.interval is not None:
         return _on_the_clock(rows, now, earlier, covariates, options)
+    _check_dates(np.asarray(times))
     if len(times) > 1:
         raise ValueError(
             f"the rows have the times {listed(times)}, but the state does not know how long a step is; "
@@ -159,6 +160,7 @@ def _on_the_clock(
             f"at {line.start(ticks[stray][0])}."
         )
         rows = rows[~stray]
+    _check_dates(moments[~stray])
     if (old := rows["tick"] <= now.closed).all():
         raise ValueError(
             f"the readings end at {as_time(moments.max())}, "
@@ -194,6 +196,12 @@ def _on_the_clock(
         values = known_covariates(covariates, now, list(starts.values()), options)
         entry |= {} if values is None else {"covariates": dict(zip(starts, plain(values), strict=True))}
     return Intake(entry, rows, notes)
+
+
+def _check_dates(times: np.ndarray) -> None:
+    """Databases write the year 9999 for no date, and no calendar has the steps after it."""
+    if times.dtype.kind == "M" and (last := times.max().astype("M8[D]")) >= np.datetime64("9999"):
+        raise ValueError(f"the date {last} is too late for a step; correct it")
 
 
 def _stray(ticks: np.ndarray, latest: int | None, line: Timeline) -> np.ndarray:

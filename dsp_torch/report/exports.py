@@ -4,7 +4,9 @@ import json
 import re
 import shutil
 import tempfile
+import warnings
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from itertools import pairwise
 from os import PathLike
 from pathlib import Path
@@ -12,6 +14,7 @@ from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
+import pandas as pd
 
 from dsp_torch.data.field import Field
 from dsp_torch.data.times.order import as_moments
@@ -24,6 +27,15 @@ _AXES = {
     "longitude": {"standard_name": "longitude", "units": "degrees_east"},
     "latitude": {"standard_name": "latitude", "units": "degrees_north"},
 }
+_PLANE = {axis: {"standard_name": f"projection_{axis}_coordinate", "axis": axis.upper()} for axis in "xy"}
+_WGS_84 = {
+    "grid_mapping_name": "latitude_longitude",
+    "semi_major_axis": 6378137.0,
+    "inverse_flattening": 298.257223563,
+    "crs_wkt": 'GEOGCS["WGS 84",DATUM["WGS_1984",SPHEROID["WGS 84",6378137,298.257223563]],'
+    'PRIMEM["Greenwich",0],UNIT["degree",0.0174532925199433],AUTHORITY["EPSG","4326"]]',
+}
+_MOST_PIXELS, _TILE, _TILE_STEPS = 10**8, 16, 64
 
 
 class _Leg(NamedTuple):
@@ -123,6 +135,65 @@ def write_netcdf(
         std: The standard deviation of the estimate, in the same shape.
         chance: That of the field being above the `limit`, or with `below` under it, in the same shape.
     """
+    dataset = _dataset(field, estimate, std, chance, limit, below)
+    with _draft(path) as draft:
+        dataset.to_netcdf(
+            draft, encoding={name: {"zlib": True, "complevel": 1} for name in dataset if name != "crs"}
+        )
+
+
+def write_raster(path: Path, field: Field, estimate: Any, std: Any = None, **limit: Any) -> None:
+    """Write a log's cells as time × latitude × longitude. Arguments as for `write_netcdf`.
+
+    Only the tiles that hold a node are stored, so a thin track through a wide box stays small.
+    Any other field has no raster, and an earlier one is removed.
+    """
+    import netCDF4
+
+    path.unlink(missing_ok=True)
+    if field.cell_size is None or field.graph.pos is None:
+        return
+    cell = np.floor(field.graph.pos / field.cell_size).astype(int)
+    first = cell.min(axis=0)
+    cell -= first
+    width, height = np.maximum(cell.max(axis=0) + 1, 2).tolist()  # A GIS takes the cell's size from two.
+    if width * height > _MOST_PIXELS:
+        warnings.warn(
+            f"{path.name} is left out, since it would have {height:,} by {width:,} cells; "
+            "give a larger --cell, or a smaller --region",
+            stacklevel=2,
+        )
+        return
+    by_node = _dataset(field, estimate, std, **limit)
+    frame, geographic = by_node.drop_dims("node"), field.graph.geographic
+    frame.attrs.pop("featureType", None)
+    axes = _AXES if geographic else _PLANE
+    for axis, start, count, size in zip(axes, first, (width, height), field.cell_size, strict=True):
+        frame.coords[axis] = axis, (start + np.arange(count) + 0.5) * size, axes[axis], {"_FillValue": None}
+    if geographic:
+        frame["crs"] = (), np.int32(0), _WGS_84
+    steps, dims = frame.sizes["time"], ("time", *reversed(axes))
+    chunk = min(steps, _TILE_STEPS), min(height, _TILE), min(width, _TILE)
+    tiles = pd.DataFrame(cell // _TILE * _TILE).groupby([0, 1]).indices
+    with _draft(path) as draft:
+        frame.to_netcdf(draft)
+        with netCDF4.Dataset(draft, "a") as file:
+            for name, values in by_node.items():
+                stored = file.createVariable(
+                    str(name), values.dtype, dims, "zlib", complevel=1, chunksizes=chunk, fill_value=np.nan
+                )
+                stored.setncatts(values.attrs | ({"grid_mapping": "crs"} if geographic else {}))
+                for nodes in tiles.values():
+                    column, row = cell[nodes].T
+                    left, bottom = column.min(), row.min()
+                    tile = np.full((steps, np.ptp(row) + 1, np.ptp(column) + 1), np.nan, values.dtype)
+                    tile[:, row - bottom, column - left] = values.values[:, nodes]
+                    stored[:, bottom : row.max() + 1, left : column.max() + 1] = tile
+
+
+def _dataset(
+    field: Field, estimate: Any, std: Any, chance: Any = None, limit: float | None = None, below: bool = False
+) -> Any:
     import xarray as xr  # It is slow to load.
 
     from dsp_torch.data.labelled import in_place
@@ -167,15 +238,26 @@ def write_netcdf(
         if "axis" in dataset["time"].attrs:  # A CF time series has dates.
             dataset["node_id"].attrs["cf_role"] = "timeseries_id"
             dataset.attrs["featureType"] = "timeSeries"
+    known = _AXES | {"lon": _AXES["longitude"], "lat": _AXES["latitude"]}
     for axis, coordinate in dataset.coords.items():
         coordinate.attrs.pop("bounds", None)  # The variable that it names is not copied.
-        coordinate.attrs = _AXES.get(str(axis), {}) | coordinate.attrs
+        coordinate.attrs = known.get(str(axis), {}) | coordinate.attrs
         coordinate.encoding = {"_FillValue": None} | _stored_type(coordinate.values)
+    if all(
+        any(dataset[dim].attrs.get("units") == axis["units"] for dim in dataset.dims)
+        for axis in _AXES.values()
+    ):
+        dataset["crs"] = (), np.int32(0), _WGS_84
+        for name in maps:
+            dataset[name].attrs["grid_mapping"] = "crs"
+    return dataset
 
-    # The NetCDF library writes only to a path of its own.
+
+@contextmanager
+def _draft(path: str | PathLike) -> Iterator[Path]:
+    """A file that then replaces `path`. The NetCDF library writes only to a path of its own."""
     with replacing(path) as file, tempfile.TemporaryDirectory() as folder:
-        draft = Path(folder) / "estimate.nc"
-        dataset.to_netcdf(draft, encoding={name: {"zlib": True, "complevel": 1} for name in maps})
+        yield (draft := Path(folder) / "estimate.nc")
         with draft.open("rb") as written:
             shutil.copyfileobj(written, file)
 

@@ -1,12 +1,17 @@
 import json
+import re
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import dsp_torch as dsp
 from dsp_torch.cli import main
+from dsp_torch.cli.parser import parse
+from dsp_torch.cli.prepare import read
+from dsp_torch.cli.settings import Settings
 from dsp_torch.report.log_maps import Mapped, series_figure
 
 STATE = Path("runs/live/state.pt")
@@ -191,3 +196,61 @@ def test_map_warns_of_hours_that_were_never_read(log, capsys):
     assert main(["map", "days.csv", *GRID, "--out=out"]) == 0
     assert "nothing was ever read from 20:00 to 06:00" in capsys.readouterr().err
     assert json.loads(Path("out/metrics.json").read_text())["unread_hours"] == [*range(6), *range(20, 24)]
+
+
+def test_an_area_is_mapped_as_a_raster():
+    box = ["49.97", "50.03", "7.96", "8.04"]
+    assert main(["map", "history.csv", *GRID, "--area", *box, "--limit=20", "--out=out"]) == 0
+    nodes, raster = xr.load_dataset("out/estimate.nc"), xr.load_dataset("out/raster.nc")
+    assert raster["estimate"].dims == ("time", "latitude", "longitude")
+    assert raster[raster["estimate"].grid_mapping].grid_mapping_name == "latitude_longitude"
+    assert np.isfinite(raster["estimate"]).all()
+    found = raster.sel(
+        latitude=nodes["latitude"], longitude=nodes["longitude"], method="nearest", tolerance=1e-6
+    )
+    for name in ("estimate", "std", "chance", "time"):
+        assert np.array_equal(found[name], nodes[name])
+
+
+def test_an_area_serves_run_its_resolved_config_and_a_fleet(log, monkeypatch, capsys):
+    corners = [[7.94, 49.96], [8.06, 49.96], [8.06, 50.04], [7.94, 50.04]]
+    Path("town.json").write_text(json.dumps({"type": "Polygon", "coordinates": [corners]}))
+    nodes = dsp.data.read_field("history.csv", cell=1000, area=corners).graph.num_nodes
+    flags = ["history.csv", *GRID, "--sensors=2", "--history=36", "--area", "town.json"]
+    assert main(["run", *flags, "--out=-x"]) == 0
+    assert "--logdir ./-x " in capsys.readouterr().out
+    assert np.isfinite(xr.load_dataset("-x/raster.nc")["estimate"][0]).sum() == nodes
+    with monkeypatch.context() as elsewhere:
+        elsewhere.chdir("-x")
+        assert read(parse(["run", "--config=resolved-config.yaml"])[1]["given"]).graph.num_nodes == nodes
+    Path("box.yaml").write_text("area: [49.96, 50.04, 7.94, 8.06]")
+    assert main(["start", *flags[:-2], "--config=box.yaml"]) == 0
+    assert step(log[320:328]) == 0
+    assert dsp.load(STATE)[0].graph.num_nodes == nodes
+
+
+def test_many_empty_steps_get_a_warning():
+    with pytest.warns(UserWarning, match="only 160 of the 14,311 steps"):
+        read(Settings("history.csv", reading={"every": "10s"}))
+    assert len(read(Settings("history.csv")).x) < 200
+
+
+def test_extreme_input_ends_with_a_short_message(log, capsys):
+    aliases = ", ".join(f"&a{n + 1} [{', '.join([f'*a{n}'] * 9)}]" for n in range(7))
+    configs = [
+        "data: " + "[" * 600 + "]" * 600,
+        f"data: [&a0 x, {aliases}]",
+        f"select: {{a: [&a0 x, {aliases}]}}",
+    ]
+    for config in configs:
+        Path("config.yaml").write_text(config)
+        assert main(["start", "--config=config.yaml"]) == 2
+        assert re.fullmatch(".*config.yaml.{,500}\n", capsys.readouterr().err)
+    start = ["start", "history.csv", *GRID, "--sensors=2"]
+    assert main([*start, "--noise-std=1e300"]) == 2
+    assert "--noise-std must be at most" in capsys.readouterr().err
+    assert main(start) == 0
+    before = STATE.read_bytes()
+    assert step(log[320:322].assign(time="9999-12-31 23:00")) == 2
+    assert "9999-12-31 is too late" in capsys.readouterr().err
+    assert STATE.read_bytes() == before

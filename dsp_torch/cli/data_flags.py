@@ -40,7 +40,6 @@ def add_data_flags(parser: argparse.ArgumentParser) -> None:
     add("--cell", type=float, metavar="METRES", help="the side of a log's grid cells")
     add("--region", type=float, nargs=4, metavar=("S", "N", "W", "E"), help="keep this box, in degrees")
     add("--area", nargs="+", metavar="AREA", help="fill this with cells: S N W E, or a file of polygons")
-    add("--crs", metavar="CODE", help="the system of projected x and y, such as EPSG:32633")
     add("--period", nargs=2, metavar=("FIRST", "LAST"), help="keep these dates, such as 2016-01 2020-12")
     add("--num-nodes", type=int, metavar="N", help="keep this many nodes, drawn at random; or simulate them")
     add("--layout", choices=("wide", "long"), help="a column for each node, or rows of time, node, value")
@@ -60,6 +59,7 @@ def add_column_flags(parser: argparse.ArgumentParser) -> None:
     roles = "time, node, value, vehicle, longitude, latitude, x, y or noise_std"
     add("--columns", nargs="+", action=_Pairs, metavar="ROLE=NAME", help=f"which column is the {roles}")
     add("--select", nargs="+", action=_Pairs, metavar="NAME=ENTRY", help="keep these rows, level or sheet")
+    add("--crs", metavar="CODE", help="the system of projected x and y, such as EPSG:32633")
 
 
 def add_text_flags(parser: argparse.ArgumentParser) -> None:

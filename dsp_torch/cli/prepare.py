@@ -28,7 +28,7 @@ from dsp_torch.storage.checkpoint import load_checkpoint, read_checkpoint
 
 _METHOD_OPTIONS = ("hops", "window", "noise_std", "bounds", "move_cost")
 _ROUTE_OPTIONS = ("budget", "read_en_route", "bases", "return_every", "u_turns", "priority")
-_GRAPH_OPTIONS = ("nodes", "edges", "directed", "distances", "neighbours", "encoding", "decimal")
+_GRAPH_OPTIONS = ("nodes", "edges", "directed", "distances", "neighbours", "encoding", "decimal", "crs")
 _TAKE_COVARIATES = ("tracker", "adaptive")
 _MANY_STEPS, _LEAST_READ_SHARE = 5_000, 0.1
 _MOST_NOISE = 1e150  # Its square must be a float.

@@ -16,6 +16,7 @@ from dsp_torch.data.field import Field
 from dsp_torch.data.files.formats import parse_file
 from dsp_torch.data.files.sources import Unpacker, expanded
 from dsp_torch.data.graph_files.files import GraphFiles
+from dsp_torch.data.nodes.projection import graph_in_degrees
 from dsp_torch.data.pipeline.assemble import assemble
 from dsp_torch.data.pipeline.request import Request
 from dsp_torch.data.text.options import TextOptions
@@ -60,12 +61,13 @@ def read_field(
     `nodes` or `edges` its positions snap to the nearest street or node instead, and every node is kept.
 
     Args:
-        source: A CSV, TSV, NetCDF, `.npz`, Parquet or Excel file, which may be in gzip or zip, or the name
-            of a bundled data set. A list of files, or a pattern such as `"sst-*.nc"`, is joined in time.
+        source: A CSV, TSV, NetCDF, `.npz`, Parquet, Excel or vector file (GPX, GeoJSON, KML, GeoPackage,
+            Shapefile), which may be in gzip, zip or tar, or the name of a bundled data set.
+            A list of files, or a pattern such as `"sst-*.nc"`, is joined in time.
             The name of a simulation gives 2,500 steps on the graph of `simulate` with that size and seed.
             Their events are independent of that call's, so they can test a model trained on it.
-        nodes: A table of id with longitude and latitude, or x and y.
-        edges: An edge list, an adjacency matrix or GraphML.
+        nodes: A table of id with longitude and latitude, or x and y; or a vector file of points.
+        edges: An edge list, an adjacency matrix, GraphML or a vector file of lines.
         distances: Whether the weights in `edges` are distances rather than affinities.
         directed: Whether sensors travel an edge only from its source to its target. By default one-way
             edges are made two-way, with a warning.
@@ -76,7 +78,7 @@ def read_field(
         covariate_file: A long table or NetCDF, matched to the nodes by id or place and to the steps by time.
         columns: The heading of any of `time`, `node`, `value`, `vehicle`, `longitude`, `latitude`, `x`, `y`.
         select: Keep a table's rows that have these entries, such as `{"parameter": "pm25"}`; or
-            one level of a NetCDF dimension; or a workbook's `sheet`.
+            one level of a NetCDF dimension; or a workbook's `sheet`; or a vector file's `layer`.
         every: The length of a step, such as `"1h"`. Repeats are averaged.
         cell: The side of a log's grid cells, in metres.
         region: South, north, west and east edges in degrees, all included.
@@ -119,7 +121,7 @@ def read_field(
     with Unpacker() as unpacker, within_memory(label):
         paths = [path for one in sources for path in unpacker.files(one)]
         request = Request.of(
-            GraphFiles(unpacker.one_file(nodes), unpacker.one_file(edges), distances, directed, options),
+            GraphFiles(unpacker.one_file(nodes), unpacker.one_file(edges), distances, directed, options, crs),
             variable=variable,
             covariates=covariates,
             covariate_file=covariate_file,
@@ -167,6 +169,7 @@ def read_graph(
     neighbours: int = 6,
     *,
     directed: bool | None = None,
+    crs: str | int | None = None,
     **text_options: Any,
 ) -> Graph:
     """The graph alone, for a fleet that has no readings yet. Arguments as for `read_field`."""
@@ -174,4 +177,5 @@ def read_graph(
         raise ValueError(_NOTHING_TO_DIRECT)
     with Unpacker() as unpacker, within_memory(edges or nodes):
         plain = unpacker.one_file(nodes), unpacker.one_file(edges)
-        return GraphFiles(*plain, distances, directed, TextOptions(**text_options)).graph(neighbours)
+        files = GraphFiles(*plain, distances, directed, TextOptions(**text_options), crs)
+        return graph_in_degrees(files.graph(neighbours), crs and (files.crs or crs))

@@ -129,7 +129,7 @@ class Fleet:
         Args:
             readings: Files or DataFrames: forms, tables of node and reading, or pieces of a log.
             covariates: A file with those that change in time, if the fleet was started with any.
-            options: `variable`, `columns`, `select` and the options for text, as for `read_field`.
+            options: `variable`, `columns`, `select`, `crs` and the options for text, as for `read_field`.
         """
         with self._changing() as journal, _as_files(readings) as paths:
             before, head, adopt, notes = recovery.current(journal, self._load)

@@ -36,7 +36,7 @@ def check_file(path: Path, most_bytes: int) -> None:
     check_memory(size, f"its {size:,} bytes", "split the file, or keep fewer columns")
 
 
-def check_unpacked(size: int, packed: int) -> None:
+def check_unpacked(size: int, packed: int, mend: str = "unpack it first") -> None:
     """Refuse an archive of `packed` bytes that unpacks to `size` or more."""
     if size > MAX_UNPACKED_BYTES:
         limit = f"{MAX_UNPACKED_BYTES / 2**30:g} GiB"
@@ -44,7 +44,7 @@ def check_unpacked(size: int, packed: int) -> None:
         limit = f"{MAX_PACKING_RATIO} times its own size"
     else:
         return
-    raise ValueError(f"it unpacks to more than the limit of {limit}; if that is right, unpack it first")
+    raise ValueError(f"it unpacks to more than the limit of {limit}; if that is right, {mend}")
 
 
 def check_memory(size: int, what: str, mend: str) -> None:

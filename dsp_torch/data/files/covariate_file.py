@@ -11,7 +11,9 @@ import scipy
 from dsp_torch._wording import listed, naming
 from dsp_torch.data.checks.fills import marked_numbers, without_fills
 from dsp_torch.data.checks.limits import check_values
-from dsp_torch.data.files.sources import Unpacker, kind_of
+from dsp_torch.data.files.frames import load_table
+from dsp_torch.data.files.kinds import kind_of
+from dsp_torch.data.files.sources import Unpacker
 from dsp_torch.data.grids.gridded_field import GriddedField
 from dsp_torch.data.nodes.ids import match_ids
 from dsp_torch.data.nodes.snapping import in_metres
@@ -19,7 +21,6 @@ from dsp_torch.data.tables.columns import TableHints, dated_columns, value_colum
 from dsp_torch.data.tables.long_table import node_column
 from dsp_torch.data.tables.variables import split_variables
 from dsp_torch.data.text import headings
-from dsp_torch.data.text.delimited import read_table
 from dsp_torch.data.text.numbers import parse_coordinates, parse_measurements
 from dsp_torch.data.text.options import TextOptions
 from dsp_torch.data.text.table import Table
@@ -56,7 +57,8 @@ def find_covariates(
     check_values(1 if times is None else len(times), graph.num_nodes)
     with Unpacker() as unpacker:
         plain = Path(unpacker.one_file(path) or path).expanduser()
-        read = _from_netcdf if kind_of(plain) == "netcdf" else _from_table
+        with naming(plain):
+            read = _from_netcdf if kind_of(plain) == "netcdf" else _from_table
         return read(plain, graph, names, times, None if every is None else parse_every(every), options)
 
 
@@ -65,7 +67,7 @@ def _from_table(
 ) -> dict[str, np.ndarray]:
     found, keys = {}, {*map(headings.key, names), *headings.TIME, *headings.NODE}
     with naming(path):
-        whole = read_table(path, options, lambda row: bool(keys.intersection(row))).with_header()
+        whole = load_table(path, options, lambda row: bool(keys.intersection(row))).with_header()
         for number, table, hints, _ in split_variables(whole, names, TableHints(), "--covariates"):
             last = table.width - 1
             column = last if hints.columns else value_column(table, table.keys, range(table.width))

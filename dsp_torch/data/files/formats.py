@@ -5,9 +5,9 @@ from typing import Any
 
 from dsp_torch._wording import naming
 from dsp_torch.data.checks.fills import marked_numbers, with_gaps
-from dsp_torch.data.files.frames import read_excel, read_parquet
+from dsp_torch.data.files.frames import load_frame
+from dsp_torch.data.files.kinds import kind_of
 from dsp_torch.data.files.npz import read_npz
-from dsp_torch.data.files.sources import kind_of
 from dsp_torch.data.pipeline.request import Parsed, Request
 from dsp_torch.data.tables.columns import TableHints, named_columns
 from dsp_torch.data.tables.dataframe import read_frame
@@ -15,7 +15,8 @@ from dsp_torch.data.tables.field_file import read_field_table
 
 
 def parse_file(path: Path, request: Request) -> Parsed:
-    kind = kind_of(path)
+    with naming(path):
+        kind = kind_of(path)
     if kind in ("npz", "netcdf"):
         _refuse(path, "a text table", layout=request.layout, header=request.header)
     if kind == "npz":
@@ -30,13 +31,13 @@ def parse_file(path: Path, request: Request) -> Parsed:
         with open_netcdf(path) as dataset:
             return Parsed(parse_dataset(dataset, path.name, **dataset_options(request)), path.name, "netcdf")
     select = dict(request.select or {})
-    sheet = select.pop("sheet", None) if kind == "excel" else None
-    hints = table_hints(request, select)
     with naming(path):
         if kind == "text":
-            return Parsed(read_field_table(path, request.options, hints), path.name, "table")
-        frame = read_parquet(path) if kind == "parquet" else read_excel(path, sheet and str(sheet))
-        return Parsed(read_frame(frame, request.options, hints), path.name, "table")
+            return Parsed(
+                read_field_table(path, request.options, table_hints(request, select)), path.name, "table"
+            )
+        frame = load_frame(path, select)
+        return Parsed(read_frame(frame, request.options, table_hints(request, select)), path.name, "table")
 
 
 def table_hints(request: Request, select: Any) -> TableHints:
@@ -61,7 +62,7 @@ def dataset_options(request: Request) -> dict[str, Any]:
         "columns": request.columns,
         "select": request.select,
         "missing": marked_numbers(request.options.missing),
-        "region": None if request.graph.given else request.region,
+        "region": None if request.graph.given or request.crs else request.region,
         "period": request.period,
         "has_graph": request.graph.given,
     }

@@ -8,7 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from dsp_torch._wording import naming
-from dsp_torch.data.checks.limits import MAX_VALUES, check_values
+from dsp_torch.data.checks.limits import (
+    MAX_UNPACKED_BYTES,
+    MAX_VALUES,
+    check_memory,
+    check_unpacked,
+    check_values,
+)
 from dsp_torch.data.field import Field, checked_values
 from dsp_torch.data.times.order import in_time_order
 from dsp_torch.graph import Graph
@@ -65,14 +71,16 @@ def _load(path: Path) -> dict[str, np.ndarray]:
             if "x" not in archive:
                 raise ValueError(f"no array is named x (found {archive.files}); save the values as x")
             names = [name for name in _NUMBERS + _LABELS if name in archive]
-            for name in names:
-                _check_header(archive.zip, name)
+            size = sum(_checked_size(archive.zip, name) for name in names)
+            # The limit on values, not that on an archive's size, says how large the arrays may be.
+            check_unpacked(min(size, MAX_UNPACKED_BYTES), path.stat().st_size, "save it with numpy.savez")
+            check_memory(size, "its arrays", "use fewer snapshots or nodes")
             return {name: _array(archive, name) for name in names}
     except (zipfile.BadZipFile, zlib.error, EOFError) as error:
         raise ValueError(f"the file is damaged ({error}); save it again") from None
 
 
-def _check_header(archive: zipfile.ZipFile, name: str) -> None:
+def _checked_size(archive: zipfile.ZipFile, name: str) -> int:
     """Refuse an array that is too large, before any of it is decompressed."""
     member = archive.getinfo(name if name in archive.namelist() else f"{name}.npy")
     with archive.open(member) as stream:
@@ -88,6 +96,7 @@ def _check_header(archive: zipfile.ZipFile, name: str) -> None:
         )
     if size > member.file_size and not dtype.hasobject:
         raise EOFError(f"{name} is cut short")
+    return size
 
 
 def _array(archive: np.lib.npyio.NpzFile, name: str) -> np.ndarray:

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from dsp_torch._wording import listed
+from dsp_torch.data.files.frames import load_table
 from dsp_torch.data.graph_files.edges import Edges, length_column, weight_column
 from dsp_torch.data.nodes.ids import match_ids
 from dsp_torch.data.text import headings
 from dsp_torch.data.text.cells import is_number, is_words
-from dsp_torch.data.text.delimited import read_table
 from dsp_torch.data.text.numbers import parse_numbers
 from dsp_torch.data.text.options import TextOptions
 from dsp_torch.data.text.table import Table
@@ -21,7 +21,7 @@ _BOTH_WAYS = ("no", "false", "f", "0", "")
 
 
 def read_edge_table(path: Path, options: TextOptions, distances: bool, directed: bool) -> Edges:
-    table = read_table(path, options, lambda keys: _end_columns(keys) is not None)
+    table = load_table(path, options, lambda keys: _end_columns(keys) is not None)
     return _matrix(table, distances) or _edge_list(table, distances, directed)
 
 
@@ -59,7 +59,7 @@ def _edge_list(table: Table, distances: bool, directed: bool) -> Edges:
     length = weight if distances else None if column is None else _lengths(table, column)
     pairs, two_way = codes.reshape(2, -1), None
     if "oneway" in keys:
-        backwards, two_way = _ways(table, keys.index("oneway"), directed)
+        backwards, two_way = ways(table, keys.index("oneway"), directed)
         pairs = np.where(backwards, pairs[::-1], pairs)
     return Edges([ids], pairs, weight, distances, "list", None, length, two_way)
 
@@ -72,7 +72,7 @@ def _lengths(table: Table, column: int) -> np.ndarray:
         return np.full(len(table.cells), np.nan)
 
 
-def _ways(table: Table, column: int, strict: bool) -> tuple[np.ndarray, np.ndarray]:
+def ways(table: Table, column: int, strict: bool) -> tuple[np.ndarray, np.ndarray]:
     """Which rows run backwards and which both ways, by OpenStreetMap's words for `oneway`."""
     words = np.array([str(cell).casefold().removesuffix(".0") for cell in table.cells[:, column]])
     if strict and (unknown := ~np.isin(words, _FORWARDS + _BACKWARDS + _BOTH_WAYS)).any():

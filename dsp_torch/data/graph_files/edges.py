@@ -16,7 +16,8 @@ class Edges(NamedTuple):
         ends: Indices into the ids, `[2, E]`.
         weight: `[E]`, if there are any.
         distances: Whether the weights are distances.
-        kind: `"list"`, which cannot mention an isolated node, `"bare matrix"`, `"matrix"` or `"graphml"`.
+        kind: `"list"`, which cannot mention an isolated node, `"bare matrix"`, `"matrix"`, `"graphml"` or
+            `"lines"`.
         nodes: Coordinates, if the file has them.
         length: `[E]`, if the file has lengths beside its weights or as its weights.
         two_way: `[E]`, if the file says which edges may also be travelled backwards.

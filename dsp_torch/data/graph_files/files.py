@@ -9,12 +9,15 @@ import numpy as np
 
 from dsp_torch._wording import naming
 from dsp_torch.data.field import NO_EDGES, Field
+from dsp_torch.data.files.kinds import VECTOR, kind_of
 from dsp_torch.data.graph_files.attach import attach_edges, attach_nodes, best_match, label_matrix
 from dsp_torch.data.graph_files.edge_table import read_edge_table
 from dsp_torch.data.graph_files.edges import Edges
 from dsp_torch.data.graph_files.graphml import read_graphml
 from dsp_torch.data.graph_files.nodes import Nodes, read_nodes
+from dsp_torch.data.graph_files.streets import read_streets
 from dsp_torch.data.nodes.ids import match_ids
+from dsp_torch.data.nodes.projection import Crs, to_degrees
 from dsp_torch.data.text.options import TextOptions
 from dsp_torch.graph import Graph
 from dsp_torch.graph.directions import count_one_way, warn_two_way
@@ -30,17 +33,26 @@ class GraphFiles:
         distances: bool,
         directed: bool | None,
         options: TextOptions,
+        crs: Crs = None,
     ) -> None:
         self._nodes_path, self._edges_path = nodes or "", edges or ""
         self._directed = bool(directed)
         self._nodes: Nodes | None = None
         self._edges: Edges | None = None
-        if edges is not None:
-            with naming(edges):
-                self._edges = _read_edges(Path(edges).expanduser(), options, distances, directed)
         if nodes is not None:
             with naming(nodes):
                 self._nodes = read_nodes(Path(nodes).expanduser(), options)
+                if crs is not None and not self._nodes.geographic:
+                    self._nodes = self._nodes._replace(pos=to_degrees(self._nodes.pos, crs), geographic=True)
+        if edges is not None:
+            with naming(edges):
+                self._edges = _read_edges(
+                    Path(edges).expanduser(), options, distances, directed, self._nodes, crs
+                )
+
+    @property
+    def crs(self) -> Crs:
+        return self._edges.nodes.crs if self._edges and self._edges.nodes and not self._nodes else None
 
     @property
     def given(self) -> bool:
@@ -132,9 +144,13 @@ class GraphFiles:
         return attach_edges(field, edges, self._edges_path, self._directed) if edges else field
 
 
-def _read_edges(path: Path, options: TextOptions, distances: bool, directed: bool | None) -> Edges:
-    """Read any of the three formats, and check the weights, lengths and directions."""
-    if path.suffix.lower() in (".graphml", ".xml"):
+def _read_edges(
+    path: Path, options: TextOptions, distances: bool, directed: bool | None, nodes: Nodes | None, crs: Crs
+) -> Edges:
+    """Read any of the formats, and check the weights, lengths and directions."""
+    if (kind := kind_of(path)) in VECTOR:
+        edges = read_streets(path, options, distances, bool(directed), nodes, crs)
+    elif kind == "graphml" or path.suffix.lower() == ".xml":
         edges = read_graphml(path, distances)
     else:
         edges = read_edge_table(path, options, distances, bool(directed))
@@ -147,7 +163,7 @@ def _read_edges(path: Path, options: TextOptions, distances: bool, directed: boo
             f"edge ({source!r}, {target!r}) has weight {edges.weight[bad.argmax()]:g}; "
             "weights must be given, finite and not negative"
         )
-    if edges.distances and not distances:
+    if edges.distances and not distances and edges.kind != "lines":
         warnings.warn(f"{path.name}: going by their name, the weights are read as --distances", stacklevel=2)
     if edges.length is not None and (bad := ~np.isfinite(edges.length) | (edges.length < 0)).any():
         source, target = map(str, edges.ids[0][edges.ends[:, bad.argmax()]])

@@ -22,7 +22,15 @@ def read_graphml(path: Path, distances: bool) -> Edges:
     try:
         with warnings.catch_warnings(action="ignore"):
             graph = nx.read_graphml(path)
-    except (ParseError, nx.NetworkXError, LookupError, TypeError, ValueError, AttributeError) as error:
+    except (
+        ParseError,
+        nx.NetworkXError,
+        LookupError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        RecursionError,
+    ) as error:
         raise ValueError(f"cannot be read as GraphML ({error}); export it again") from None
     labels = np.array(list(graph), dtype=object)
     pairs = list(graph.edges(data=True))
@@ -60,7 +68,8 @@ def read_graphml(path: Path, distances: bool) -> Edges:
     nodes = Nodes(ids, np.full((len(labels), 2), np.nan), False, numbers, text)
     if found := headings.coordinates(keys):
         pos = np.stack([_floats(of_nodes.iloc[:, axis]) for axis in found[0]], axis=1)
-        nodes = Nodes(ids, pos, found[1] or "4326" in str(graph.graph.get("crs")), numbers, text)
+        crs = graph.graph.get("crs")
+        nodes = Nodes(ids, pos, found[1] or "4326" in str(crs), numbers, text, crs)
     two_way = np.full(len(pairs), not graph.is_directed())
     return Edges(ids, ends, weight, distances, "graphml", nodes, length, two_way)
 

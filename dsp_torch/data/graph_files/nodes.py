@@ -9,11 +9,11 @@ import pandas as pd
 
 from dsp_torch._wording import listed
 from dsp_torch.data.checks.fills import without_fills
+from dsp_torch.data.files.frames import load_table
 from dsp_torch.data.nodes.ids import match_ids
 from dsp_torch.data.tables.columns import TableHints
 from dsp_torch.data.tables.positions import with_position
 from dsp_torch.data.text import headings
-from dsp_torch.data.text.delimited import read_table
 from dsp_torch.data.text.numbers import parse_coordinates, parse_measurements
 from dsp_torch.data.text.options import TextOptions
 
@@ -28,6 +28,7 @@ class Nodes(NamedTuple):
         geographic: Whether `pos` is longitude and latitude.
         column: Gives the numbers under a heading, `[N]`, or `None` if there is no such heading.
         text: Likewise for the cells as they are written, with `""` for a blank.
+        crs: The system of x and y, if the file declares one.
     """
 
     ids: list[np.ndarray]
@@ -35,11 +36,12 @@ class Nodes(NamedTuple):
     geographic: bool
     column: Callable[[str], np.ndarray | None]
     text: Callable[[str], np.ndarray | None]
+    crs: str | None = None
 
 
 def read_nodes(path: Path, options: TextOptions) -> Nodes:
     """Read ids with longitude and latitude, or x and y, in columns of any order."""
-    table = read_table(path, options, lambda keys: headings.coordinates(keys) is not None)
+    table = load_table(path, options, lambda keys: headings.coordinates(keys) is not None, as_nodes=True)
     header, row = table.first_row, table.rows[0]
     table = with_position(table.with_header(), TableHints())[0]
     keys = table.keys

@@ -20,6 +20,7 @@ class GivenGraph:
 
     def __init__(self, graph: Graph | nx.Graph | None, directed: bool | None) -> None:
         self._attributes = []
+        self.crs = graph.graph.get("crs") if isinstance(graph, nx.Graph) else None
         if isinstance(graph, nx.Graph):
             self._attributes = list(graph.nodes.values())
             graph = Graph.from_networkx(graph, directed=directed)

@@ -10,6 +10,7 @@ from dsp_torch._wording import naming
 from dsp_torch.data.checks.result import check_clock, check_field
 from dsp_torch.data.field import Field
 from dsp_torch.data.files.covariate_file import find_covariates
+from dsp_torch.data.nodes.projection import field_in_degrees, in_one_system
 from dsp_torch.data.nodes.sampling import join_nodes, sample_nodes
 from dsp_torch.data.nodes.subsets import drop_empty_nodes, drop_unplaced_nodes, select_region
 from dsp_torch.data.pipeline.binning import on_steps_of, to_field
@@ -39,6 +40,7 @@ def assemble(parts: Sequence[Parsed], request: Request, name: str, label: str | 
     with naming(label):
         if len(lists) == len(parts):
             readings = joined(lists, [part.name for part in parts]) if lists[1:] else lists[0]
+            readings, graph = in_one_system(readings, request.crs, graph, source.crs)
             if headings.key(readings.rows.attrs.get("level", "")) in map(headings.key, request.select or ()):
                 readings = replace(readings, rows=readings.rows.drop(columns="level", errors="ignore"))
             check_clock(readings.rows, request.period, name)
@@ -54,6 +56,9 @@ def assemble(parts: Sequence[Parsed], request: Request, name: str, label: str | 
         field = source.attach(field, ordered=not lists, unread=bool(request.covariates))
     elif kind == "netcdf":
         field = drop_unplaced_nodes(field)
+    if request.crs is not None:
+        with naming(label):
+            field = field_in_degrees(field, source.crs or request.crs)
     has_edges = source.has_edges or field.graph.num_edges > 0
     if not has_edges and field.graph.pos is None:
         with naming(label):

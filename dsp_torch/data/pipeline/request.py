@@ -25,6 +25,10 @@ class GraphSource(Protocol):
     @property
     def has_edges(self) -> bool: ...
 
+    @property
+    def crs(self) -> str | int | None:
+        """The system that the graph declares for its x and y."""
+
     def known_ids(self) -> Any:
         """Every name that the data may use for a node."""
 

@@ -11,7 +11,9 @@ import pandas as pd
 from dsp_torch._wording import listed, naming
 from dsp_torch.data.checks.fills import LEAST_HUGE, without_fills
 from dsp_torch.data.checks.fixes import drop_bad_fixes
+from dsp_torch.data.files.frames import load_table
 from dsp_torch.data.nodes.ids import find_ids, match_ids
+from dsp_torch.data.nodes.projection import Crs, in_one_system
 from dsp_torch.data.nodes.snapping import snap_to_graph
 from dsp_torch.data.pipeline.observations import Observations, for_each_variable, stacked
 from dsp_torch.data.pipeline.wanted import parse_wanted
@@ -22,7 +24,7 @@ from dsp_torch.data.tables.qualifiers import qualify
 from dsp_torch.data.tables.variables import quantity_column, split_variables
 from dsp_torch.data.text import headings
 from dsp_torch.data.text.cells import is_words
-from dsp_torch.data.text.delimited import read_rows, read_table
+from dsp_torch.data.text.delimited import read_rows
 from dsp_torch.data.text.numbers import parse_measurements, parse_numbers
 from dsp_torch.data.text.options import TextOptions
 from dsp_torch.data.text.table import Table
@@ -41,6 +43,7 @@ def read_readings(
     variable: str | Sequence[str] | None = None,
     columns: Mapping[str, Any] | None = None,
     select: Mapping[str, Any] | None = None,
+    crs: Crs = None,
     **text_options: Any,
 ) -> Observations:
     """Read a table of node and reading, or a piece of a log. Options are as for `read_field`.
@@ -61,7 +64,7 @@ def read_readings(
         ),
     )
     with naming(path):
-        table = read_table(Path(path).expanduser(), options, _is_header, graph.node_id)
+        table = load_table(Path(path).expanduser(), options, _is_header, graph.node_id)
         first = table.first_row
         keys = [headings.key(cell) for cell in first]
         titled = _is_header(keys) and headings.find(keys, headings.VALUE) is not None
@@ -81,6 +84,7 @@ def read_readings(
             names = [part.rows.attrs["name"] for part, _ in found.values()]
         readings = _without_fills(readings)
         if readings.is_log:
+            readings = in_one_system(readings, crs if graph.geographic else None, graph)[0]
             readings = snap_to_graph(drop_bad_fixes(readings), graph)
         readings.rows.attrs["name"] = ", ".join(names)
         return readings

@@ -115,7 +115,8 @@ def read_long(
     if node in clock or len(others) < 2:
         raise ValueError(f"a long table needs columns of time, node and value, got {listed(table.header)}")
     node = others[0] if node is None else node
-    value = value_column(table, keys, [column for column in others if column != node])
+    place = (headings.coordinates(keys) or ([], False))[0]
+    value = value_column(table, keys, [column for column in others if column not in (node, *place)])
     time = parse_times(table, clock) if clock else 0
     rows = pd.DataFrame({"time": time, "value": parse_measurements(table, [value])[:, 0]}, table.rows)
     rows["node"] = table.names(node)

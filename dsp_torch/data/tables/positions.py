@@ -33,14 +33,14 @@ def with_position(table: Table, hints: TableHints) -> tuple[Table, TableHints]:
     if not is_named and (found := headings.coordinates(with_roles(table, table.keys, hints.columns))):
         return _signed(table, found[0]) if found[1] else table, hints
     for column in named or range(table.width):
-        first, key = first_entry(table, column), table.keys[column]
+        first, key = first_entry(table, column).replace("\xa0", " "), table.keys[column]
         is_pair = is_named or (first.count(".") == 2 and _PAIR_HEADING.search(key))
         spelling = _PAIR if is_pair and re.match(_PAIR, first) else _POINT
         is_node = table.header[column] in hints.columns.get("node", ())
         if not re.match(spelling, first) or is_node or match_ids([first], hints.known)[0] >= 0:
             continue
         codes, texts = table.coded(column)
-        cells = pd.Series(texts).replace("POINT EMPTY", "")
+        cells = pd.Series(texts).str.replace("\xa0", " ").replace("POINT EMPTY", "")
         # A cell of another form is left whole, for the parser of numbers to name.
         pair = [part.fillna(cells).to_numpy(object) for _, part in cells.str.extract(spelling).items()]
         size = [pd.to_numeric(pd.Series(part), errors="coerce").abs().median() for part in pair]

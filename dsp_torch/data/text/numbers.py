@@ -17,6 +17,7 @@ from dsp_torch.data.text.table import Table, is_text
 
 _BLOCK_CELLS = 5_000_000
 _GROUP_GAP = re.compile(r"(?<=\d)[\s'’](?=\d{3}(?!\d))")
+_ASCII = str.maketrans("−－＋．，０１２３４５６７８９", "--+.,0123456789")
 _CODED = re.compile(r"[+\-\d]\d{4,},\w")
 _PART = r"(\d+(?:\.\d+)?)"
 _DEGREES = rf"^([-+NSEW])? ?{_PART}(?:[°º: ]+{_PART}(?:['′’: ]+{_PART})?)?[°º'′’\"″” ]*([NSEW])?$"
@@ -153,7 +154,7 @@ def _both_readings(cells: np.ndarray, missing: frozenset[str]) -> tuple[np.ndarr
 
 
 def _readings(text: str) -> list[float]:
-    text = _GROUP_GAP.sub("", text.replace("−", "-").removeprefix("'"))
+    text = _GROUP_GAP.sub("", text.translate(_ASCII).removeprefix("'"))
     if text.lstrip("+-") in ("inf", "infinity"):
         return [-np.inf if text[0] == "-" else np.inf] * 2
     return [

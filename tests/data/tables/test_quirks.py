@@ -84,6 +84,7 @@ def nmea(degrees):
     [
         {"geometry": [f"POINT ({x} {y})" for x, y in POINTS]},
         {"geom": [f"SRID=4326;Point Z({x} {y} 3)" for x, y in POINTS]},
+        {"wkt": [f"POINT\xa0({x}\xa0{y})" for x, y in POINTS]},
         {"Location": [f"({y}, {x})" for x, y in POINTS]},
         {"coordinates": [f"[{x},{y}]" for x, y in POINTS]},
         {"lon_lat": [f"{x} {y}" for x, y in POINTS]},
@@ -222,6 +223,11 @@ def test_a_quality_code_behind_the_value():
     with pytest.warns(UserWarning, match="--decimal comma"):
         assert read_field("log.csv").x.ravel().tolist() == [215, -12]
     assert read_field("log.csv", decimal="comma").x.ravel().tolist() == [215.1, -12.5]
+
+
+def test_full_width_digits():
+    wide = {ord(character): ord(character) + 0xFEE0 for character in "0123456789.-"}
+    assert_same(read_field(saved(LOG.assign(lat=LOG.lat.astype(str).str.translate(wide))), **GRID))
 
 
 def test_degrees_have_no_thousands():

@@ -159,22 +159,22 @@ class Estimator(Resettable, ABC, Generic[BeliefT]):
         """A first belief, moved to just before `step` `[...]` of its own history. For training on windows."""
         return belief
 
-    def learn(self, belief: BeliefT, sensing: ChebFilter, covariates: Tensor | None = None) -> BeliefT:
+    def learn(self, belief: BeliefT, sensing: ChebFilter, *, covariates: Tensor | None = None) -> BeliefT:
         """Called after each step, for an estimator that revises its model while it runs."""
         return belief
 
-    def forecast(self, belief: BeliefT, steps: int, covariates: Tensor | None = None) -> Forecast:
+    def forecast(self, belief: BeliefT, steps: int, *, covariates: Tensor | None = None) -> Forecast:
         """The field at each of the next steps, with no further readings."""
         raise ValueError(f"{type(self).__name__} cannot forecast; presets.tracker can")
 
     def anticipate(
-        self, belief: BeliefT, nodes: Tensor, heard: Tensor, covariates: Tensor | None = None
+        self, belief: BeliefT, nodes: Tensor, heard: Tensor, *, covariates: Tensor | None = None
     ) -> BeliefT:
         """The belief one step on, if the `nodes` in the mask `heard` read exactly their predicted values."""
         raise ValueError(f"{type(self).__name__} cannot plan ahead; presets.tracker can")
 
     def reconstruct(
-        self, x: Tensor, graph: Graph, covariates: Tensor | None = None, samples: int = 0
+        self, x: Tensor, graph: Graph, *, covariates: Tensor | None = None, samples: int = 0
     ) -> Reconstruction:
         """The field at every step of a log `[..., T, N]`, from past and future readings."""
         raise ValueError(f"{type(self).__name__} cannot reconstruct a log; presets.tracker can")

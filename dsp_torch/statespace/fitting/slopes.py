@@ -19,8 +19,10 @@ def initial_slopes(log: Measurements, regressors: Regressors) -> Tensor:
     """
     variables, changing = regressors.variables, regressors.changing
     covariates = None if log.covariates is None else log.covariates.T
-    table = regressors.features(log.node // variables, covariates)
-    features, value, time, node = (x.detach().cpu().numpy() for x in (table, log.value, log.time, log.node))
+    at_readings = regressors.features(log.node // variables, covariates)
+    features, value, time, node = (
+        x.detach().cpu().numpy() for x in (at_readings, log.value, log.time, log.node)
+    )
     slopes = np.zeros((variables, features.shape[1]))
     for variable in np.unique(node % variables):
         own = node % variables == variable

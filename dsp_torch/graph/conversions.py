@@ -190,7 +190,7 @@ def _coordinates(nodes: list[dict[str, Any]], crs: object) -> tuple[np.ndarray |
     pos: list[Any] = [node.get("pos") for node in nodes]
     if all(point is not None and np.ndim(point) == 1 for point in pos):
         return np.array(pos, dtype=float), False
-    in_degrees = "4326" in str(crs) or "longlat" in str(crs)
+    in_degrees = ("4326" in str(crs) and "PROJC" not in str(crs)) or "longlat" in str(crs)
     for axes, geographic in ((("lon", "lat"), True), (("longitude", "latitude"), True), ("xy", in_degrees)):
         points = np.array([[_number(node.get(axis)) for axis in axes] for node in nodes])
         if np.isfinite(points).all() and not (geographic and (np.abs(points) > [360, 90]).any()):

@@ -86,6 +86,14 @@ def test_a_stray_space_in_a_far_cell_costs_no_memory(tmp_path):
         tracemalloc.stop()
 
 
+def test_a_cover_sheet_is_passed_over(tmp_path):
+    with pd.ExcelWriter(tmp_path / "a.xlsx") as book:
+        pd.DataFrame({"Export": ["Made in March"]}).to_excel(book, sheet_name="About", index=False)
+        TABLE.to_excel(book, sheet_name="Data", index=False)
+    with pytest.warns(UserWarning, match="read the sheet 'Data'"):
+        assert read_field(tmp_path / "a.xlsx").x.tolist() == VALUES
+
+
 def test_nodes_may_be_in_a_workbook_or_parquet(tmp_path):
     nodes = pd.DataFrame({"id": ["007", "b"], "lon": [1.234, 2.345], "lat": [50.125, 51.0]})
     nodes.to_excel(tmp_path / "n.xlsx", index=False)

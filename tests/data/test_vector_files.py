@@ -1,6 +1,7 @@
 """Vector files and projected coordinates, against the same data in a table of degrees."""
 
 import json
+import sqlite3
 import sys
 import zipfile
 
@@ -111,9 +112,9 @@ def assert_same(field, expected):
     assert field.graph.geographic and (field.time == expected.time).all()
 
 
-def osmnx_graph():
+def osmnx_graph(crs):
     graph = nx.path_graph(3)
-    graph.graph["crs"] = UTM
+    graph.graph["crs"] = crs
     for node, (lon, lat) in enumerate(STREETS[0]):
         graph.nodes[node].update(zip("xy", TO_UTM(lon, lat), strict=True))
     return graph
@@ -221,11 +222,14 @@ def test_crs_converts_a_grid_before_the_region_is_cut(units, metres):
     np.testing.assert_allclose(field.graph.pos[0], [21, 0], atol=1e-9)  # The zone's origin, by definition.
 
 
-def test_a_projected_graph_follows_the_readings(tmp_path):
-    nx.write_graphml(osmnx_graph(), path := tmp_path / "g.graphml")
+@pytest.mark.parametrize(
+    "crs", [UTM, "+init=epsg:32634", pyproj.CRS(UTM).to_wkt()], ids=["code", "init", "wkt"]
+)
+def test_a_projected_graph_follows_the_readings(tmp_path, crs):
+    nx.write_graphml(osmnx_graph(crs), path := tmp_path / "g.graphml")
     field = read_field(csv(tmp_path / "a.csv", LOG), edges=path, every="1h")
     np.testing.assert_allclose(field.graph.pos, STREETS[0])
-    assert_same(as_field(LOG, osmnx_graph(), every="1h"), field)
+    assert_same(as_field(LOG, osmnx_graph(crs), every="1h"), field)
     plain = read_field(csv(tmp_path / "b.csv", PROJECTED), edges=path, every="1h")
     assert not plain.graph.geographic
     np.testing.assert_allclose(plain.x, field.x)
@@ -263,6 +267,14 @@ def test_a_file_that_names_another_is_not_followed(tmp_path, suffix):
     text = f'<OGRVRTDataSource><OGRVRTLayer name="log">{source}</OGRVRTLayer></OGRVRTDataSource>'
     with pytest.raises(ValueError, match=r"XML, which is not read|cannot be read as|no points"):
         read_field(write(tmp_path / f"other.{suffix}", text))
+
+
+def test_a_view_in_a_geopackage_is_not_evaluated(tmp_path):
+    database = sqlite3.connect(path := log_file(tmp_path, "gpkg"))
+    database.executescript("ALTER TABLE log RENAME TO stored; CREATE VIEW log AS SELECT * FROM stored")
+    database.close()
+    with pytest.raises(ValueError, match="it has no points"):
+        read_field(path)
 
 
 @pytest.mark.parametrize("form", ["gpx", "kml", "geojson", "gpkg"])

@@ -3,8 +3,10 @@
 import json
 import re
 import shutil
+import sqlite3
 import tempfile
 from collections.abc import Iterator
+from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
@@ -13,6 +15,11 @@ from dsp_torch.data.files.kinds import SIDECARS
 
 # What GPX records about the receiver and the display, none of which is a reading.
 _GPX_NOTES = {"sat", "vdop", "pdop", "magvar", "geoidheight", "ageofdgpsdata", "dgpsid", "sym", "src", "text"}
+# Views and virtual tables, which have no page of their own, may draw on other files.
+_STORED_LAYERS = (
+    "SELECT name FROM sqlite_master WHERE rootpage > 0 AND type = 'table' "
+    "AND lower(name) IN (SELECT lower(table_name) FROM gpkg_geometry_columns)"
+)
 _BETWEEN_DOCUMENTS = re.compile(r"[\s\x1e]*")
 
 
@@ -54,7 +61,7 @@ def _geojson(path: Path) -> Iterator[Layer]:
 
 
 def _flat(properties: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in properties.items():
         if isinstance(value, dict):
             flat |= _flat(value, f"{prefix}{name}.")
@@ -116,7 +123,11 @@ def _gdal(path: Path, kind: str) -> Iterator[Layer]:
                 shutil.copyfile(part, copy.with_suffix(part.suffix.lower()))
         if kind == "shp" and not all(copy.with_suffix(suffix).exists() for suffix in SIDECARS[:2]):
             raise ValueError("its .shx and .dbf files must be beside it")
-        for name in (name for name, shape in pyogrio.list_layers(copy) if shape):
+        names = [copy.stem]
+        if kind == "gpkg":
+            with closing(sqlite3.connect(copy)) as database:
+                names = [name for (name,) in database.execute(_STORED_LAYERS)]
+        for name in names:
             about, _, geometry, columns = pyogrio.raw.read(copy, layer=name, datetime_as_string=True)
             shapes = [shape and shape.__geo_interface__ for shape in shapely.from_wkb(geometry)]
             fields = dict(zip(about["fields"], columns, strict=True))

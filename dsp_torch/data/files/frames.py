@@ -181,7 +181,12 @@ def read_excel(path: Path, sheet: str | None = None) -> pd.DataFrame:
         names = list(map(str, book.sheet_names))
         wanted = (name for name in names if sheet in (None, name))
         sheets = ((name, _cells(book, name)) for name in wanted)
-        name, cells = next(((name, cells) for name, cells in sheets if len(cells) > 1), ("", None))
+        name, cells = "", None
+        for found in (found for found in sheets if len(found[1]) > 1):
+            if cells is None or found[1].shape[1] > 1:  # A single column is more likely a cover sheet.
+                name, cells = found
+            if cells.shape[1] > 1:
+                break
     if cells is None:
         raise ValueError(
             f"there is no table{f' on a sheet {sheet!r}' if sheet else ''}; it has {listed(names)}"

@@ -49,7 +49,7 @@ _SUFFIXES = {
 _WAYS_IN = {
     "GRIB": 'xarray.open_dataset(path, engine="cfgrib")',
     "Zarr": "xarray.open_zarr(path)",
-    "GeoTIFF": 'rioxarray.open_rasterio(path, masked=True).rename(band="time"), with its crs=,',
+    "GeoTIFF": 'rioxarray.open_rasterio(path, masked=True).rename(band="time"), with its .rio.crs as crs,',
     "HDF4": 'xarray.open_dataset(path, engine="netcdf4")',
     "MATLAB": "an array from scipy.io.loadmat(path), with a graph,",
     "Arrow": "pandas.read_feather(path)",

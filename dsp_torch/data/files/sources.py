@@ -153,6 +153,8 @@ def _unpack(path: Path, folder: Path, spend: Callable[[int, int], None]) -> list
 
 def _untar(file: Any, folder: Path, spend: Callable[[int, int], None]) -> list[Path]:
     """Only plain files are taken, so no link is followed. The filter keeps them inside the folder."""
+    if not hasattr(tarfile, "data_filter"):
+        raise ValueError("unpacking a tar safely needs Python 3.11.4 or newer; unpack it first")
     file.seek(0)
     with tarfile.open(fileobj=file, mode="r:") as archive:
         plain = {}

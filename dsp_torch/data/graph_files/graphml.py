@@ -69,7 +69,8 @@ def read_graphml(path: Path, distances: bool) -> Edges:
     if found := headings.coordinates(keys):
         pos = np.stack([_floats(of_nodes.iloc[:, axis]) for axis in found[0]], axis=1)
         crs = graph.graph.get("crs")
-        nodes = Nodes(ids, pos, found[1] or "4326" in str(crs), numbers, text, crs)
+        in_degrees = "4326" in str(crs) and "PROJC" not in str(crs)  # A projection in WKT names its base.
+        nodes = Nodes(ids, pos, found[1] or in_degrees, numbers, text, crs)
     two_way = np.full(len(pairs), not graph.is_directed())
     return Edges(ids, ends, weight, distances, "graphml", nodes, length, two_way)
 

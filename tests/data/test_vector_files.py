@@ -223,7 +223,14 @@ def test_crs_converts_a_grid_before_the_region_is_cut(units, metres):
 
 
 @pytest.mark.parametrize(
-    "crs", [UTM, "+init=epsg:32634", pyproj.CRS(UTM).to_wkt()], ids=["code", "init", "wkt"]
+    "crs",
+    [
+        UTM,
+        "+init=epsg:32634",
+        str({"proj": "utm", "zone": 34, "datum": "WGS84", "no_defs": True}),
+        pyproj.CRS(UTM).to_wkt(),
+    ],
+    ids=["code", "init", "dict", "wkt"],
 )
 def test_a_projected_graph_follows_the_readings(tmp_path, crs):
     nx.write_graphml(osmnx_graph(crs), path := tmp_path / "g.graphml")

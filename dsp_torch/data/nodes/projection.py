@@ -14,7 +14,7 @@ from dsp_torch.graph import Graph
 Crs = str | int | None
 
 _DEGREES = re.compile(r"(?i)((.*epsg\W+(0/)?)?(4326|4979)|.*crs:?84|wgs ?84)")
-_NAMES_A_FILE = re.compile(r"(?i)init\s*=(?!epsg:)|(grids|file|model)\s*=(?!@null\s)|parameterfile|_grids")
+_NAMES_A_FILE = re.compile(r"(?i)init\s*=(?!epsg:)|(grids|file|model)\s*=(?!@null\s)|_grids|file\b")
 _MOST_JUDGED = 10_000
 _MARGIN = 10  # Degrees. Systems are often used somewhat beyond the area that they are meant for.
 
@@ -25,6 +25,9 @@ def is_degrees(crs: Crs) -> bool:
 
 def to_degrees(points: np.ndarray, crs: Crs) -> np.ndarray:
     """Rows of easting and northing, whatever the system's own order of axes, as longitude and latitude."""
+    if str(crs).startswith("{") and '"type"' not in str(crs):  # Old OSMnx wrote a dict of PROJ's options.
+        options = re.findall(r"""(\w+)['"]:\s*u?['"]?([^'",}]+)""", str(crs))
+        crs = " ".join(f"+{name}={value}".removesuffix("=True") for name, value in options)
     if is_degrees(crs):
         return points
     named = repr(str(crs)[:60])

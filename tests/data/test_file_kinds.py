@@ -97,7 +97,7 @@ def test_a_cover_sheet_is_passed_over(tmp_path):
 def test_nodes_may_be_in_a_workbook_or_parquet(tmp_path):
     nodes = pd.DataFrame({"id": ["007", "b"], "lon": [1.234, 2.345], "lat": [50.125, 51.0]})
     nodes.to_excel(tmp_path / "n.xlsx", index=False)
-    nodes.set_index("id").to_parquet(tmp_path / "n.parquet")
+    nodes.assign(geometry=b"\x93").set_index("id").to_parquet(tmp_path / "n.parquet")
     for path in tmp_path.iterdir():
         graph = read_graph(path)
         assert graph.node_id.tolist() == ["007", "b"] and graph.pos.tolist() == [[1.234, 50.125], [2.345, 51]]

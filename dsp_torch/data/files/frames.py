@@ -68,6 +68,8 @@ def load_table(
         return read_table(path, options, is_header, ids)
     frame = load_frame(path, {}, as_nodes)
     frame = frame.reset_index(drop=frame.index.names == [None])
+    # Such as GeoParquet's geometry.
+    frame = frame.loc[:, [not any(isinstance(cell, bytes) for cell in x.head()) for _, x in frame.items()]]
     cells = trimmed(np.vstack([frame.columns.to_numpy(object), frame.to_numpy(object)]))
     return Table(tuple(cells.T), np.arange(len(cells)), np.full(len(cells), frame.shape[1]), options)
 

@@ -44,7 +44,7 @@ def snap_to_grid(
                 "and a polygon's corners have the longitude or x first"
             )
         log = log.without(~covered, "outside the area")
-    points = log.points
+    points, row = log.points, np.s_[:]
     if cell is None and not patches and _revisits_fixed_places(points[log.typical], geographic):
         note = "a node at each distinct position"
     else:
@@ -58,14 +58,13 @@ def snap_to_grid(
                 f"give a smaller area, or at least --cell {_side_to_fill(patches, unit, _MOST_FILLED):g}"
             )
         size = side * unit
-        points = _cell_centres(points, size, geographic)
-        if patches:
-            points = np.concatenate([points, *(_filling(patch, size, geographic) for patch in patches)])
+        row, some = _one_for_each_cell(points, size, geographic)
+        points = np.concatenate([_cell_centres(some, size, geographic), *(_filling(p, size, geographic) for p in patches)])
         note = f"cells of {side:g}{' m' if geographic else ''}" + ("" if cell else " (set with --cell)")
     node, pos = _distinct(points)
     names = place_names(pos.round(5), geographic, digits=8)
     graph = Graph(NO_EDGES, pos=pos, node_id=names, geographic=geographic)
-    log = replace(log, rows=log.rows.assign(node=node[: len(log.rows)]), notes=(*log.notes, note))
+    log = replace(log, rows=log.rows.assign(node=node[row]), notes=(*log.notes, note))
     return log, graph, None if size is None else (float(size[0]), float(size[1]))
 
 
@@ -176,8 +175,18 @@ def _unit_cell(points: np.ndarray, geographic: bool) -> np.ndarray:
     if not geographic:
         return np.ones(2)
     # A whole degree, so that logs of one area get the same grid.
-    latitude = min(abs(np.median(points[:, 1]).round()), 89)
+    low, high = points[:, 1].min().round(), points[:, 1].max().round()
+    latitude = min(abs(low if low == high else np.median(points[:, 1]).round()), 89)
     return np.degrees(1 / EARTH_RADIUS) / np.array([np.cos(np.radians(latitude)), 1])
+
+
+def _one_for_each_cell(points: np.ndarray, size: np.ndarray, geographic: bool) -> tuple[Any, np.ndarray]:
+    """Fewer points with the same cells, and each point's index among them. It spares a long log many passes."""
+    if geographic and np.abs(points[:, 0]).max() >= 180:
+        return np.arange(len(points)), points
+    cells = np.divide(points, size, out=np.empty(points.shape))
+    index, distinct = pd.factorize(np.floor(cells, out=cells).view(complex).ravel())
+    return index, (np.column_stack([distinct.real, distinct.imag]) + 0.5) * size
 
 
 def _cell_centres(points: np.ndarray, size: np.ndarray, geographic: bool) -> np.ndarray:

@@ -41,7 +41,7 @@ def parse_numbers(table: Table, columns: Sequence[int] | np.ndarray) -> np.ndarr
             values = np.empty((len(given), len(table.rows)))
             for row, column in zip(values, given, strict=True):
                 row[:] = _plain_numbers(column)
-            return np.ascontiguousarray(values.T)
+            return values.T
     cells = table.take(slice(None), columns).cells
 
     def quote(flagged: np.ndarray) -> str:

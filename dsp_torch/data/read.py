@@ -10,7 +10,7 @@ import numpy as np
 
 from dsp_torch._checks import whole_number
 from dsp_torch.data.checks.limits import within_memory
-from dsp_torch.data.datasets.bundled import SIMULATED_STEPS, is_simulated
+from dsp_torch.data.datasets.bundled import BUNDLED, SIMULATED_STEPS, is_simulated
 from dsp_torch.data.datasets.simulation import DEFAULT_NODES, realisation
 from dsp_torch.data.field import Field
 from dsp_torch.data.files.formats import parse_file
@@ -116,7 +116,7 @@ def read_field(
         raise ValueError("distances describes the weights of an edges file, but none is given")
     if num_nodes is not None and edges is not None:
         raise ValueError("num_nodes joins its sample by nearness, which would ignore edges; give only one")
-    label = _and_more(str(sources[0]), sources)
+    label = source if isinstance(source, str) and source in BUNDLED else _and_more(str(sources[0]), sources)
 
     with Unpacker() as unpacker, within_memory(label):
         paths = [path for one in sources for path in unpacker.files(one)]

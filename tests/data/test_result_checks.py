@@ -36,6 +36,11 @@ def test_a_field_that_never_varies():
     assert np.nanstd(as_field(log, variable="pm").x) > 0
 
 
+def test_values_that_count_the_rows():
+    with pytest.warns(UserWarning, match="'number' count the rows.*--variable"):
+        as_field(drive(number=np.arange(ROWS)))
+
+
 def test_a_node_for_every_row():
     log = drive(value=np.arange(ROWS) % 7, row=np.arange(ROWS), van="a")
     with pytest.warns(UserWarning, match="240 nodes is read once.*--columns vehicle=NAME"):
@@ -61,7 +66,10 @@ def test_a_clock_that_goes_back(kind, order):
     stamped = local.assign(time=local.time.astype(str) + [f"+0{offset}:00" for offset in offsets])
     assert np.nanmean(as_field(stamped, every="1h").x, 1).tolist() == [0, 1, 2, 3]
     as_field(
-        kind(local.assign(value=log.index)), every="1h", cell=500, period=("2024-10-26", "2024-10-27T01:59")
+        kind(local.assign(value=log.index % 7)),
+        every="1h",
+        cell=500,
+        period=("2024-10-26", "2024-10-27T01:59"),
     )
 
 

@@ -173,3 +173,10 @@ def test_running_out_of_memory_is_bad_input(monkeypatch, capsys):
     monkeypatch.setattr(formats, "read_field_table", exhaust)
     assert main(["map", "part1.csv", "--nodes", "nodes.csv", "--out", "out"]) == 2
     assert "part1.csv: too large for the memory" in capsys.readouterr().err
+
+
+def test_an_error_in_a_workbook_names_the_sheets_own_row(tmp_path):
+    rows = [["Readings"], [], ["time", "a", "b"], [1, 2.5, 3], [], [2, "oops", 4], [3, 1, 1]]
+    pd.DataFrame(rows).to_excel(tmp_path / "book.xlsx", header=False, index=False)
+    with pytest.raises(ValueError, match="row 6, column 'a' holds 'oops'"):
+        read_field(tmp_path / "book.xlsx")

@@ -45,11 +45,11 @@ def _repeated(rows: pd.DataFrame) -> np.ndarray:
 
 
 def _unplaced(log: Observations) -> np.ndarray:
-    points = log.points
-    absent = ~np.isfinite(points).all(axis=1)
-    beyond = log.geographic & ~absent & (np.abs(points) > [360, 90]).any(axis=1)
+    x, y = (log.rows[name].to_numpy(float) for name in POSITION)
+    absent = ~(np.isfinite(x) & np.isfinite(y))
+    beyond = log.geographic & ~absent & ((x > 360) | (x < -360) | (y > 90) | (y < -90))
     if beyond.sum() > (~absent).sum() / 2:
-        east, north = points[beyond.argmax()]
+        east, north = x[beyond.argmax()], y[beyond.argmax()]
         raise ValueError(
             f"row {log.rows.index[beyond.argmax()]} has longitude {east:g} and latitude {north:g}, which are "
             "not degrees; if they are swapped or in metres, say so with --columns "
@@ -60,7 +60,7 @@ def _unplaced(log: Observations) -> np.ndarray:
 
 
 def _at_zero(log: Observations) -> np.ndarray:
-    zero = (log.points == 0).all(axis=1)
+    zero = np.logical_and(*(log.rows[name].to_numpy() == 0 for name in POSITION))
     if not zero.any() or zero.all():
         return zero & log.geographic
     space = in_metres(log.points, log.geographic)

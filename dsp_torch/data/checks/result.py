@@ -17,7 +17,7 @@ _MOST_JUDGED = 1_000_000  # Rows.
 
 
 def check_field(field: Field, readings: Observations | None) -> None:
-    """Warn of values that never vary, a node for every row, and a log that fills one cell."""
+    """Warn of values that never vary or count rows, a node for every row, and a log that fills one cell."""
     for index in range(len(field.variables) or 1):
         x = field.x[..., index] if field.variables else field.x
         low, high = np.fmin.reduce(x, axis=None), np.fmax.reduce(x, axis=None)
@@ -29,7 +29,12 @@ def check_field(field: Field, readings: Observations | None) -> None:
             )
     if readings is None:
         return
-    nodes = field.graph.num_nodes
+    nodes, first = field.graph.num_nodes, readings.rows["value"].to_numpy()[:_MOST_JUDGED]
+    if len(first) >= _FEWEST_VALUES and first[0] in (0, 1) and (np.diff(first) == 1).all():
+        _warn(
+            field.name,
+            f"the values of {field.variable!r} count the rows; name the measurement with --variable",
+        )
     if not readings.is_log and nodes >= _FEWEST_VALUES and len(field.x) > 2 and field.seen.sum() <= nodes:
         _warn(
             field.name,
@@ -97,7 +102,7 @@ def check_clock(rows: pd.DataFrame, period: Sequence[str | int] | None, name: st
 def check_repeated_times(times: np.ndarray, name: str) -> None:
     """Warn if the `times` that come twice all lie in the small hours of a Sunday, when summer time ends."""
     when = pd.DatetimeIndex(times)
-    autumn_sunday = (when.dayofweek == 6) & when.month.isin([3, 4, 10, 11])
+    autumn_sunday = (when.day_of_week == 6) & when.month.isin([3, 4, 10, 11])
     if len(when) and (autumn_sunday & when.hour.isin([1, 2, 3])).all():
         _warn_of_clock(name, f"repeats {counted(when.nunique(), 'time')}", when.min())
 

@@ -22,6 +22,7 @@ from dsp_torch.data.files.features import layers
 from dsp_torch.data.files.kinds import VECTOR, kind_of
 from dsp_torch.data.nodes.ids import Names
 from dsp_torch.data.nodes.projection import is_degrees, to_degrees
+from dsp_torch.data.tables.dataframe import SHEET_ROW
 from dsp_torch.data.text import headings
 from dsp_torch.data.text.delimited import read_table
 from dsp_torch.data.text.options import TextOptions
@@ -202,24 +203,26 @@ def read_excel(path: Path, sheet: str | None = None) -> pd.DataFrame:
     filled = cells.head(_HEADER_WITHIN).notna().sum(axis=1).to_numpy()
     top = int((filled >= max(filled.max() - 1, min(2, filled.max()))).argmax())  # The corner may be empty.
     header = ["" if pd.isna(cell) else str(cell).strip() for cell in cells.iloc[top]]
-    return cells.iloc[top + 1 :].set_axis(header, axis=1).reset_index(drop=True).infer_objects()
+    return cells.iloc[top + 1 :].set_axis(header, axis=1).rename_axis(SHEET_ROW).infer_objects()
 
 
 def _cells(book: pd.ExcelFile, name: str) -> pd.DataFrame:
     """pandas would fill the whole rectangle up to the farthest cell, which may be a stray one."""
     if book.engine != "openpyxl":
-        return pd.read_excel(book, name, header=None, dtype=object, na_filter=False)
+        cells = pd.read_excel(book, name, header=None, dtype=object, na_filter=False)
+        return cells.set_axis(cells.index + 1)
     book.book[name].reset_dimensions()
-    rows = []
-    for row in book.book[name].rows:
+    rows, numbers = [], []
+    for number, row in enumerate(book.book[name].rows, 1):
         filled = {i: c.value for i, c in enumerate(row) if c.value is not None and c.data_type != "e"}
         if any(str(value).strip() for value in filled.values()):
+            numbers.append(number)
             rows.append(
                 {i: int(x) if isinstance(x, float) and x.is_integer() else x for i, x in filled.items()}
             )
     columns = sorted(set().union(*rows))
     check_memory(len(rows) * len(columns) * _BYTES_PER_CELL, "its cells", "clear those outside the table")
-    return pd.DataFrame(rows, columns=columns, dtype=object)
+    return pd.DataFrame(rows, numbers, columns, dtype=object)
 
 
 @contextmanager

@@ -59,7 +59,9 @@ def snap_to_grid(
             )
         size = side * unit
         row, some = _one_for_each_cell(points, size, geographic)
-        points = np.concatenate([_cell_centres(some, size, geographic), *(_filling(p, size, geographic) for p in patches)])
+        points = np.concatenate(
+            [_cell_centres(some, size, geographic), *(_filling(p, size, geographic) for p in patches)]
+        )
         note = f"cells of {side:g}{' m' if geographic else ''}" + ("" if cell else " (set with --cell)")
     node, pos = _distinct(points)
     names = place_names(pos.round(5), geographic, digits=8)
@@ -181,7 +183,7 @@ def _unit_cell(points: np.ndarray, geographic: bool) -> np.ndarray:
 
 
 def _one_for_each_cell(points: np.ndarray, size: np.ndarray, geographic: bool) -> tuple[Any, np.ndarray]:
-    """Fewer points with the same cells, and each point's index among them. It spares a long log many passes."""
+    """Fewer points with the same cells, and each point's index among them. It spares passes over a log."""
     if geographic and np.abs(points[:, 0]).max() >= 180:
         return np.arange(len(points)), points
     cells = np.divide(points, size, out=np.empty(points.shape))

@@ -79,23 +79,25 @@ def to_field(
         wild &= np.isin(slot, slot[~wild])
         readings = readings.without(wild, f"with a wild value such as {value[wild.argmax()]:g}")
         seen &= ~wild
-    notes, dropped, read = readings.notes, readings.dropped, np.flatnonzero(seen)
+    notes, dropped, count = readings.notes, readings.dropped, int(seen.sum())
     if every is None:
+        read = np.flatnonzero(seen)
         values = agreed(
             slot[read],
             value[read, None],
             lambda row, _: (graph.node_id[node[read[row]]], times[step[read[row]]]),
         )[0]
-        dropped += repeats(len(read) - len(values))
+        dropped += repeats(count - len(values))
     else:
-        values = averages(pd.Series(value[seen]).groupby(slot[seen], sort=False))
-        averaged = f", {counted(len(read), 'reading')} averaged into {len(values):,}"
+        known = slice(None) if count == len(seen) else seen  # A slice copies nothing.
+        values = averages(pd.Series(value[known], copy=False).groupby(slot[known], sort=False))
+        averaged = f", {counted(count, 'reading')} averaged into {len(values):,}"
         steps = (
             "one step"
             if hint and len(times) == 1 and times.dtype.kind != "M"
             else f"steps of {spelled(every)}{hint}"
         )
-        notes += (f"{steps}{averaged if len(read) > len(values) else ''}",)
+        notes += (f"{steps}{averaged if count > len(values) else ''}",)
     x.flat[values.index.to_numpy()] = values.to_numpy()
     log = None
     if is_log or "vehicle" in rows or "noise_std" in rows:

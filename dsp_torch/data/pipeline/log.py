@@ -21,7 +21,8 @@ def merged_log(rows: pd.DataFrame, steps: int) -> Log:
             codes = rows[name].to_numpy()
             labels[name] = np.arange(codes.max(initial=0) + 1)
         sizes.append(max(len(labels[name]), 1))
-        key = key * sizes[-1] + codes
+        key *= sizes[-1]
+        key += codes
     groups = rows.groupby(key)  # One whole number is much quicker to group by than four columns.
     value = averages(groups["value"])
     index = np.unravel_index(value.index.to_numpy(), sizes)

@@ -13,11 +13,17 @@ from dsp_torch.data.text import headings
 from dsp_torch.data.text.options import TextOptions
 from dsp_torch.data.text.table import Table, columns_of
 
+SHEET_ROW = "<row>"
+"""The name of an index that holds a spreadsheet's row numbers, which only serve in messages."""
+
 
 def read_frame(frame: pd.DataFrame, options: TextOptions, hints: TableHints) -> Field | Observations:
     """As `read_field_table`. The index counts as the first columns."""
     if frame.empty:
         raise ValueError(f"the DataFrame is empty: its shape is {list(frame.shape)}")
+    rows = np.arange(len(frame))
+    if frame.index.name == SHEET_ROW:
+        rows, frame = frame.index.to_numpy(), frame.reset_index(drop=True)
     index, columns = frame.index, frame.columns
     counts_rows = isinstance(index, pd.RangeIndex) and index.name is None
     names = [] if counts_rows else ["" if name is None else str(name) for name in index.names]
@@ -28,7 +34,6 @@ def read_frame(frame: pd.DataFrame, options: TextOptions, hints: TableHints) -> 
             [index.to_frame(index=False), frame.reset_index(drop=True)], axis=1, ignore_index=True
         )
     levels = [[*names, *map(str, columns.get_level_values(level))] for level in range(columns.nlevels)]
-    rows = np.arange(len(frame))
     table = Table(
         columns_of(frame), rows, np.full(len(frame), frame.shape[1]), options, header=tuple(levels[0])
     )

@@ -163,7 +163,7 @@ def read_log(table: Table, keys: list[str], clock: list[int], hints: TableHints)
         if undated.any():
             table, dropped = table.take(~undated), (f"{counted(int(undated.sum()), 'row')} with no time",)
             time = parse_times(table, clock)
-    rows = pd.DataFrame(_points(table, axes, geographic, hints), table.rows, POSITION)
+    rows = pd.DataFrame(_points(table, axes, geographic, hints), table.rows, POSITION, copy=False)
     rows["value"] = parse_measurements(table, [value])[:, 0]
     if clock:
         rows["time"] = time

@@ -16,6 +16,7 @@ from dsp_torch.data.text.split_dates import date_parts, distinct_rows, full_year
 from dsp_torch.data.text.table import Table
 
 _THREE_NUMBERS = re.compile(r"(\d{1,4})([./-]) ?(\d\d?)\2 ?(\d{1,4})(?:\.|,)?(\D.*)?")
+_YEAR_TO_SECOND = re.compile(r"^(\d{4})[._/-](\d\d)[._/-](\d\d)[_ T-](\d\d)[._-](\d\d)[._-](\d\d)$")
 _ZONE = re.compile(r":\d\d.*(z|utc|gmt|[+-]\d\d?(:?\d\d)?)$", re.IGNORECASE)
 
 
@@ -33,7 +34,7 @@ def parse_times(table: Table, columns: list[int]) -> np.ndarray:
     for index, text in enumerate(texts):
         if text.casefold() in MISSING:
             raise ValueError(f"{quote(index)}, but every row needs a time")
-    full = in_full(texts)
+    full = [_YEAR_TO_SECOND.sub(r"\1-\2-\3 \4:\5:\6", text) for text in in_full(texts)]
     if (
         table.header
         and "dat" in table.keys[columns[0]]
@@ -60,7 +61,7 @@ def parse_times(table: Table, columns: list[int]) -> np.ndarray:
     if (bad := np.isnat(dates) | ~np.array(dated)).any():
         raise ValueError(
             f"{quote(int(bad.argmax()))}, which is not a date; write it like 2024-01-31 18:00, "
-            "or say how it is written, as in --time-format %Y.%m.%d_%H.%M.%S"
+            "or say how it is written, as in --time-format %d.%m.%Y_%H.%M.%S"
         )
     zones = {found[1] for text in full if (found := _ZONE.search(text))}
     table.options.offsets.update(map(_minutes, zones))

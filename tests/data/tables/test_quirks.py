@@ -139,8 +139,13 @@ def test_a_heading_wins_over_a_number():
     assert_same(field)
 
 
+@pytest.mark.parametrize("time_format", ["%Y.%m.%d_%H.%M.%S", "%Y_%m_%d-%H-%M-%S"])
+def test_times_from_the_year_to_the_second_need_no_format(time_format):
+    assert_same(read_field(saved(LOG, date_format=time_format), **GRID))
+
+
 def test_the_advised_time_format_reads_the_file():
-    saved(LOG, date_format="%Y.%m.%d_%H.%M.%S")
+    saved(LOG, date_format="%d.%m.%Y_%H.%M.%S")
     with pytest.raises(ValueError, match="--time-format") as caught:
         read_field("log.csv")
     assert_same(read_field("log.csv", time_format=str(caught.value).split()[-1], **GRID))

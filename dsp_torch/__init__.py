@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from dsp_torch._lazy import lazy_names
+from dsp_torch._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from dsp_torch import benchmark, data, graph, nn, presets, report, testing, training
@@ -61,4 +62,4 @@ __getattr__ = lazy_names(__name__, dict.fromkeys(__all__, "nn") | _HOMES, _SUBMO
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return [*__all__, "__version__"]

@@ -11,6 +11,7 @@ from dsp_torch.cli import main
 PACKAGE = Path(__file__).parents[1] / "dsp_torch"
 # Each may import only those before it. The package's own `__init__` gathers the public names.
 LAYERS = [
+    "_version",
     *("_checks", "_linalg", "_lazy", "_memo", "_wording", "_progress", "_threads", "_transforms", "_tree"),
     *(
         "graph",

@@ -4,6 +4,7 @@ import argparse
 from dataclasses import fields
 from typing import Any, NoReturn
 
+from dsp_torch._version import __version__
 from dsp_torch.cli.config import read_config
 from dsp_torch.cli.flags import COMMANDS
 from dsp_torch.cli.settings import LIVE_FOLDER, MAP_FOLDER, RUN_FOLDER, STATE_NAME, Live, Settings
@@ -25,6 +26,7 @@ class _Parser(argparse.ArgumentParser):
 def parse(argv: list[str]) -> tuple[str, dict[str, Any]]:
     """The command, and the arguments of the function that carries it out."""
     parser = _Parser(prog="dsp-torch", description="Move a few sensors on a graph and reconstruct the field.")
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     for name, (add_flags, summary) in COMMANDS.items():
         add_flags(commands.add_parser(name, help=summary, description=summary))

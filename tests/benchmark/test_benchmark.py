@@ -73,6 +73,7 @@ def test_the_command_reports_what_a_direct_run_gives(case, tmp_path, capsys):
     assert events.PluginTagToContent("hparams") and (tmp_path / "mse.png").exists()
 
 
+@pytest.mark.slow
 def test_numbers_depend_on_neither_the_jobs_nor_the_other_methods(case, tmp_path):
     before = torch.get_rng_state()
     alone = benchmark([case], [WALK], 2, tmp_path / "a")

@@ -49,6 +49,7 @@ def test_run_then_repeat_it_from_its_config_into_the_same_folder(field, tmp_path
     assert list(charts(logdir)) == [f"mse/{settings['data']}"]
 
 
+@pytest.mark.slow
 def test_demo_runs_every_method(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr("dsp_torch.cli.demo.save_pictures", lambda *_: None)  # Slow, and tested above.
     assert main(["demo", "--out", str(tmp_path)]) == 0

@@ -137,6 +137,7 @@ class TableScorer(torch.nn.Module):
         return self.table[candidates.nodes]
 
 
+@pytest.mark.slow
 def test_a_scorer_that_starts_out_wrong_learns_where_to_go():
     torch.manual_seed(0)
 

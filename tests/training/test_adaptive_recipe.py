@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import pytest
 import torch
 from lightning import Trainer
 
@@ -37,6 +38,7 @@ def error(model, field, history):
     )
 
 
+@pytest.mark.slow
 def test_training_beats_the_untrained_network_on_unseen_steps(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     field = dsp.data.simulate("slicks", nodes=64, steps=1000)
@@ -77,6 +79,7 @@ def test_a_network_that_clearly_beats_the_filter_runs_alone():
     assert not estimator.use_filter and trainer.callback_metrics["mse_val"] < 1e-3
 
 
+@pytest.mark.slow
 def test_with_too_little_to_learn_from_it_falls_back_on_the_filter(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     field = dsp.data.read_field("us-weather", num_nodes=40)

@@ -37,6 +37,7 @@ def events(version):
     return EventAccumulator(f"runs/lightning_logs/version_{version}").Reload()
 
 
+@pytest.mark.slow
 def test_fit_learns_logs_resumes_and_runs_on_another_graph():
     assert main(["fit", *SMALL, "--trainer.max_epochs=3"]) == 0
     log, last = events(0), "runs/lightning_logs/version_0/checkpoints/last.ckpt"
@@ -108,6 +109,7 @@ if __name__ == "__main__":
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
+@pytest.mark.slow
 def test_two_processes_share_the_episodes_and_end_with_equal_weights():
     Path("train.py").write_text(DDP_SCRIPT)
     ddp = [
@@ -145,6 +147,7 @@ if __name__ == "__main__":
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
+@pytest.mark.slow
 def test_two_processes_draw_different_windows_and_anneal_alike():
     Path("train.py").write_text(WINDOWS_SCRIPT)
     words = [

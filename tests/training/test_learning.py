@@ -54,6 +54,7 @@ def before_and_after(module, data, trainer):
     return before, *fit.test(module, data, verbose=False)
 
 
+@pytest.mark.slow
 def test_an_estimator_learns_its_gain_and_its_standard_deviation(data, trainer):
     module = RolloutModule(4, estimator=Shrinkage(), learning_rate=0.1, truncation=2, anneal=True)
     before, after = before_and_after(module, data, trainer)
@@ -61,6 +62,7 @@ def test_an_estimator_learns_its_gain_and_its_standard_deviation(data, trainer):
     assert before["coverage_test"] < 0.2 and 0.82 < after["coverage_test"] < 0.96
 
 
+@pytest.mark.slow
 def test_the_recurrent_network_beats_its_untrained_self(data, trainer):
     module = RolloutModule(4, "neural", {"width": 8}, learning_rate=0.02, truncation=4, anneal=True)
     before, after = before_and_after(module, data, trainer)

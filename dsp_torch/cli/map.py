@@ -2,29 +2,28 @@
 
 import warnings
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 
 from dsp_torch import presets
 from dsp_torch._checks import check_writable
 from dsp_torch._wording import counted
 from dsp_torch.cli import findings
-from dsp_torch.cli.prepare import check_device, dtype_of, field_options, note, read
-from dsp_torch.cli.questions import Questions, limit_metrics, print_districts, print_limit, save_chance
+from dsp_torch.cli.map_files import save_map_files, save_map_pictures, step_times
+from dsp_torch.cli.model import dtype_of, field_options
+from dsp_torch.cli.prepare import check_device, note
+from dsp_torch.cli.questions import Questions, limit_metrics, print_districts, print_limit
+from dsp_torch.cli.reading import read
 from dsp_torch.cli.settings import Settings
 from dsp_torch.data import Field
 from dsp_torch.data.times.order import as_moments
 from dsp_torch.nn import KalmanEstimator
 from dsp_torch.nn.estimators.kalman_reconstruction import Mapper
 from dsp_torch.report import Canvas, files, log_maps
-from dsp_torch.report.exports import write_netcdf, write_raster
 from dsp_torch.report.held_out import HeldOut, checked_steps, hold_out, plain_estimate
 from dsp_torch.report.layout import layout
-from dsp_torch.report.page import write_page
 from dsp_torch.report.variables import joined_metrics, page_names, variables_of
 
 
@@ -55,7 +54,7 @@ def map(given: Settings) -> None:
         "estimate": estimate,
         "std": std,
         "suspect": suspect,
-        "time": _time(field),
+        "time": step_times(field),
         "pos": field.graph.pos,
     }
     if (exceedance := questions.exceedance()) is not None:
@@ -76,8 +75,8 @@ def map(given: Settings) -> None:
         maps = variable.of(estimate), variable.of(std), variable.of(suspect)
         mapped = log_maps.Mapped(variable.field, *maps, questions.exceedance(variable))
         metrics.append(_metrics(mapped, float(variable.of(noise)), scores, questions.draws))
-        _save_files(out / variable.folder, mapped)
-        _save_pictures(out / variable.folder, canvas, mapped, check)
+        save_map_files(out / variable.folder, mapped)
+        save_map_pictures(out / variable.folder, canvas, mapped, check)
     files.write_metrics(out / "metrics.json", joined_metrics(variables, metrics))
 
     if sensors is not None:
@@ -139,10 +138,6 @@ def _vehicles(field: Field) -> int:
     return 0 if field.log is None else len(field.log.sensor_ids)
 
 
-def _time(field: Field) -> np.ndarray:
-    return np.arange(len(field.x)) if field.time is None else field.time
-
-
 def _metrics(
     mapped: log_maps.Mapped, noise_std: float, scores: dict[str, Any] | None, draws: int
 ) -> dict[str, Any]:
@@ -173,57 +168,6 @@ def _spans(hours: list[int]) -> str:
     starts = [hour for hour in hours if (hour - 1) % 24 not in hours]
     ends = [next(end % 24 for end in range(start, start + 25) if end % 24 not in hours) for start in starts]
     return " and from ".join(f"{start:02}:00 to {end:02}:00" for start, end in zip(starts, ends, strict=True))
-
-
-def _save_files(out: Path, mapped: log_maps.Mapped) -> None:
-    out.mkdir(exist_ok=True)
-    field, (step, node) = mapped.field, mapped.suspect.nonzero()
-    distrusted = {"time": _time(field)[step], "node_id": field.graph.node_id[node]}
-    distrusted |= {"reading": field.x[step, node], "estimate": mapped.estimate[step, node]}
-    files.write_table(out / "distrusted.csv", pd.DataFrame(distrusted))
-    if mapped.exceedance is None:
-        (out / "chance.csv").unlink(missing_ok=True)
-    else:
-        save_chance(out / "chance.csv", field, mapped.exceedance.chance)
-    write_netcdf(out / "estimate.nc", field, mapped.estimate, mapped.std, **_limit_keywords(mapped))
-    write_raster(out / "raster.nc", field, mapped.estimate, mapped.std, **_limit_keywords(mapped))
-    _save_page(out / "map.html", mapped)
-
-
-def _save_page(path: Path, mapped: log_maps.Mapped) -> None:
-    field = mapped.field
-    step, node = read_at = np.isfinite(field.x).nonzero()
-    readings = {"step": step, "node": node, "value": field.x[read_at], "suspect": mapped.suspect[read_at]}
-    write_page(
-        path,
-        field.graph,
-        mapped.estimate,
-        mapped.std,
-        time=field.time,
-        readings=pd.DataFrame(readings),
-        title=field.title,
-        units=field.units,
-        zone=field.zone,
-        **_limit_keywords(mapped),
-    )
-
-
-def _limit_keywords(mapped: log_maps.Mapped) -> dict[str, Any]:
-    return {} if mapped.exceedance is None else mapped.exceedance._asdict()
-
-
-def _save_pictures(out: Path, canvas: Canvas, mapped: log_maps.Mapped, check: HeldOut | None) -> None:
-    log_maps.overview_figure(canvas, mapped).savefig(out / "maps.png", dpi=110)
-    log_maps.series_figure(mapped).savefig(out / "series.png", dpi=110)
-    (out / "animation.gif").write_bytes(log_maps.log_animation(canvas, mapped))
-    if mapped.exceedance is None:
-        (out / "chance.png").unlink(missing_ok=True)
-    else:
-        log_maps.chance_figure(canvas, mapped, mapped.exceedance).savefig(out / "chance.png", dpi=110)
-    if check is None:
-        (out / "held-out.png").unlink(missing_ok=True)
-    else:
-        log_maps.held_out_figure(check, mapped.field.units).savefig(out / "held-out.png", dpi=110)
 
 
 def _print_summary(metrics: dict[str, Any], of: str) -> None:

@@ -12,8 +12,8 @@ from dsp_torch import report
 from dsp_torch.cli.shell import as_path, command_line
 from dsp_torch.cli.simulate import Simulation
 from dsp_torch.report import files, hparams
-from dsp_torch.report.exports import write_netcdf, write_raster
 from dsp_torch.report.metrics import error_metrics, travel_metrics
+from dsp_torch.report.netcdf import write_netcdf, write_raster
 from dsp_torch.report.page import write_page
 from dsp_torch.report.routes import with_origins, write_tracks
 from dsp_torch.report.tensorboard import log_hidden, log_summaries, open_writer

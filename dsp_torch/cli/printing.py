@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from dsp_torch._wording import printable
-from dsp_torch.cli.prepare import check_device, note, own_parts
+from dsp_torch.cli.model import own_parts
+from dsp_torch.cli.prepare import check_device, note
 from dsp_torch.cli.settings import Live
 from dsp_torch.cli.shell import as_path, command_line
 from dsp_torch.fleet import Fleet, Status

@@ -6,7 +6,8 @@ import numpy as np
 
 from dsp_torch._checks import check_writable
 from dsp_torch.cli.output import print_summary, save_exports, save_files, save_pictures
-from dsp_torch.cli.prepare import note, read, resolve
+from dsp_torch.cli.prepare import note, resolve
+from dsp_torch.cli.reading import read
 from dsp_torch.cli.settings import Settings
 from dsp_torch.cli.simulate import simulate
 from dsp_torch.report import Canvas

@@ -11,7 +11,7 @@ import pandas as pd
 from tqdm.auto import tqdm
 
 from dsp_torch.cli.goal import limit_of
-from dsp_torch.cli.prepare import build_model, own_part_names
+from dsp_torch.cli.model import build_model, own_part_names
 from dsp_torch.cli.settings import Settings
 from dsp_torch.data import Field
 from dsp_torch.nn import Limit, Rollout

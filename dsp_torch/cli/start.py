@@ -6,8 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from dsp_torch._wording import counted
-from dsp_torch.cli.prepare import build_model, note, read, resolve
+from dsp_torch.cli.model import build_model
+from dsp_torch.cli.prepare import note, resolve
 from dsp_torch.cli.printing import print_next, print_notes
+from dsp_torch.cli.reading import read
 from dsp_torch.cli.settings import STATE_NAME, Live, Settings
 from dsp_torch.fleet import Fleet
 from dsp_torch.fleet.first_state import shift_steps

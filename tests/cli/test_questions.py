@@ -10,8 +10,8 @@ import xarray as xr
 from scipy.stats import norm
 
 import dsp_torch as dsp
-from dsp_torch.cli import main, output, prepare, questions
-from dsp_torch.cli import map as map_command
+from dsp_torch.cli import main, map_files, output, prepare, questions, reading
+from dsp_torch.cli.model import build_model
 from dsp_torch.cli.parser import parse
 from dsp_torch.statespace.fitting import selection
 
@@ -45,9 +45,9 @@ def truth(tmp_path, monkeypatch):
 def pages(monkeypatch):
     """The keywords of each page, which is not written; nor are the slowest pictures."""
     written = []
-    for module in (map_command, output):
+    for module in (map_files, output):
         monkeypatch.setattr(module, "write_page", lambda *_, **keywords: written.append(keywords))
-    monkeypatch.setattr(map_command.log_maps, "log_animation", lambda *_: b"")
+    monkeypatch.setattr(map_files.log_maps, "log_animation", lambda *_: b"")
     monkeypatch.setattr("dsp_torch.cli.run.save_pictures", lambda *_: None)
     return written
 
@@ -160,11 +160,11 @@ def test_a_checkpoint_takes_the_variables_of_the_data(trained, variable, served)
     given = parse(["start", *DATA, f"--variable={variable}", "--history=9", "--checkpoint=a.ckpt"])[1][
         "given"
     ]
-    field, options = prepare.read(given), {"learnable": True, "variables": trained}
+    field, options = reading.read(given), {"learnable": True, "variables": trained}
     weights = dsp.presets.tracker(field.graph, 2, **options).state_dict()
     settings = {"method": "tracker", "sensors": 2, "options": options}
     torch.save({"dsp_torch_checkpoint": 1, "hyper_parameters": settings, "state_dict": weights}, "a.ckpt")
-    assert prepare.build_model(prepare.resolve(given), field)[0].variables == served
+    assert build_model(prepare.resolve(given), field)[0].variables == served
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ import xarray as xr
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import dsp_torch as dsp
-from dsp_torch.cli import main, prepare
+from dsp_torch.cli import main, reading
 from dsp_torch.cli.parser import parse
 from dsp_torch.data import Field
 from dsp_torch.nn.log import Log
@@ -40,7 +40,7 @@ def field(monkeypatch):
 
 
 def use(monkeypatch, field):
-    monkeypatch.setattr(prepare, "read_field", lambda *_, **__: field)
+    monkeypatch.setattr(reading, "read_field", lambda *_, **__: field)
     return field
 
 
@@ -128,5 +128,5 @@ def test_commas_part_variables_unless_a_heading_holds_them(flags, names):
     rows = pd.DataFrame({"time": np.arange(8) // 2, "node": ["p", "q"] * 4})
     rows.assign(**{"a": 1.5, "b, c": 2.5, "d": 3.5}).to_csv("long.csv", index=False)
     Path("edges.csv").write_text("source,target\np,q\n")
-    read = prepare.read(parse(["map", "long.csv", "--edges=edges.csv", *flags])[1]["given"])
+    read = reading.read(parse(["map", "long.csv", "--edges=edges.csv", *flags])[1]["given"])
     assert (read.variables or (read.variable,)) == names

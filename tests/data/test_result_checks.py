@@ -182,3 +182,15 @@ def test_a_file_that_is_open_elsewhere_can_be_read_again_and_again(tmp_path):
     assert (
         subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "[4, 4, 4]\n"
     )
+
+
+def test_a_column_that_splits_the_readings_of_one_time_and_place():
+    low = drive(value=10.0 + np.arange(ROWS) % 7, stat="min")
+    both = pd.concat([low, low.assign(value=low.value + 9, stat="max")], ignore_index=True)
+    with pytest.warns(UserWarning, match="column 'stat' splits .* --select stat=min"):
+        as_field(both, every="1h", cell=500)
+    np.testing.assert_array_equal(
+        as_field(both, every="1h", cell=500, select={"stat": "min"}).x, as_field(low, every="1h", cell=500).x
+    )
+    twins = pd.concat([low, low.assign(value=low.value + 0.1, stat="twin")], ignore_index=True)
+    as_field(twins, every="1h", cell=500)

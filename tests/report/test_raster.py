@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 from dsp_torch.data import as_field
-from dsp_torch.report.exports import write_netcdf, write_raster
+from dsp_torch.report.netcdf import write_netcdf, write_raster
 
 
 def diagonal(cell):

@@ -127,7 +127,7 @@ def read_long(
     roles = [key if column not in (*clock, node, value) else "" for column, key in enumerate(keys)]
     if vehicle := [roles.index(key) for key in headings.VEHICLE if key in roles][:1]:
         rows["vehicle"] = table.labels(vehicle[0])
-    qualify(rows, table, value, [*clock, node, *axes], hints.select)
+    qualify(rows, table, value, [*clock, node, *axes, *vehicle], hints.select)
     notes = used_columns(table, time=clock, node=[node], position=axes, value=[value], vehicle=vehicle)
     readings = Observations(rows, geographic, notes)
     try:

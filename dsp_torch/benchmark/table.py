@@ -21,7 +21,7 @@ _LATEX = {
 def summarise(results: pd.DataFrame) -> pd.DataFrame:
     """A row for each task, K, P and method, with each metric's mean and, as `mse_se`, its standard error.
 
-    `ratio` is the MSE over that of the first method with the same seed, which cancels the luck they share.
+    `ratio` is the MSE over that of the first method with the same seed, which cancels the noise they share.
     """
     if results.empty:
         return pd.DataFrame()

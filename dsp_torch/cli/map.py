@@ -20,7 +20,9 @@ from dsp_torch.cli.settings import Settings
 from dsp_torch.data import Field
 from dsp_torch.data.times.order import as_moments
 from dsp_torch.nn import KalmanEstimator
+from dsp_torch.nn._arguments import for_reconstruction
 from dsp_torch.nn.estimators.kalman_reconstruction import Mapper
+from dsp_torch.nn.state import as_returned
 from dsp_torch.report import Canvas, files, log_maps
 from dsp_torch.report.held_out import HeldOut, checked_steps, hold_out, plain_estimate
 from dsp_torch.report.layout import layout
@@ -41,9 +43,9 @@ def map(given: Settings) -> None:
     print(f"Mapping {counted(int(np.isfinite(field.x).sum()), 'reading')}...", flush=True)
     assert isinstance(model.estimator, KalmanEstimator)
     readings = field.x if field.log is None else field.log
-    run, known = model.checked(readings, field.covariates)
+    run, known = for_reconstruction(model, readings, field.covariates)
     mapper = model.estimator.mapper(run, field.graph, **known)
-    result = questions.mapped(lambda draws: model.shaped(mapper.whole(draws), readings))
+    result = questions.mapped(lambda draws: as_returned(mapper.whole(draws), model.variables, readings))
     estimate, std, suspect, noise = (
         part.cpu().numpy() for part in (result.estimate, result.std, result.suspect, result.noise_std)
     )

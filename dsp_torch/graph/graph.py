@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-from collections import Counter
 from collections.abc import Hashable, Iterable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -16,7 +15,9 @@ from torch import Tensor
 from dsp_torch._checks import as_tensor, node_indices, whole_number
 from dsp_torch._transforms import untraced
 from dsp_torch.graph import conversions
+from dsp_torch.graph.edges import arc_matrix, checked_edge_values, largest_weights, shortest_arcs, undirected
 from dsp_torch.graph.features import edge_features, node_features
+from dsp_torch.graph.nodes import checked_batch, checked_ids
 from dsp_torch.graph.points import distances_between, nearest_neighbour_edges
 from dsp_torch.graph.spectrum import largest_eigenvalue
 
@@ -75,21 +76,21 @@ class Graph:
             sizes = [len(per_node) for per_node in (pos, node_id) if per_node is not None]
             num_nodes = sizes[0] if sizes else int(ends.max()) + 1 if ends.numel() else 0
         self.num_nodes = whole_number("num_nodes", num_nodes, 1)
-        self.node_id = _checked_ids(node_id, self.num_nodes)
+        self.node_id = checked_ids(node_id, self.num_nodes)
         self.pos = None if pos is None else as_tensor(pos).detach().cpu().double().numpy()
         if self.pos is not None and (self.pos.ndim != 2 or len(self.pos) != self.num_nodes):
             raise ValueError(f"pos must have shape [{self.num_nodes}, 2], got {list(self.pos.shape)}")
         self.geographic = bool(geographic)
-        self.batch = None if batch is None else _checked_batch(batch, self.num_nodes)
+        self.batch = None if batch is None else checked_batch(batch, self.num_nodes)
 
         ends = node_indices("edge_index", ends, self.num_nodes)
-        weight = self._checked_weights(edge_weight, ends)
-        self.edge_index, listings = _undirected(ends, weight.detach(), self.num_nodes)
+        weight = checked_edge_values("weight", edge_weight, ends, self.node_id)
+        self.edge_index, listings = undirected(ends, weight.detach(), self.num_nodes)
         # Weights in training are looked up on each use, so that every backward pass has its own graph.
         self._weights = (
             (as_tensor(edge_weight), listings)
             if weight.requires_grad
-            else (_largest(weight, listings, self.edge_index.shape[1]), None)
+            else (largest_weights(weight, listings, self.edge_index.shape[1]), None)
         )
         self._dtype = torch.float64
         self.covariates = node_features(covariates, self.edge_index, self.num_nodes)
@@ -97,7 +98,11 @@ class Graph:
         self.directed, self.has_lengths, self._listed = bool(directed), edge_length is not None, None
         if self.directed or self.has_lengths:
             kept = ((ends[0] != ends[1]) & (weight > 0)).cpu().numpy()
-            length = None if edge_length is None else self._checked_weights(edge_length, ends, "length")
+            length = (
+                None
+                if edge_length is None
+                else checked_edge_values("length", edge_length, ends, self.node_id)
+            )
             self._listed = (
                 ends.cpu().numpy()[:, kept],
                 None if length is None else length.detach().cpu().numpy()[kept],
@@ -192,7 +197,7 @@ class Graph:
         """The affinity of each edge in `edge_index`."""
         values, listings = self._weights
         if listings is not None:
-            values = _largest(values.to(listings.device), listings, self.edge_index.shape[1])
+            values = largest_weights(values.to(listings.device), listings, self.edge_index.shape[1])
         return values.to(self.edge_index.device, self._dtype)
 
     @property
@@ -229,16 +234,8 @@ class Graph:
                 else distances_between(self.pos, ends, self.geographic)
             )
         if self._listed is not None:
-            if not self.directed:
-                ends, length = np.concatenate([ends, ends[::-1]], 1), np.tile(length, 2)
-            order = length.argsort()
-            first = order[np.unique((ends[0] * self.num_nodes + ends[1])[order], return_index=True)[1]]
-            ends, length = ends[:, first], length[first]
-        offsets = np.searchsorted(ends[0], np.arange(self.num_nodes + 1)).astype(np.int32)
-        # A stored 0 would be lost as no edge.
-        return sparse.csr_array(
-            (np.fmax(length, 1e-12), ends[1].astype(np.int32), offsets), (self.num_nodes,) * 2
-        )
+            ends, length = shortest_arcs(ends, length, self.num_nodes, self.directed)
+        return arc_matrix(ends, length, self.num_nodes)
 
     def travel_arguments(self) -> dict[str, Any]:
         """The constructor's arguments that give these edges again, with their directions and lengths."""
@@ -322,56 +319,3 @@ class Graph:
     def __repr__(self) -> str:
         directed = ", directed=True" if self.directed else ""
         return f"Graph(num_nodes={self.num_nodes}, num_edges={self.num_edges}{directed})"
-
-    def _checked_weights(self, edge_weight: Any, ends: Tensor, kind: str = "weight") -> Tensor:
-        if edge_weight is None:
-            return torch.ones(ends.shape[1], dtype=torch.float64, device=ends.device)
-        weight = as_tensor(edge_weight).to(ends.device, torch.float64)
-        if weight.shape != ends.shape[1:]:
-            raise ValueError(f"edge_{kind} must have shape [{ends.shape[1]}], got {list(weight.shape)}")
-        bad = (~weight.isfinite() | (weight < 0)).nonzero()
-        if len(bad):
-            edge = int(bad[0])
-            source, target = self.node_id[ends[:, edge].tolist()].tolist()
-            raise ValueError(
-                f"edge ({source!r}, {target!r}) has {kind} {weight[edge].item()}; "
-                f"{kind}s must be finite and not negative"
-            )
-        return weight
-
-
-def _undirected(ends: Tensor, weight: Tensor, num_nodes: int) -> tuple[Tensor, Tensor]:
-    """Each edge once in each direction, sorted; and pairs of an edge as given and one that it became."""
-    given = ((ends[0] != ends[1]) & (weight > 0)).nonzero()[:, 0]
-    source, target = ends[:, given]
-    both_ways = torch.cat([source * num_nodes + target, target * num_nodes + source])
-    keys, slot = both_ways.unique(return_inverse=True)
-    return torch.stack([keys // num_nodes, keys % num_nodes]), torch.stack([given.repeat(2), slot])
-
-
-def _largest(weight: Tensor, listings: Tensor, edges: int) -> Tensor:
-    """The largest weight that each edge was given."""
-    given, edge = listings
-    return weight.new_full((edges,), -torch.inf).scatter_reduce(0, edge, weight[given], "amax")
-
-
-def _checked_batch(batch: Any, num_nodes: int) -> Tensor | None:
-    """`None` for a batch of one graph."""
-    graphs = as_tensor(batch)
-    if graphs.shape != (num_nodes,) or graphs.is_floating_point():
-        raise ValueError(f"batch must hold a whole number for each of the {num_nodes} nodes")
-    return graphs.long() if graphs.min() < graphs.max() else None
-
-
-def _checked_ids(node_id: Any, num_nodes: int) -> np.ndarray:
-    if node_id is None:
-        return np.arange(num_nodes)
-    names = node_id.tolist() if hasattr(node_id, "tolist") else list(node_id)
-    if len(names) != num_nodes:
-        raise ValueError(f"node_id has {len(names)} entries for {num_nodes} nodes")
-    if len(set(names)) < num_nodes:
-        raise ValueError(f"node_id holds {Counter(names).most_common(1)[0][0]!r} more than once")
-    # NumPy would turn mixed labels into strings, and tuples into rows.
-    if len({type(name) for name in names}) == 1 and np.ndim(names[0]) == 0:
-        return np.array(names)
-    return np.fromiter(names, dtype=object)

@@ -34,6 +34,11 @@ def checked_covariates(
     return series[..., 0, :, :] if steps is None else series
 
 
+def covariates_keyword(covariates: Tensor | None) -> dict[str, Any]:
+    """An estimator gets the keyword only if there is something to pass."""
+    return {} if covariates is None else {"covariates": covariates}
+
+
 def _filled(series: Tensor, last: Tensor | None, graph: Graph) -> Tensor:
     snapshots = list(series.unbind(-3))
     for order in range(len(snapshots)), reversed(range(len(snapshots))):

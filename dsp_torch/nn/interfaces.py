@@ -1,5 +1,6 @@
 """What the parts of a `Rollout` hand to each other."""
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 from torch import Tensor
 
 from dsp_torch.graph import Graph
-from dsp_torch.nn.readings import as_readings, call_estimator
+from dsp_torch.nn.readings import accepting_record, as_readings, call_estimator
 from dsp_torch.nn.resettable import Resettable
 from dsp_torch.nn.sensing.cheb_filter import ChebFilter
 from dsp_torch.statespace.inference.sensor_errors import Calibration
@@ -132,6 +133,13 @@ class Estimator(Resettable, ABC, Generic[BeliefT]):
     takes_covariates = False
     takes_log = False
 
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        try:
+            inspect.signature(cls.read).bind("self", "belief", "readings")
+        except TypeError:
+            cls.read = accepting_record(cls.read)  # type: ignore[method-assign]
+
     @abstractmethod
     def start(self, history: Tensor, sensing: ChebFilter) -> BeliefT:
         """The belief before any reading, from a history `[..., H, N]` in which NaN marks gaps."""
@@ -144,12 +152,19 @@ class Estimator(Resettable, ABC, Generic[BeliefT]):
         gets the `noise_std` or `sensor` given to `Rollout.step` if it has arguments of those names.
         """
 
-    def read(self, belief: BeliefT, nodes: Any = None, readings: Any = None, *a: Any, **k: Any) -> BeliefT:
+    def read(
+        self,
+        belief: BeliefT,
+        nodes: Any = None,
+        readings: Any = None,
+        noise_std: Any = None,
+        sensor: Any = None,
+    ) -> BeliefT:
         """`read(belief, readings)` passes a `Readings` to `forward`, whichever form that has.
 
         It can also be called with tensors, as `read(belief, nodes, readings, noise_std, sensor)`.
         """
-        return call_estimator(self, belief, as_readings(nodes, readings, *a, **k))
+        return call_estimator(self, belief, as_readings(nodes, readings, noise_std, sensor))
 
     def wait(self, belief: BeliefT, steps: int) -> BeliefT:
         """The belief after that many steps with no readings. With −1, the next ones join the last step."""

@@ -49,11 +49,31 @@ def takes_readings(forward: Callable[[Any, Any, Readings], T]) -> Callable[..., 
     """
 
     @wraps(forward)
-    def marked(self: Any, belief: Any, positions: Any = None, readings: Any = None, *a: Any, **k: Any) -> T:
-        return forward(self, belief, as_readings(positions, readings, *a, **k))
+    def marked(
+        self: Any,
+        belief: Any,
+        positions: Any = None,
+        readings: Any = None,
+        noise_std: Any = None,
+        sensor: Any = None,
+    ) -> T:
+        return forward(self, belief, as_readings(positions, readings, noise_std, sensor))
 
+    del marked.__wrapped__  # So that `inspect.signature` shows all that it takes.
     marked.takes_readings = True  # type: ignore[attr-defined]
     return marked
+
+
+def accepting_record(read: Callable[..., T]) -> Callable[..., T]:
+    """An override of `Estimator.read` that needs tensors, made to take one `Readings` as well."""
+
+    @wraps(read)
+    def either(self: Any, belief: Any, *args: Any, **kwargs: Any) -> T:
+        if args and isinstance(record := args[0], Readings):
+            return read(self, belief, record.nodes, record.values, record.noise_std, record.sensor)
+        return read(self, belief, *args, **kwargs)
+
+    return either
 
 
 def as_readings(nodes: Any, values: Any, noise_std: Any = None, sensor: Any = None) -> Readings:

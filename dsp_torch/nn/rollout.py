@@ -1,6 +1,6 @@
 """The one loop that every method runs: read, estimate, move."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import wraps
@@ -10,29 +10,27 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from dsp_torch._checks import node_indices, whole_number
+from dsp_torch._checks import whole_number
 from dsp_torch._threads import one_thread
-from dsp_torch._tree import map_tensors
 from dsp_torch.graph import Graph
-from dsp_torch.graph.gaps import fill_from_neighbours
-from dsp_torch.nn._covariates import checked_covariates
-from dsp_torch.nn._inputs import checked_log, checked_readings, checked_snapshots, on_even_steps
+from dsp_torch.nn import _arguments as arguments
+from dsp_torch.nn._covariates import covariates_keyword
+from dsp_torch.nn._inputs import checked_readings, checked_snapshots, on_even_steps
+from dsp_torch.nn._replay import points_to_read, sensed_snapshots, stacked_routes
 from dsp_torch.nn.clock import Clock, as_interval, as_time, step_numbers, time_between
 from dsp_torch.nn.estimators.subspace_estimator import with_sensing
 from dsp_torch.nn.interfaces import Candidates, Estimator, Forecast, Reconstruction
-from dsp_torch.nn.log import Log
 from dsp_torch.nn.placement.given_moves import checked_routes, legal_moves
-from dsp_torch.nn.placement.headings import checked_came_from, coming_from, last_passed
+from dsp_torch.nn.placement.headings import checked_came_from, coming_from, previous_nodes
 from dsp_torch.nn.placement.route_placement import RoutePlacement
 from dsp_torch.nn.placement.spread_selection import SpreadSelection
 from dsp_torch.nn.placement.voronoi_placement import VoronoiPlacement
-from dsp_torch.nn.readings import Readings, as_points
+from dsp_torch.nn.readings import Readings
 from dsp_torch.nn.resettable import Resettable
 from dsp_torch.nn.scorers.variable_sum import for_nodes
 from dsp_torch.nn.sensing.cheb_filter import ChebFilter
-from dsp_torch.nn.state import Plan, Result, State, by_variable, with_variables
+from dsp_torch.nn.state import Plan, Result, State, as_returned, by_variable
 
-_SNAPSHOTS_PER_BLOCK = 32  # Filtering snapshots together is faster; filtering all of them needs the memory.
 _NODES_FOR_THREADS = 2**15  # Over all runs. Torch itself splits no smaller elementwise operation.
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -58,7 +56,7 @@ def _read(model: "Rollout", state: State, readings: Readings) -> State:
     """The first half of the loop: the state after one step's readings, with the sensors where they were."""
     belief = with_sensing(state.belief, model.sensing)
     belief = model.estimator.read(belief, readings)
-    belief = model.estimator.learn(belief, model.sensing, **_known(readings.covariates))
+    belief = model.estimator.learn(belief, model.sensing, **covariates_keyword(readings.covariates))
     return replace(state, belief=belief, covariates=readings.covariates, steps=state.steps + 1)
 
 
@@ -66,32 +64,17 @@ def _move(
     model: "Rollout", state: State, explore: bool = False, came_from: Tensor | None = None
 ) -> tuple[State, Tensor]:
     """The second half: each sensor goes to its best legal node. Also the moves' log-probability."""
-    scorer, earlier = (
-        for_nodes(model.scorer, state.belief, model.graph.num_nodes),
-        state.steps - state.idle_steps - 1,
-    )
+    scorer = for_nodes(model.scorer, state.belief, model.graph.num_nodes)
+    earlier = state.steps - state.idle_steps - 1
     heading: AbstractContextManager[None] = nullcontext()
     if isinstance(model.placement, RoutePlacement):
-        came_from = _came_from(state) if came_from is None else came_from
+        came_from = previous_nodes(state) if came_from is None else came_from
         heading = coming_from(came_from)
     with heading:
         move = model.placement.plan(state.belief, state.positions, scorer, earlier, model.turns, explore)
     return replace(
         state, positions=move.positions, routes=move.routes, origins=state.positions, came_from=came_from
     ), move.log_probability
-
-
-def _came_from(state: State) -> Tensor | None:
-    """The node that each sensor passed before `state.positions`, however long it has waited there."""
-    passed = last_passed(state.origins, state.routes, state.positions)
-    if passed is None or state.came_from is None:
-        return passed
-    return state.came_from.where((passed < 0) & (state.positions == state.origins), passed)
-
-
-def _known(covariates: Tensor | None) -> dict[str, Any]:
-    """An estimator gets the keyword only if there is something to pass."""
-    return {} if covariates is None else {"covariates": covariates}
 
 
 class Rollout(Resettable):
@@ -180,18 +163,18 @@ class Rollout(Resettable):
         if history is None:
             if covariates is not None:
                 raise ValueError("with no history, give the covariates to the first step")
-            history, clock = self._no_history(torch.Size()), clock or Clock(None)
+            history, clock = arguments.empty_history(self, torch.Size()), clock or Clock(None)
         else:
-            history = self._history("history", history)
-        runs, count = _runs_and_steps(history)
-        known = self._covariates(covariates, runs, count)
+            history = arguments.history(self, "history", history)
+        runs, count = arguments.runs_and_steps(history)
+        known = arguments.covariates(self, covariates, runs, count)
         if time is not None:
             steps, last, clock = step_numbers(time, count, every)
             if not self.estimator.needs_snapshots:
                 history = on_even_steps(history, steps)
                 if known is not None:
                     even = on_even_steps(known.flatten(-2), steps).unflatten(-1, known.shape[-2:])
-                    known = self._covariates(even, runs, steps[-1] + 1)
+                    known = arguments.covariates(self, even, runs, steps[-1] + 1)
         return replace(self._start(history, positions, known), time=last, clock=clock)
 
     @_threads_by_size
@@ -231,11 +214,11 @@ class Rollout(Resettable):
         if time is not None:
             state = self._wait_until(state, time)
         if positions is not None:
-            state = replace(state, positions=self._positions(positions, runs, at_start=False))
+            state = replace(state, positions=arguments.positions(self, positions, runs, at_start=False))
         taken = checked_readings(
             self.graph, self._like, state.positions, readings, nodes, noise_std, sensor, self.variables
         )
-        known = self._covariates(covariates, runs, None, state)
+        known = arguments.covariates(self, covariates, runs, None, state)
         state = _read(self, state, replace(taken, covariates=known))
         state = _move(self, state)[0] if steer else replace(state, routes=None, origins=None, came_from=None)
         return state.estimate, state
@@ -248,14 +231,17 @@ class Rollout(Resettable):
         so that a `RoutePlacement` does not begin with a U-turn.
         """
         runs = state.positions.shape[:-1]
-        origins = _origins(state) if positions is None else self._positions(positions, runs, at_start=False)
+        origins = (
+            _origins(state)
+            if positions is None
+            else arguments.positions(self, positions, runs, at_start=False)
+        )
         if came_from is None and positions is None and state.origins is not None:
             came_from = state.came_from
         if came_from is not None:
             came_from = checked_came_from(came_from, origins, self.graph.num_nodes)
-        return _move(self, replace(state, positions=origins, routes=None, origins=None), came_from=came_from)[
-            0
-        ]
+        unmoved = replace(state, positions=origins, routes=None, origins=None)
+        return _move(self, unmoved, came_from=came_from)[0]
 
     def legal_moves(self, state: State) -> Candidates:
         """Where `move` may send each sensor, sorted by sensor and then node.
@@ -272,7 +258,7 @@ class Rollout(Resettable):
         first read. A move that is not among the `legal_moves`, or that puts two sensors on one node, raises
         a `ValueError`. Sensors may share a node only as their bases require.
         """
-        origins, ends = _origins(state), self._nodes(positions, state.positions.shape[:-1])
+        origins, ends = _origins(state), arguments.sensor_nodes(self, positions, state.positions.shape[:-1])
         routes = checked_routes(self.placement, origins, ends, state.steps - state.idle_steps)
         return replace(state, positions=ends, routes=routes, origins=origins)
 
@@ -289,31 +275,32 @@ class Rollout(Resettable):
 
         Any `covariates` cover both, `[..., H + T, N, C]`.
         """
-        given = None if history is None else self._history("history", history)
-        runs, first = (None, 0) if given is None else _runs_and_steps(given)
-        runs, steps = _runs_and_steps(
+        given = None if history is None else arguments.history(self, "history", history)
+        runs, first = (None, 0) if given is None else arguments.runs_and_steps(given)
+        runs, steps = arguments.runs_and_steps(
             checked_snapshots("field", field, self.graph, self._like, runs, self.variables)
         )
-        known = self._covariates(covariates, runs, first + steps)
+        known = arguments.covariates(self, covariates, runs, first + steps)
         if given is None and runs:
-            state = self._start(self._no_history(runs), positions, None)
+            state = self._start(arguments.empty_history(self, runs), positions, None)
         else:
             state = self.start(
                 history,
                 positions,
-                **_known(known[..., :first, :, :] if known is not None and first else None),
+                **covariates_keyword(known[..., :first, :, :] if known is not None and first else None),
             )
         return self.replay(
-            state, field, progress, **_known(None if known is None else known[..., first:, :, :])
+            state, field, progress, **covariates_keyword(None if known is None else known[..., first:, :, :])
         )
 
     @_threads_by_size
     def forecast(self, state: State, steps: int, *, covariates: Any = None) -> Forecast:
         """The field at each of the next `steps` steps, if nothing more were read."""
-        known = self._covariates(
-            covariates, state.positions.shape[:-1], whole_number("steps", steps, 1), state
+        steps = whole_number("steps", steps, 1)
+        known = arguments.covariates(self, covariates, state.positions.shape[:-1], steps, state)
+        return by_variable(
+            self.estimator.forecast(state.belief, steps, **covariates_keyword(known)), self.variables
         )
-        return by_variable(self.estimator.forecast(state.belief, int(steps), **_known(known)), self.variables)
 
     @_threads_by_size
     def reconstruct(self, x: Any, *, covariates: Any = None, samples: int = 0) -> Reconstruction:
@@ -321,30 +308,9 @@ class Rollout(Resettable):
 
         With `samples`, that many whole fields are also drawn from the posterior, by torch's global generator.
         """
-        history, known = self.checked(x, covariates)
+        history, known = arguments.for_reconstruction(self, x, covariates)
         known |= {"samples": samples} if whole_number("samples", samples, 0) else {}
-        return self.shaped(self.estimator.reconstruct(history, self.graph, **known), x)
-
-    def checked(self, x: Any, covariates: Any = None) -> tuple[Any, dict[str, Any]]:
-        """The arguments of `reconstruct` as the estimator takes them: the readings, and its keywords."""
-        history = self._history("x", x)
-        return history, self._keywords(history, self._covariates(covariates, *_runs_and_steps(history)))
-
-    def shaped(self, result: Reconstruction, x: Any = None) -> Reconstruction:
-        """An estimator's map with any axis of variables, and with the sensors' ids in the log `x`."""
-        maps = by_variable(
-            {name: getattr(result, name) for name in ("estimate", "std", "suspect", "samples")},
-            self.variables,
-        )
-        calibration, effects = with_variables((result.calibration, result.effects), self.variables)
-        if calibration is not None and isinstance(x, Log):
-            ids = x.sensor_ids
-            calibration = calibration._replace(
-                sensor=ids[x.sensor_numbers(ids).searchsorted(calibration.sensor)]
-            )
-        noise, runs = result.noise_std, result.estimate.shape[:-2]
-        noise = noise.reshape(runs) if self.variables is None else noise
-        return replace(result, **maps, noise_std=noise, calibration=calibration, effects=effects)
+        return as_returned(self.estimator.reconstruct(history, self.graph, **known), self.variables, x)
 
     @_threads_by_size
     def replay(
@@ -363,11 +329,12 @@ class Rollout(Resettable):
         """
         runs = state.positions.shape[:-1]
         field = checked_snapshots("field", field, self.graph, self._like, runs, self.variables)
-        known = self._covariates(covariates, runs, field.shape[-2], state)
+        known = arguments.covariates(self, covariates, runs, field.shape[-2], state)
         estimates: list[Tensor] = []
         stds, log_probs, routes, positions = [], [], [], [state.positions]
-        for sensed in tqdm(self._sensed(field), "Steps", field.shape[-2], leave=False, disable=not progress):
-            nodes, observed, sensor = self._reading_nodes(state)
+        snapshots = sensed_snapshots(field, self.sensing, self.graph)
+        for sensed in tqdm(snapshots, "Steps", field.shape[-2], leave=False, disable=not progress):
+            nodes, observed, sensor = points_to_read(state, self.placement.read_en_route, self.variables)
             values = sensed.gather(-1, nodes).masked_fill(~observed, torch.nan)
             now = None if known is None else known[..., len(estimates), :, :]
             taken = Readings(nodes, values, sensor=sensor, covariates=now)
@@ -384,7 +351,7 @@ class Rollout(Resettable):
             positions=torch.stack(positions, -2),
             state=state,
             log_probability=torch.stack(log_probs, -1) if explore else None,
-            routes=_stacked(routes),
+            routes=stacked_routes(routes),
         )
 
     @_threads_by_size
@@ -394,74 +361,33 @@ class Rollout(Resettable):
         Without `covariates` for those steps, the last known ones are held.
         """
         positions, routes, steps = [state.positions], [], whole_number("steps", steps, 1)
-        known = (
-            None
-            if covariates is None
-            else self._covariates(covariates, state.positions.shape[:-1], steps, state)
-        )
+        runs = state.positions.shape[:-1]
+        known = None if covariates is None else arguments.covariates(self, covariates, runs, steps, state)
         for step in range(steps):
             now = state.covariates if known is None else known[..., step, :, :]
-            nodes, observed, _ = self._reading_nodes(state)
+            nodes, observed, _ = points_to_read(state, self.placement.read_en_route, self.variables)
             with torch.no_grad():
-                belief = self.estimator.anticipate(state.belief, nodes, observed, **_known(now))
+                belief = self.estimator.anticipate(state.belief, nodes, observed, **covariates_keyword(now))
                 state, _ = _move(self, replace(state, belief=belief, steps=state.steps + 1))
             positions.append(state.positions)
             routes.append(state.routes)
-        return Plan(torch.stack(positions, -2), _stacked(routes), state)
-
-    def _reading_nodes(self, state: State) -> tuple[Tensor, Tensor, Tensor | None]:
-        """The points to read next `[..., M·V]`, a mask of those observed, and their sensors if en route."""
-        nodes, observed, sensor = self._visited_nodes(state)
-        if self.variables is None:
-            return nodes, observed, sensor
-        repeated = map_tensors(lambda x: x.repeat_interleave(self.variables, -1), (observed, sensor))
-        return as_points(nodes, self.variables), *repeated
-
-    def _visited_nodes(self, state: State) -> tuple[Tensor, Tensor, Tensor | None]:
-        if not self.placement.read_en_route:
-            return state.positions, torch.ones_like(state.positions, dtype=torch.bool), None
-        nodes = state.waypoints.flatten(-2)
-        slots = torch.arange(nodes.shape[-1], device=nodes.device)
-        # A recorded field has one value at a node, so reading it again would only look like a stuck sensor.
-        ordered, order = nodes.sort(dim=-1, stable=True)
-        first = torch.cat([ordered[..., :1] >= 0, ordered.diff() > 0], -1)
-        observed, sensor = first.scatter(-1, order, first), slots // (len(slots) // self.sensors)
-        used = observed.reshape(-1, len(slots)).any(0)
-        nodes = nodes.where(nodes >= 0, nodes[..., :1])
-        return nodes[..., used], observed[..., used], sensor[used].expand(*nodes.shape[:-1], -1)
+        return Plan(torch.stack(positions, -2), stacked_routes(routes), state)
 
     @_threads_by_size
     def _start(self, history: Any, positions: Any, covariates: Tensor | None) -> State:
         positions = self.placement.bases if positions is None else positions
         if positions is not None:
-            positions = self._positions(positions, _runs_and_steps(history)[0], at_start=True)
-        belief = self.estimator.start(history, self.sensing, **self._keywords(history, covariates))
+            positions = arguments.positions(
+                self, positions, arguments.runs_and_steps(history)[0], at_start=True
+            )
+        belief = self.estimator.start(
+            history, self.sensing, **arguments.history_keywords(self, history, covariates)
+        )
         if positions is None:
             positions = self.selection(belief, self.placement, self.sensors)
             self.placement.check_positions(positions, at_start=True)
         last = None if covariates is None else covariates[..., -1, :, :].clone()
         return State(positions, belief, variables=self.variables, covariates=last)
-
-    def _keywords(self, history: Tensor | Log, covariates: Tensor | None) -> dict[str, Any]:
-        return _known(covariates) | ({"like": self._like} if isinstance(history, Log) else {})
-
-    def _covariates(
-        self, values: Any, runs: torch.Size, steps: int | None, state: State | None = None
-    ) -> Tensor | None:
-        last = None if state is None else state.covariates
-        if values is None:
-            if last is not None:
-                raise ValueError(
-                    f"covariates are missing: the model has had {last.shape[-1]} so far; "
-                    "give them, with NaN for any that should keep their last value"
-                )
-            return None
-        if not getattr(self.estimator, "takes_covariates", False):
-            raise ValueError(
-                f"{type(self.estimator).__name__} takes no covariates; presets.tracker and "
-                "presets.adaptive do, as does an estimator of your own that sets takes_covariates"
-            )
-        return checked_covariates(values, self.graph, self._like, runs, steps, last)
 
     def _wait_until(self, state: State, time: Any) -> State:
         """The state one step before `time`, with the steps in between passed without readings."""
@@ -474,56 +400,6 @@ class Rollout(Resettable):
             clock = replace(clock, timed_step=state.steps + 1)
         return replace(state, belief=belief, time=as_time(time), clock=clock)
 
-    def _no_history(self, runs: torch.Size) -> Tensor:
-        if self.estimator.needs_snapshots:
-            raise ValueError(f"{type(self.estimator).__name__} needs a history; presets.tracker does not")
-        return self._like.new_empty(*runs, 0, self.graph.num_nodes * (self.variables or 1))
-
-    def _sensed(self, field: Tensor) -> Iterator[Tensor]:
-        """What a sensor would read at every node, snapshot by snapshot."""
-        if self.sensing.is_identity:
-            yield from field.unbind(-2)
-            return
-        for block in field.split(_SNAPSHOTS_PER_BLOCK, -2):
-            # The filter would spread a NaN over its whole range.
-            sensed = self.sensing(fill_from_neighbours(block, self.graph))
-            yield from sensed.masked_fill(block.isnan(), torch.nan).unbind(-2)
-
-    def _history(self, name: str, values: Any) -> Tensor | Log:
-        if isinstance(values, Log):
-            log = checked_log(values, self.graph, self.variables)
-            if getattr(self.estimator, "takes_log", False):
-                return log
-            values = log.snapshots(self.graph.num_nodes, self.variables)
-        snapshots = checked_snapshots(name, values, self.graph, self._like, None, self.variables)
-        if snapshots.isnan().flatten(-2).all(-1).any():
-            raise ValueError(f"{name} holds nothing but NaN")
-        return snapshots
-
-    def _positions(self, values: Any, runs: torch.Size, *, at_start: bool) -> Tensor:
-        positions = self._nodes(values, runs)
-        self.placement.check_positions(positions, at_start=at_start)
-        return positions
-
-    def _nodes(self, values: Any, runs: torch.Size) -> Tensor:
-        positions = node_indices("positions", values, self.graph.num_nodes).to(self._like.device)
-        if positions.shape not in ((self.sensors,), (*runs, self.sensors)):
-            raise ValueError(f"positions must have shape {[*runs, self.sensors]}, got {[*positions.shape]}")
-        return positions.expand(*runs, -1).clone()
-
-
-def _runs_and_steps(history: Tensor | Log) -> tuple[torch.Size, int]:
-    return (
-        (torch.Size(), history.steps) if isinstance(history, Log) else (history.shape[:-2], history.shape[-2])
-    )
-
 
 def _origins(state: State) -> Tensor:
     return state.positions if state.origins is None else state.origins
-
-
-def _stacked(routes: list[Any]) -> Tensor:
-    """Each step's routes `[..., K, L]`, as `[..., T, K, L]` with the longest L."""
-    longest = max(each.shape[-1] for each in routes)
-    padded = [nn.functional.pad(each, (0, longest - each.shape[-1]), value=-1) for each in routes]
-    return torch.stack(padded, -3)

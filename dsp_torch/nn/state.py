@@ -1,14 +1,15 @@
 """The values that a `Rollout` returns."""
 
-from dataclasses import dataclass
-from typing import TypeVar
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from dsp_torch._tree import map_tensors
 from dsp_torch.nn.clock import Clock
-from dsp_torch.nn.interfaces import Belief, Calibration, Effects
+from dsp_torch.nn.interfaces import Belief, Calibration, Effects, Reconstruction
+from dsp_torch.nn.log import Log
 
 T = TypeVar("T")
 
@@ -21,6 +22,19 @@ def by_variable(points: T, variables: int | None) -> T:
 def with_variables(values: T, variables: int | None) -> T:
     """Tensors `[..., V]`, without that axis if the model has none."""
     return values if variables else map_tensors(lambda x: x[..., 0], values)
+
+
+def as_returned(result: Reconstruction, variables: int | None, x: Any) -> Reconstruction:
+    """An estimator's map of the readings `x`, with any axis of variables and with a `Log`'s sensor ids."""
+    names = "estimate", "std", "suspect", "samples"
+    maps = by_variable({name: getattr(result, name) for name in names}, variables)
+    calibration, effects = with_variables((result.calibration, result.effects), variables)
+    if calibration is not None and isinstance(x, Log):
+        ids = x.sensor_ids
+        calibration = calibration._replace(sensor=ids[x.sensor_numbers(ids).searchsorted(calibration.sensor)])
+    noise, runs = result.noise_std, result.estimate.shape[:-2]
+    noise = noise.reshape(runs) if variables is None else noise
+    return replace(result, **maps, noise_std=noise, calibration=calibration, effects=effects)
 
 
 @dataclass(frozen=True)

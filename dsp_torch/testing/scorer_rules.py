@@ -112,9 +112,9 @@ def _fast_paths(trial: Trial) -> None:
     if is_random(scorer, belief, positions, candidates):
         return
     own, turns = interface_of(scorer), min(2, len(positions))
-    in_turn = candidates.sensor % turns == torch.arange(turns)[:, None]
-    fast = own.for_turns(scorer, belief, candidates, in_turn)
-    for turn, used in enumerate(in_turn):
+    due = candidates.sensor % turns == torch.arange(turns)[:, None]
+    fast = own.for_turns(scorer, belief, candidates, due)
+    for turn, used in enumerate(due):
         expected = scorer(belief, positions, candidates)[used]
         require_close(fast(positions, turn)[used], expected, "for_turns does not give the scores of forward")
         # These sensors now move as far as they can, which the next turn's scores must allow for.

@@ -77,9 +77,9 @@ class _EpsilonGreedyScorer(Scorer):
         noise, is_random = self._draw(belief, candidates)
         return noise.where(is_random, self.scorer(belief, positions, candidates))
 
-    def for_turns(self, belief: Belief, candidates: Candidates, in_turn: Tensor) -> TurnScores:
+    def for_turns(self, belief: Belief, candidates: Candidates, due: Tensor) -> TurnScores:
         noise, is_random = self._draw(belief, candidates)
-        scores = interface_of(self.scorer).for_turns(self.scorer, belief, candidates, in_turn)
+        scores = interface_of(self.scorer).for_turns(self.scorer, belief, candidates, due)
         return lambda positions, turn: noise.where(is_random, scores(positions, turn))
 
     def _draw(self, belief: Belief, candidates: Candidates) -> tuple[Tensor, Tensor]:

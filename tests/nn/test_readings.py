@@ -1,7 +1,19 @@
+from inspect import signature
+
 import pytest
 import torch
 
-from dsp_torch.nn import Belief, Estimator, Readings, RecurrentEstimator, SubspaceEstimator, takes_readings
+from dsp_torch import presets
+from dsp_torch.data.synthetic import piecewise_constant, sensor_graph
+from dsp_torch.nn import (
+    Belief,
+    Estimator,
+    KalmanEstimator,
+    Readings,
+    RecurrentEstimator,
+    SubspaceEstimator,
+    takes_readings,
+)
 
 NODES, VALUES, NOISE, SENSOR = torch.tensor([0, 2]), torch.ones(2), torch.full((2,), 0.1), torch.arange(2)
 RECORD = Readings(NODES, VALUES, NOISE, SENSOR)
@@ -49,3 +61,30 @@ def test_an_unmarked_override_gets_the_tensors_that_it_names():
 def test_estimators_with_no_noise_model_refuse_a_noise_std(kind):
     with pytest.raises(ValueError, match=f"{kind.__name__} cannot use a noise_std"):
         kind().read(None, RECORD)
+
+
+def test_an_override_of_read_that_needs_tensors_gets_them_in_a_rollout():
+    class Doubling(KalmanEstimator):
+        def read(self, belief, nodes, readings, noise_std, sensor):
+            return super().read(belief, nodes, 2 * readings, noise_std, sensor)
+
+    graph, values = sensor_graph(12), torch.tensor([0.1, 0.2])
+    history = piecewise_constant(graph, steps=20)[0]
+    own, plain = (
+        presets.tracker(graph, 2, estimator=kind(2, calibration_steps=0))
+        for kind in (Doubling, KalmanEstimator)
+    )
+    torch.testing.assert_close(
+        own.step(own.start(history), values)[0], plain.step(plain.start(history), 2 * values)[0]
+    )
+
+
+def test_the_signatures_name_the_tensors_that_can_be_given():
+    assert [*signature(Echo().forward).parameters] == [
+        "belief",
+        "positions",
+        "readings",
+        "noise_std",
+        "sensor",
+    ]
+    assert [*signature(Echo().read).parameters] == ["belief", "nodes", "readings", "noise_std", "sensor"]

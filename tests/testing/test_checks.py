@@ -124,7 +124,7 @@ class Highest(nn.Scorer):
 
 
 class StaleTurns(Highest):
-    def for_turns(self, belief, candidates, in_turn):
+    def for_turns(self, belief, candidates, due):
         return lambda positions, turn: -self(belief, positions, candidates)
 
 

@@ -23,8 +23,8 @@ class Stay(Scorer):
     def forward(self, belief, positions, candidates):
         raise AssertionError("the fast path was not taken")
 
-    def for_turns(self, belief, candidates, in_turn):
-        assert in_turn.shape[-2] == 2
+    def for_turns(self, belief, candidates, due):
+        assert due.shape[-2] == 2
         return lambda positions, turn: -candidates.hops.float()
 
 

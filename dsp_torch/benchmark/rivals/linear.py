@@ -115,7 +115,7 @@ class LinearScorer(nn.Scorer):
     def forward(self, belief: LinearBelief, positions: Tensor, candidates: nn.Candidates) -> Tensor:
         return self.for_turns(belief, candidates, candidates.valid)(positions, 0)
 
-    def for_turns(self, belief: LinearBelief, candidates: nn.Candidates, in_turn: Tensor) -> TurnScores:
+    def for_turns(self, belief: LinearBelief, candidates: nn.Candidates, due: Tensor) -> TurnScores:
         basis, nodes, own = belief.model.basis, candidates.nodes, candidates.sensor
         covariance = belief.model.stationary if self.stationary else belief.predicted
         rows = basis[nodes]

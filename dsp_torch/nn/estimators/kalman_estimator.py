@@ -314,9 +314,9 @@ class KalmanEstimator(Estimator[KalmanBelief]):
                 side = SideInformation(
                     Regressors.of(graph.covariates, moments, variables, like), covariates, reference
                 )
-                sensors = self.sensors if steers else 0
+                fleet_size = self.sensors if steers else None
                 fitted = fit(
-                    history, geometry, sensors, self.noise_std, steps, hyperparameters, may_warp, side
+                    history, geometry, fleet_size, self.noise_std, steps, hyperparameters, may_warp, side
                 )
                 if key is None:
                     return fitted, fitted.prior(geometry, rank)

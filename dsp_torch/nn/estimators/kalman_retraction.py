@@ -16,10 +16,10 @@ from dsp_torch.statespace.inference.retraction import Influence, Retractable, Us
 _LOST = 0.5  # An estimate this many times the trusted range's width outside it has not been mended.
 
 
-def doubts(
+def stuck_and_influence(
     belief: KalmanBelief, sensor: Tensor, values: Tensor, verdict: Verdict
 ) -> tuple[Tensor, Influence | None]:
-    """Which new readings come from a stuck sensor, and the influence of the earlier ones now in doubt."""
+    """Which new readings come from a stuck sensor, and the influence of doubtful earlier ones."""
     recent, state = belief.retractable, belief.posterior.state
     if recent is not None and recent.time != state.time:
         recent = None  # The posterior has moved on without it.
@@ -58,14 +58,14 @@ def as_used(
     return UsedReadings(log.time, node, sensor, log.value, departure, noise, scale, surprising)
 
 
-def forgetting(belief: KalmanBelief, retracted: UsedReadings, latest: Measurements) -> KalmanBelief:
+def without_side_effects(belief: KalmanBelief, retracted: UsedReadings, latest: Measurements) -> KalmanBelief:
     """Undo what readings did outside the posterior: to the variance scale, the detector and the buffer."""
-    wild, detector = retracted.surprising & ~retracted.value.isnan(), belief.detector
+    outliers, detector = retracted.surprising & ~retracted.value.isnan(), belief.detector
     over = detector.beyond(retracted.value, 0, points=retracted.node).any(-1)
     over = over & ~detector.beyond(latest.value, 0, points=latest.node).any(-1)
     return replace(
         belief,
-        variance_scale=belief.variance_scale.minimum(retracted.scale.where(wild, torch.inf).amin(-1)),
+        variance_scale=belief.variance_scale.minimum(retracted.scale.where(outliers, torch.inf).amin(-1)),
         detector=detector.without_excursion(over),
         buffer=belief.buffer and belief.buffer.without(retracted.time, retracted.node, retracted.value),
     )
@@ -74,9 +74,9 @@ def forgetting(belief: KalmanBelief, retracted: UsedReadings, latest: Measuremen
 def recovered(
     belief: KalmanBelief, astray: Tensor, nodes: Tensor, values: Tensor, noise: Tensor
 ) -> KalmanBelief:
-    """Start the runs that went `astray` afresh from this step's readings, unless retraction mended them.
+    """Restart the runs in the mask `astray` from this step's readings, unless retraction mended them.
 
-    It cannot if the glitch lasted, reached the detail, or was so large that the field was lost in rounding.
+    Retraction fails if the fault lasted, reached the per-node detail, or hid the field in rounding errors.
     """
     detector, buffer = belief.detector.without_excursion(astray), belief.buffer
     if buffer is not None:

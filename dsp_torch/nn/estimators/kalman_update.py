@@ -8,7 +8,12 @@ from torch import Tensor
 from dsp_torch._linalg import at_least_single, plus_product, rows_at, times
 from dsp_torch._tree import map_tensors
 from dsp_torch.nn.estimators.kalman_belief import KalmanBelief
-from dsp_torch.nn.estimators.kalman_retraction import as_used, doubts, forgetting, recovered
+from dsp_torch.nn.estimators.kalman_retraction import (
+    as_used,
+    recovered,
+    stuck_and_influence,
+    without_side_effects,
+)
 from dsp_torch.nn.estimators.kalman_sensors import learned
 from dsp_torch.nn.readings import Readings
 from dsp_torch.statespace import Measurements
@@ -35,7 +40,7 @@ def updated(belief: KalmanBelief, readings: Readings) -> KalmanBelief:
     detector, verdict = belief.detector.update(values.detach(), sensor, expected, std)
     if verdict.widening is not None:
         noise = noise + verdict.widening * variance
-    stuck, influence = doubts(earlier, sensor, values.detach(), verdict)
+    stuck, influence = stuck_and_influence(earlier, sensor, values.detach(), verdict)
     left_out = detector.suspect | stuck
     trusted = warped.value.masked_fill(left_out, torch.nan)
     log = replace(log, value=values.detach().masked_fill(left_out, torch.nan))
@@ -61,7 +66,7 @@ def updated(belief: KalmanBelief, readings: Readings) -> KalmanBelief:
         bad = influence.readings.among(sensor, values, stuck)
         state, left, gone = influence.retracted(posterior.state, bad)
         if gone.any():
-            belief = forgetting(belief, influence.readings.only(gone), log)
+            belief = without_side_effects(belief, influence.readings.only(gone), log)
             posterior = replace(posterior, state=state)
             covariance = kalman.field_covariance(state, belief.prior, time)
         influence = left.recent(time)
@@ -101,7 +106,7 @@ def _as_log(belief: KalmanBelief, readings: Readings) -> tuple[Measurements, Ten
     covariates = None if readings.covariates is None else rows_at(readings.covariates, nodes // variables).mT
     time = torch.full_like(nodes, belief.time + 1)
     log = Measurements(time, nodes, values, noise, sensor if is_named else None, covariates)
-    if (unknown := sensor < 0).any():  # Each gets a spare number, so that the known ones are still watched.
+    if (unknown := sensor < 0).any():  # Each gets a spare number, so that the known ones are still checked.
         sensor = sensor.where(~unknown, sensor.max() + 1 + unknown.cumsum(-1) // variables % _SPARE_NUMBERS)
     return log, sensor if variables == 1 else sensor * variables + nodes % variables, errors
 

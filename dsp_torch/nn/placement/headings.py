@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from dsp_torch._checks import as_tensor, node_indices
+from dsp_torch.nn.state import State
 
 # It is no argument of `plan`, so that it also passes through a subclass that overrides that method.
 _CAME_FROM: ContextVar[Tensor | None] = ContextVar("came_from", default=None)
@@ -28,6 +29,14 @@ def nodes_behind(positions: Tensor) -> Tensor:
     """The nodes given to `coming_from`, or −1 if there are none for these sensors."""
     nodes = _CAME_FROM.get()
     return torch.full_like(positions, -1) if nodes is None or nodes.shape != positions.shape else nodes
+
+
+def previous_nodes(state: State) -> Tensor | None:
+    """The node that each sensor passed before `state.positions`, however long it has waited there."""
+    passed = last_passed(state.origins, state.routes, state.positions)
+    if passed is None or state.came_from is None:
+        return passed
+    return state.came_from.where((passed < 0) & (state.positions == state.origins), passed)
 
 
 def last_passed(origins: Tensor | None, routes: Tensor | None, positions: Tensor) -> Tensor | None:

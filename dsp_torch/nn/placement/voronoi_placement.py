@@ -103,8 +103,8 @@ class VoronoiPlacement(Resettable):
         moving = numbers % turns == numbers[:turns, None]  # [turn, sensor]
         log_probability = belief.estimate.new_zeros(positions.shape[:-1])
         with torch.set_grad_enabled(explore and torch.is_grad_enabled()):
-            in_turn = moving[:, candidates.sensor].movedim(0, -2)
-            score = interface_of(scorer).for_turns(scorer, belief, candidates, in_turn)
+            due = moving[:, candidates.sensor].movedim(0, -2)
+            score = interface_of(scorer).for_turns(scorer, belief, candidates, due)
             for turn, movers in enumerate(moving if candidates.nodes.shape[-1] > sensors else ()):
                 scores = score(positions, turn)
                 if has_nan(scores):

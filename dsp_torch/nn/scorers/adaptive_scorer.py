@@ -22,8 +22,8 @@ class AdaptiveScorer(Scorer):
     def forward(self, belief: Belief, positions: Tensor, candidates: Candidates) -> Tensor:
         return self._for(belief)(belief, positions, candidates)
 
-    def for_turns(self, belief: Belief, candidates: Candidates, in_turn: Tensor) -> TurnScores:
-        return self._for(belief).for_turns(belief, candidates, in_turn)
+    def for_turns(self, belief: Belief, candidates: Candidates, due: Tensor) -> TurnScores:
+        return self._for(belief).for_turns(belief, candidates, due)
 
     def for_selection(self, belief: Belief, nodes: Tensor) -> Generator[Tensor, Tensor, None]:
         return self._for(belief).for_selection(belief, nodes)

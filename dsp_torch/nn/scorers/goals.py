@@ -40,8 +40,8 @@ class Goal(VarianceScorer, ABC):
     def for_selection(self, belief: KalmanBelief, nodes: Tensor) -> Generator[Tensor, Tensor, None]:
         return super().for_selection(self._weighted(belief), nodes)
 
-    def for_turns(self, belief: KalmanBelief, candidates: Candidates, in_turn: Tensor) -> TurnScores:
-        return super().for_turns(self._weighted(belief), candidates, in_turn)
+    def for_turns(self, belief: KalmanBelief, candidates: Candidates, due: Tensor) -> TurnScores:
+        return super().for_turns(self._weighted(belief), candidates, due)
 
     def for_routes(self, belief: KalmanBelief, nodes: list[int]) -> RouteGain:
         return super().for_routes(self._weighted(belief), nodes)

@@ -22,14 +22,14 @@ def suits_host(readings: PredictedReadings) -> bool:
 def host_turns(
     readings: PredictedReadings,
     candidates: Candidates,
-    in_turn: Tensor,
+    due: Tensor,
     priority: Priority | None,
     like: Tensor,
 ) -> TurnScores:
     """`PredictedReadings.gains` for the candidates of each turn, in the dtype of `like`."""
     rows, cross, noise, local, weight = (x.numpy() for x in readings)
     slot_of = {node: slot for slot, node in enumerate(candidates.nodes.tolist())}
-    owner, turns = candidates.sensor.numpy(), in_turn.numpy()
+    owner, turns = candidates.sensor.numpy(), due.numpy()
     metric = None if priority is None else priority.metric.numpy()
 
     def scores(positions: Tensor, turn: int) -> Tensor:

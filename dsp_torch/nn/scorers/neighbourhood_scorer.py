@@ -37,7 +37,7 @@ class NeighbourhoodScorer(Scorer):
         """The score of each candidate, `[..., M]`."""
         return NeighbourhoodScorer.for_turns(self, belief, candidates, candidates.valid)(positions, 0)
 
-    def for_turns(self, belief: Belief, candidates: Candidates, in_turn: Tensor) -> TurnScores:
+    def for_turns(self, belief: Belief, candidates: Candidates, due: Tensor) -> TurnScores:
         if (std := belief.std) is None:
             raise ValueError(
                 f"NeighbourhoodScorer needs a belief with a std, which {type(belief).__name__} lacks"

@@ -41,8 +41,8 @@ class Scorer(Resettable):
             if name not in vars(nearest):  # The inherited fast path was written for another `forward`.
                 setattr(cls, name, getattr(Scorer, name))
 
-    def for_turns(self, belief: Any, candidates: Candidates, in_turn: Tensor) -> TurnScores:
-        """The scores for the turns of one step. `in_turn` `[..., turns, M]` marks each turn's candidates."""
+    def for_turns(self, belief: Any, candidates: Candidates, due: Tensor) -> TurnScores:
+        """The scores for the turns of one step. `due` `[..., turns, M]` marks each turn's candidates."""
         return lambda positions, turn: self(belief, positions, candidates)
 
     def for_selection(self, belief: Any, nodes: Tensor) -> Generator[Tensor, Tensor, None]:

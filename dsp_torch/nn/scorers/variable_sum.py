@@ -29,9 +29,9 @@ class VariableSum(Scorer):
         pairs = zip(self._points(positions), self._candidates(candidates), strict=True)
         return torch.stack([self.scorer(belief, *pair) for pair in pairs]).sum(0)
 
-    def for_turns(self, belief: Belief, candidates: Candidates, in_turn: Tensor) -> TurnScores:
+    def for_turns(self, belief: Belief, candidates: Candidates, due: Tensor) -> TurnScores:
         hook = interface_of(self.scorer).for_turns
-        each = [hook(self.scorer, belief, own, in_turn) for own in self._candidates(candidates)]
+        each = [hook(self.scorer, belief, own, due) for own in self._candidates(candidates)]
         return lambda positions, turn: torch.stack(
             [score(points, turn) for score, points in zip(each, self._points(positions), strict=True)]
         ).sum(0)

@@ -35,14 +35,14 @@ class VarianceScorer(Scorer):
                 (yield readings.marginal_gains(belief.priority).to(belief.estimate.dtype))
             )
 
-    def for_turns(self, belief: KalmanBelief, candidates: Candidates, in_turn: Tensor) -> TurnScores:
+    def for_turns(self, belief: KalmanBelief, candidates: Candidates, due: Tensor) -> TurnScores:
         """The same, with the work that the turns of a step share done once."""
         readings = PredictedReadings.of(belief, candidates.nodes)
         if suits_host(readings):
-            return host_turns(readings, candidates, in_turn, belief.priority, belief.estimate)
+            return host_turns(readings, candidates, due, belief.priority, belief.estimate)
         nodes, order = candidates.nodes.sort(-1)
         # Each turn gets as many slots as the busiest; scoring a few others does no harm.
-        slots = in_turn.byte().topk(int(in_turn.sum(-1).max())).indices
+        slots = due.byte().topk(int(due.sum(-1).max())).indices
         width, flat = slots.shape[-1], slots.flatten(-2)
         by_turn = readings.at(flat).split(width)
         owners, places = candidates.sensor.gather(-1, flat).split(width, -1), slots.unbind(-2)

@@ -132,8 +132,8 @@ class DenseHistory:
         slopes = None if self.slopes is None else self.slopes / unit
         return setting._replace(slopes=slopes, variables=self.geometry.variables), nodes_at
 
-    def episodes(self, frequency: float, sensors: int) -> Iterator[Episode]:
-        """Those of a fleet of that many `sensors`; or with none, those of filling the history's own gaps."""
+    def episodes(self, frequency: float, fleet_size: int | None) -> Iterator[Episode]:
+        """Random walks of `fleet_size` sensors; or, with `None`, gaps shaped like the history's own."""
         third, rng = self.evidence, np.random.default_rng(0)
         rows, count = torch.arange(len(self._x), device=self._x.device), len(self._x)
         thirds = [slice(first, first + third) for first in (count - third, 0, third)]
@@ -142,8 +142,8 @@ class DenseHistory:
             self._folds[frequency] = [self.statistics(frequency, each) for each in others]
         for (setting, nodes_at), held in itertools.cycle(zip(self._folds[frequency], thirds, strict=True)):
             at = partial(nodes_at, self.geometry)
-            gaps = None if sensors else self._gaps(setting, at, held, rng)
-            yield gaps or self._episode(setting, at, held, max(sensors, 1), rng)
+            gaps = self._gaps(setting, at, held, rng) if fleet_size is None else None
+            yield gaps or self._episode(setting, at, held, fleet_size or 1, rng)
 
     def _gaps(
         self, setting: Setting, nodes_at: Callable[[Tensor], Nodes], held: slice, rng: np.random.Generator

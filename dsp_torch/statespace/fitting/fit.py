@@ -101,7 +101,7 @@ class Fit:
 def fit(
     history: Tensor | Measurements,
     geometry: Geometry,
-    sensors: int,
+    fleet_size: int | None,
     noise_std: float | Sequence[float | None] | None,
     steps: int,
     hyperparameters: dict[str, Tensor] | None = None,
@@ -110,7 +110,7 @@ def fit(
 ) -> Fit:
     """Calibrate on snapshots `[H, N·V]` or on a log for that many `steps`, from any `hyperparameters`.
 
-    With no `sensors`, the model is to fill the history's own gaps.
+    The model is calibrated for `fleet_size` moving sensors; or, with `None`, to fill the history's own gaps.
     """
     variables, regressors = geometry.variables, side.regressors
     process = FieldProcess(
@@ -121,9 +121,9 @@ def fit(
     if variables == 1:
         source = _history(history, geometry, stated[0], None, side)
     else:
-        source = _standardised(history, geometry, stated, process, sensors, may_warp and steps > 0, side)
+        source = _standardised(history, geometry, stated, process, fleet_size, may_warp and steps > 0, side)
     is_dense = isinstance(source, DenseHistory)
-    process.log_noise.requires_grad_(None in stated and not (is_dense and sensors))
+    process.log_noise.requires_grad_(None in stated and not (is_dense and fleet_size is not None))
     frequency, diagnostics, selected = 0.0, Diagnostics(), frozenset[str]()
     error_variance = _UNCALIBRATED_ERROR if is_dense else 0.0
     errors = no_errors(history, variables, side.reference) if isinstance(history, Measurements) else None
@@ -134,13 +134,13 @@ def fit(
         if variables > 1:
             kernel.coregionalisation.start_from(source.correlation())
         elif may_warp:
-            source = select_warp(process, source, sensors)
-        frequency = select_frequency(process, source, sensors)
+            source = select_warp(process, source, fleet_size)
+        frequency = select_frequency(process, source, fleet_size)
         prior_means = [parameter.detach().clone() for parameter in process.parameters()]
         for name, parameter in process.named_parameters():
             earlier = (hyperparameters or {}).get(name, parameter)
             parameter.copy_(earlier if earlier.shape == parameter.shape else parameter)
-        stream, prior_weight = source.episodes(frequency, sensors), _PRIOR_WEIGHT / source.evidence
+        stream, prior_weight = source.episodes(frequency, fleet_size), _PRIOR_WEIGHT / source.evidence
 
         def episodes(terms: frozenset[str], count: int | None = None) -> Iterator[Episode]:
             return (e._replace(setting=e.setting._replace(selected=terms)) for e in islice(stream, count))
@@ -195,7 +195,7 @@ def _standardised(
     geometry: Geometry,
     noise_stds: list[float | None],
     process: FieldProcess,
-    sensors: int,
+    fleet_size: int | None,
     may_warp: bool,
     side: SideInformation,
 ) -> History:
@@ -210,7 +210,7 @@ def _standardised(
         else:
             source = _history(history[:, variable::variables], single, noise_std)
         if may_warp and source.evidence:
-            source = select_warp(alone, source, sensors)
+            source = select_warp(alone, source, fleet_size)
         stated = like.new_full((1,), torch.nan if noise_std is None else noise_std**2)
         warps.append(source.warp or replace(Warp.identity(like), noise_variance=stated))
         settings.append(source.statistics(0.0)[0])

@@ -21,28 +21,28 @@ _WARP_MARGIN = 0.4
 _CYCLE_MARGIN, _TERM_MARGIN, _LIKELIHOOD_WEIGHT = 0.03, 0.02, 0.2
 
 
-def select_warp(process: FieldProcess, plain: History, sensors: int) -> History:
+def select_warp(process: FieldProcess, plain: History, fleet_size: int | None) -> History:
     """The history under the warp that does best in the field's own units, if any does."""
     values = plain.values
     warps = Warp.candidates(values, plain.noise_std)
     if not warps:
         return plain
-    best, least = plain, _raw_loss(process, plain, Warp.identity(values), sensors)
+    best, least = plain, _raw_loss(process, plain, Warp.identity(values), fleet_size)
     if isinstance(plain, DenseHistory):
         least -= _WARP_MARGIN
     for warp in warps:
         slope = float(warp.slope(values).square().nanmean().sqrt())
         source = plain.warped(warp, plain.noise_std and plain.noise_std * slope)
-        if (loss := _raw_loss(process, source, warp, sensors)) < least:
+        if (loss := _raw_loss(process, source, warp, fleet_size)) < least:
             best, least = source, loss
     return best
 
 
-def select_frequency(process: FieldProcess, source: History, sensors: int) -> float:
+def select_frequency(process: FieldProcess, source: History, fleet_size: int | None) -> float:
     """The history's likeliest cycle, unless fitting it at every node makes held-out errors worse."""
 
     def error(frequency: float) -> float:
-        episodes = itertools.islice(source.episodes(frequency, sensors), TRIALS)
+        episodes = itertools.islice(source.episodes(frequency, fleet_size), TRIALS)
         errors = [evaluate(process, each).mse.double() * each.setting.unit**2 for each in episodes]
         return float(torch.stack(errors).log().nanmean())
 
@@ -60,10 +60,10 @@ def term_helps(process: FieldProcess, name: str, trials: list[Episode]) -> bool:
     return bool(gains.mean() > (gains.std(correction=0) / len(gains) ** 0.5 / 2).clamp_min(_TERM_MARGIN))
 
 
-def _raw_loss(process: FieldProcess, source: History, warp: Warp, sensors: int) -> float:
+def _raw_loss(process: FieldProcess, source: History, warp: Warp, fleet_size: int | None) -> float:
     """The log of the squared error on the original scale, plus a share of the negative log-likelihood."""
     errors, likelihoods = [], []
-    for episode in itertools.islice(source.episodes(0.0, sensors), TRIALS):
+    for episode in itertools.islice(source.episodes(0.0, fleet_size), TRIALS):
         evaluation, (level, unit, *_) = evaluate(process, episode, adaptation=1), episode.setting
         count, u = len(evaluation.innovations), level + unit * episode.values.to(warp.floor)
         # A log has no targets, so there each reading is estimated from the earlier ones.

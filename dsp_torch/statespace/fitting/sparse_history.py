@@ -124,7 +124,7 @@ class SparseHistory:
             self._squares[rows] = innovations.square().clamp_max(25).to(self._squares)
         self._squares /= self._squares.nanmean()
 
-    def episodes(self, frequency: float, sensors: int) -> Iterator[Episode]:
+    def episodes(self, frequency: float, fleet_size: int | None) -> Iterator[Episode]:
         return (self.episode(frequency, rows) for rows in self._groups())
 
     def episode(self, frequency: float, rows: Tensor) -> Episode:

@@ -97,7 +97,7 @@ def node_weights(name: str, values: Any) -> Tensor:
 
 
 def check_writable(folder: Path, option: str = "--out") -> None:
-    """Fail before a long run, not after it."""
+    """Raise if `folder` cannot be written, so that a long run fails before it starts."""
     try:
         tempfile.TemporaryFile(dir=next(path for path in (folder, *folder.parents) if path.exists())).close()
     except OSError as error:

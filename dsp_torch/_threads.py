@@ -30,5 +30,5 @@ def one_thread() -> Iterator[None]:
 
 @lru_cache(1)
 def _blas(modules: int) -> list[Any]:
-    """The search takes milliseconds, so it is repeated only when an import may have loaded another."""
+    """The loaded BLAS libraries. The number of `modules` keys the cache, as an import may load another."""
     return ThreadpoolController().select(user_api="blas").lib_controllers

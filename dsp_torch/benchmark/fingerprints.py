@@ -17,7 +17,7 @@ _PACKAGE = Path(__file__).parents[1]
 
 
 def digest(*parts: Any) -> str:
-    """Of bytes, arrays and plain values."""
+    """A digest of bytes, arrays and plain values."""
     total = hashlib.sha256()
     for part in parts:
         raw = part.tobytes() if isinstance(part, np.ndarray) else part
@@ -35,7 +35,7 @@ def task_digest(task: Task) -> str:
 
 @cache
 def library_digest() -> str:
-    """Of this package's source and recipes, since a checkout changes while its version does not."""
+    """A digest of this package's source and recipes, since a checkout changes while its version does not."""
     files = [
         *_PACKAGE.rglob("*.py"),
         *_PACKAGE.glob("configs/*.yaml"),
@@ -45,7 +45,7 @@ def library_digest() -> str:
 
 
 def recipe_digest(config: dict[str, Any]) -> str:
-    """Of a recipe, and the source of the modules and packages that its model names. No code is run."""
+    """A digest of a recipe and of the source of the modules that its model names. No code is run."""
     files: list[Path] = []
     for name in sorted(set(re.findall(r"'([A-Za-z_]\w*)\.[\w.]+'", repr(config["model"])))):
         spec = PathFinder.find_spec(name, [*sys.path, str(Path.cwd())])

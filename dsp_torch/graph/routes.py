@@ -169,7 +169,7 @@ def promising_routes(
     gain: Callable[[list[Route]], np.ndarray],
     may_pass: Callable[[Route, float], bool],
 ) -> dict[Route, float]:
-    """A beam search: every route that it weighed, with its `gain`.
+    """Every route that a beam search has scored, with its `gain`.
 
     A route is weighed only if `may_pass(route, length)`. It may come back on itself, as out of a
     dead end, but ends once it has found no new node for as many hops as it has found new ones.

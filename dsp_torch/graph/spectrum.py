@@ -9,7 +9,7 @@ _LEAST_STEPS, _WORK = 200, 200_000_000
 
 
 def largest_eigenvalue(matrix: sparse.csr_array) -> float:
-    """Of a symmetric matrix, by the Lanczos recurrence; the same on every call.
+    """The largest eigenvalue of a symmetric matrix, by the Lanczos recurrence. It is deterministic.
 
     SciPy's `eigsh` insists on the eigenvector too, which takes minutes on a large grid, where the top of
     the spectrum is crowded. There this stops after a bounded amount of work, with a value low by

@@ -38,7 +38,7 @@ def spread_positions(
 
 
 class _KernelNeed:
-    """How much thinly covered ground each node's heat kernel reaches."""
+    """Each node's need for a sensor: how much poorly covered ground its heat kernel reaches."""
 
     def __init__(self, graph: Graph, sensors: int) -> None:
         count, weights = graph.num_nodes, graph.adjacency.toarray()
@@ -57,7 +57,7 @@ class _KernelNeed:
 
 
 class _DistanceNeed:
-    """Hops to the nearest sensor."""
+    """Each node's need for a sensor: the hops to the nearest one."""
 
     def __init__(self, graph: Graph) -> None:
         self.steps = graph.adjacency.sign()

@@ -52,7 +52,7 @@ class Belief:
 
     @property
     def effects(self) -> Effects | None:
-        """Those of the covariates at the last step, if the estimator has a slope for each."""
+        """The covariates' effects at the last step, if the estimator has a slope for each."""
         return None
 
     def atoms_at(self, nodes: Tensor) -> Tensor:
@@ -74,7 +74,7 @@ class Reconstruction:
         suspect: Which readings were rejected as faults, `[..., T, N]`.
         noise_std: Of a reading, `[...]`. A new reading's error has the variance `std`² + `noise_std`².
         calibration: The sensors' gains and offsets, if a `Log` names them.
-        effects: Those of any covariates, averaged over the steps.
+        effects: The slopes of any covariates, averaged over the steps.
         samples: Joint draws of the field, `[..., n, T, N]`, if any were asked for.
     """
 

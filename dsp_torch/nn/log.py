@@ -67,7 +67,7 @@ class Log:
         return np.unique([] if self.sensor is None else self.sensor)
 
     def sensor_numbers(self, ids: Any) -> np.ndarray:
-        """What `Rollout.step` calls these sensors: a small whole id itself, and otherwise its rank."""
+        """The numbers that `Rollout.step` takes for these ids: small integers as they are, else ranks."""
         known = self.sensor_ids
         if known.dtype.kind in "iu" and known.min(initial=0) >= 0 and known.max(initial=0) < MOST_SENSORS:
             if np.size(ids) and np.asarray(ids).dtype.kind not in "iu":

@@ -48,7 +48,7 @@ def rollout_loss(result: Result, truth: Tensor, discount: float = 0.8, unit: Ten
 
 
 def _equal_weights(truth: Tensor, unit: Tensor | None) -> Tensor:
-    """For the squared errors of `truth` `[..., V]`, whatever each variable's units and number of gaps."""
+    """Weights on squared errors that make the variables of `truth` count alike, despite units and gaps."""
     unit = (truth - truth.nanmean(0)).square().nanmean(0) if unit is None else unit.to(truth)
     count = (~truth.isnan()).sum(0).to(truth)
     return count.sum() / ((count > 0).sum() * count).clamp_min(1) / unit.where(unit > 0, 1)

@@ -23,7 +23,7 @@ class Readings:
         values: What was read. NaN is a missing reading.
         noise_std: The standard deviation of each one's noise, if known. NaN stands for the model's own.
         sensor: The number of the instrument behind each. By default reading m is from instrument m.
-        covariates: Those that change in time, at all nodes and without gaps, `[..., N, C]`.
+        covariates: The covariates that change in time, at all nodes and without gaps, `[..., N, C]`.
         identified: Whether these are known to be real instruments, which may each have a gain and an offset.
     """
 

@@ -50,7 +50,7 @@ class State:
         routes: The way to `positions`, as in `Result`, `[..., K, L]`; `None` before the first move.
         origins: Where those routes begin, `[..., K]`.
         variables: V, if values have a last axis of variables. The belief itself has N·V points.
-        covariates: The last known value of those that change in time, `[..., N, C]`.
+        covariates: The last known values of the covariates that change in time, `[..., N, C]`.
         idle_steps: How many of the `steps` do not count towards `return_every`, as when the fleet was parked.
         came_from: The node that each sensor passed before its origin, or −1, `[..., K]`. It outlasts a wait.
     """
@@ -79,7 +79,7 @@ class State:
 
     @property
     def effects(self) -> Effects | None:
-        """Those of any covariates at the last step."""
+        """The slopes of any covariates at the last step."""
         return with_variables(self.belief.effects, self.variables)
 
     @property

@@ -18,7 +18,7 @@ class CovariateMoments:
 
     @classmethod
     def of(cls, series: Tensor) -> "CovariateMoments":
-        """Those of `[..., T, N, C]`."""
+        """The moments of covariates `[..., T, N, C]`."""
         variance, mean = torch.var_mean(series.detach(), -3, correction=0)
         return cls(series.shape[-3], mean, variance)
 
@@ -68,7 +68,7 @@ class Regressors:
 
     @property
     def changing(self) -> int:
-        """C."""
+        """C, the number of covariates that change in time."""
         return self.usual.shape[-1]
 
     @property

@@ -84,6 +84,6 @@ class Measurements:
             yield step, self[end - count : end]
 
     def with_sensors(self) -> "Measurements":
-        """With −1 for the sensors, if none is known."""
+        """The readings with a `sensor`, which is −1 throughout if none is known."""
         unknown = torch.full_like(self.node, UNKNOWN_SENSOR)
         return self if self.sensor is not None else replace(self, sensor=unknown)

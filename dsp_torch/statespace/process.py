@@ -37,7 +37,7 @@ class FieldProcess(Hyperparameters):
         self.log_noise = log_parameter(*[1.0] * variables)
 
     def terms(self, setting: Setting) -> list[Term]:
-        """Those that are in use."""
+        """The terms that are in use."""
         named: Any = self.named_children()
         return [t for name, t in named if t.applies(setting) and (not t.optional or name in setting.selected)]
 

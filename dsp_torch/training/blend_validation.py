@@ -1,4 +1,4 @@
-"""Decides from the validation episodes how far a network is to be trusted beside the Kalman filter."""
+"""Sets a network's weight in its blend with the Kalman filter, from the validation episodes."""
 
 from dataclasses import replace
 from typing import Any

@@ -58,7 +58,7 @@ class Episode(NamedTuple):
         return self._replace(history_covariates=None, covariates=None)
 
     def with_last(self, steps: int) -> "Episode":
-        """With only that many of the history's snapshots."""
+        """The episode with only the last `steps` snapshots of its history."""
         length, known = self.history.shape[self.time_axis], self.history_covariates
         history = self.history.narrow(self.time_axis, max(length - steps, 0), min(length, steps))
         return self._replace(
@@ -73,7 +73,7 @@ class Episode(NamedTuple):
         return self._replace(**first)
 
     def fingerprint(self) -> str:
-        """Of all that a model is given."""
+        """A digest of all that a model is given."""
         return fingerprint(self.history, self.field, self.history_covariates, self.covariates)
 
     def to(self, *args: Any, **kwargs: Any) -> "Episode":

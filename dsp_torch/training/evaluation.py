@@ -16,7 +16,7 @@ def variable_mse(estimate: Tensor, truth: Tensor, variables: int | None) -> Tens
 
 
 def overall(mse: Tensor, variables: int | None) -> Tensor:
-    """Of several variables' errors `[..., V]` the geometric mean, which ranks models alike in any units."""
+    """The geometric mean of several variables' errors `[..., V]`, which ranks models alike in any units."""
     return mse if variables is None else mse.log().nanmean(-1).exp()
 
 
@@ -29,7 +29,7 @@ def mse_by_tag(mse: Tensor, episode: Episode, stage: str) -> dict[str, Tensor]:
 
 
 def variable_names(episode: Episode) -> list[str]:
-    """None, if there is no axis of variables."""
+    """The variables' names. There are none without an axis of variables."""
     return list(episode.variable_names or map(str, range(episode.variables))) if episode.variables else []
 
 

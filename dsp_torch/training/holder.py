@@ -111,7 +111,7 @@ class RolloutHolder(LightningModule):
             self._build_on(episode.graph)
 
     def _has_option(self, name: str) -> bool:
-        """An estimator or a factory of the user's own decides such things itself."""
+        """Whether the preset takes this option. It does not beside the user's own estimator or factory."""
         is_preset = self.method in presets.METHODS and not {"factory", "estimator"} & self.own_parts.keys()
         return is_preset and name in presets.defaults(self.method)
 

@@ -2,7 +2,7 @@ import numpy as np
 import torch
 
 from dsp_torch import presets
-from dsp_torch.statespace.inference.outages import chance_of_reading, counted
+from dsp_torch.statespace.inference.outages import chance_of_reading, failure_counts
 from tests.samples import point_graph, waves
 
 
@@ -10,7 +10,7 @@ def test_one_failure_is_forgiven_and_a_sound_reading_clears_the_count():
     nodes, failures = torch.tensor([0, 1, 2, 2]), None
     chances = []
     for failed in [False] * 4, [True, True, True, False], [True, False, True, False]:
-        failures = counted(failures, nodes, torch.tensor(failed), torch.zeros(4))
+        failures = failure_counts(failures, nodes, torch.tensor(failed), torch.zeros(4))
         chances.append(None if failures is None else chance_of_reading(failures, torch.arange(4)).tolist())
     assert chances[:2] == [None, [1, 1, 1, 1]]
     assert np.allclose(chances[2], [np.exp(-0.99), 1, 1, 1])

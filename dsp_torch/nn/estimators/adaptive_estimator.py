@@ -14,7 +14,7 @@ from dsp_torch.nn.sensing.cheb_filter import ChebFilter
 
 
 class AdaptiveEstimator(Estimator[Belief]):
-    """The `network` alone, or its `BlendedEstimator` with a Kalman filter where it has too little to learn.
+    """The `network` alone; or, if it does not beat the Kalman filter, a `BlendedEstimator` of the two.
 
     A run starts on the network alone, unless the module is in evaluation mode and `use_filter` is set.
     Validation in `RolloutModule` sets it if the network does not clearly beat the filter.

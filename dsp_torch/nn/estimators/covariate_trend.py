@@ -74,7 +74,7 @@ def _of_one_run(history: Tensor, geometry: Geometry, series: Tensor | None) -> t
 
 
 def _prewhitened(history: Tensor, series: Tensor, variables: int) -> tuple[Tensor, Tensor]:
-    """Both less ρ times their last anomalies, for the field's autocorrelation ρ, as Cochrane and Orcutt do.
+    """The Cochrane–Orcutt transform: subtract ρ times the last anomalies, for the autocorrelation ρ.
 
     The network carries a lasting anomaly on by itself. A noisy covariate that was credited with that anomaly
     would only add its noise to the estimate.

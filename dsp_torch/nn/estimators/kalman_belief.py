@@ -152,7 +152,7 @@ class KalmanBelief(Belief):
         return posterior, kalman.field_covariance(posterior.state, self.prior, self.time + 1)
 
     def with_posterior(self, posterior: Posterior, covariance: Tensor) -> "KalmanBelief":
-        """The belief at the step of `posterior`, with all that follows from it."""
+        """The belief at the step of `posterior`, with its estimate and covariances derived from it."""
         prior, state = self.prior, posterior.state
         predicted_covariance = kalman.field_covariance(state, prior, state.time + 1)
         predicted_covariance.addcmul_(self.inflation[..., None, None], prior.inflation_covariance)
@@ -207,7 +207,7 @@ class KalmanBelief(Belief):
         return noise + detail.variances_at(self.observed_prior.detail, nodes, self.steps_to_next).sum(-2)
 
     def weight_at(self, nodes: Tensor) -> Tensor:
-        """The factor from the variance that readings at `nodes` explain to their worth, `[..., M]`."""
+        """What a scorer multiplies the variance explained by readings at `nodes` with, `[..., M]`."""
         scale = self.variance_scale[..., None].expand(nodes.shape)
         if self.failures is not None:
             scale = scale * chance_of_reading(self.failures, nodes)

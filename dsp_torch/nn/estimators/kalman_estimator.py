@@ -262,12 +262,12 @@ class KalmanEstimator(Estimator[KalmanBelief]):
     def _fitted_to(
         self, history: TrustedHistory, graph: Graph, may_warp: bool = True, steers: bool = True
     ) -> tuple[Fit, Prior]:
-        """Fit snapshots as such if they are dense enough. The sensors' errors always come from the list."""
+        """Fit to the snapshots if they are dense, and else to the log. Sensor errors come from the log."""
         common = graph, history.moments, history.reference, may_warp
         if not history.is_dense:
             return self._fitted(history.log, *common, steers=steers)
         snapshots, errors = history.snapshots, None
-        if history.sensors_meet:
+        if history.sensors_overlap:
             errors = self._fitted(history.log, *common, hyperparameters={})[0].sensor_errors
         elif history.listed is not None:
             errors = no_errors(history.listed, self._variables, history.reference)
@@ -288,7 +288,7 @@ class KalmanEstimator(Estimator[KalmanBelief]):
         steers: bool = True,
         covariates: Tensor | None = None,
     ) -> tuple[Fit, Prior]:
-        """A fit from `hyperparameters` is shorter. One for a model that never `steers` fills gaps."""
+        """Calibrate, briefly if from `hyperparameters`; for filling gaps unless the model `steers`."""
         like, variables = history.value if isinstance(history, Measurements) else history, self._variables
         for variable in range(variables):
             own = (
@@ -336,7 +336,7 @@ def _reads_a_new_variable(belief: KalmanBelief) -> bool:
 
 
 def _stacked(runs: list[KalmanBelief], shape: torch.Size) -> KalmanBelief:
-    """One batch. It learns while running only if all its runs do."""
+    """The runs as one batch, which is refitted while running only if all of them would be."""
     if any(run.warp for run in runs):
         runs = [replace(run, warp=run.warp or Warp.identity(run.estimate)) for run in runs]
     buffers = [run.buffer for run in runs if run.buffer is not None]

@@ -69,7 +69,7 @@ class TrustedHistory:
         return None if self.covariates is None else CovariateMoments.of(self.covariates)
 
     @property
-    def sensors_meet(self) -> bool:
+    def sensors_overlap(self) -> bool:
         """Whether any point was read by two named sensors."""
         if self.listed is None or self.listed.sensor is None:
             return False
@@ -90,5 +90,5 @@ class TrustedHistory:
 
 
 def numbered(reference: Sequence[Any]) -> tuple[int, ...]:
-    """Those of the sensors that are given by number. Names have a meaning only beside a `Log`."""
+    """The sensors that are given by number. Names are left out, since only a `Log` can resolve them."""
     return tuple(each for each in reference if isinstance(each, int))

@@ -54,7 +54,7 @@ class Mapper:
         return self._mapped(*model, log[(log.time >= steps.start) & (log.time < steps.stop)], steps)
 
     def corrected(self) -> Tensor:
-        """The trusted readings as true sensors would have given them, `[T, N·V]`."""
+        """The trusted readings corrected for the sensors' gains and offsets, `[T, N·V]`."""
         return self._model[0].corrected(self._history.log).snapshots(*self._history.snapshots.shape)
 
     def _mapped(
@@ -107,7 +107,7 @@ def _unread_variances(mean: Tensor, log: Measurements, steps: range, variables: 
 
 
 def _unread_errors(variance: np.ndarray, draws: Tensor) -> Tensor:
-    """Draws `[n, T, V]` with that `variance`. The cycle errs alike at a phase of every day."""
+    """Draws `[n, T, V]` with that `variance`. The error at a phase is the same in every cycle."""
     return draws.new_empty(len(draws), 1, variance.shape[1]).normal_() * on_device(variance**0.5, draws)
 
 

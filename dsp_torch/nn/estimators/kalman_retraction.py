@@ -72,18 +72,20 @@ def without_side_effects(belief: KalmanBelief, retracted: UsedReadings, latest: 
 
 
 def recovered(
-    belief: KalmanBelief, astray: Tensor, nodes: Tensor, values: Tensor, noise: Tensor
+    belief: KalmanBelief, diverged: Tensor, nodes: Tensor, values: Tensor, noise: Tensor
 ) -> KalmanBelief:
-    """Restart the runs in the mask `astray` from this step's readings, unless retraction mended them.
+    """Restart the runs in the mask `diverged` from this step's readings, unless retraction mended them.
 
     Retraction fails if the fault lasted, reached the per-node detail, or hid the field in rounding errors.
     """
-    detector, buffer = belief.detector.without_excursion(astray), belief.buffer
+    detector, buffer = belief.detector.without_excursion(diverged), belief.buffer
     if buffer is not None:
-        buffer = buffer.masked(astray[..., None] & detector.beyond(buffer.log.value, points=buffer.log.node))
+        buffer = buffer.masked(
+            diverged[..., None] & detector.beyond(buffer.log.value, points=buffer.log.node)
+        )
     belief = replace(belief, detector=detector, buffer=buffer)
     everywhere = torch.arange(belief.estimate.shape[-1], device=nodes.device).expand_as(belief.estimate)
-    lost = astray & detector.beyond(belief.estimate, _LOST, points=everywhere).any(-1)
+    lost = diverged & detector.beyond(belief.estimate, _LOST, points=everywhere).any(-1)
     if not lost.any():
         return belief
 

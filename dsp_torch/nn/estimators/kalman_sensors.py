@@ -25,7 +25,7 @@ def with_sensor_errors(belief: KalmanBelief, readings: Readings, reference: tupl
     return replace(belief, sensor_errors=errors)
 
 
-def learned(
+def updated_sensor_errors(
     belief: KalmanBelief,
     errors: SensorErrors,
     columns: Tensor,

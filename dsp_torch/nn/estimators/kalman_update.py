@@ -14,7 +14,7 @@ from dsp_torch.nn.estimators.kalman_retraction import (
     stuck_and_influence,
     without_side_effects,
 )
-from dsp_torch.nn.estimators.kalman_sensors import learned
+from dsp_torch.nn.estimators.kalman_sensors import updated_sensor_errors
 from dsp_torch.nn.readings import Readings
 from dsp_torch.statespace import Measurements
 from dsp_torch.statespace.inference import kalman, outages
@@ -54,11 +54,13 @@ def updated(belief: KalmanBelief, readings: Readings) -> KalmanBelief:
         columns = errors.columns(log.with_sensors(), forecast, belief.warp)
         # A step that surprises all the sensors says little against any one of them.
         scale = belief.variance_scale.maximum(update.innovations.detach().square().mean())
-        errors, state = learned(belief, errors, columns, used, posterior.state, time - before, scale)
+        errors, state = updated_sensor_errors(
+            belief, errors, columns, used, posterior.state, time - before, scale
+        )
         posterior = replace(posterior, state=state)
     belief = belief.adapted(update, (~trusted.isnan()).sum(-1))
     buffer = belief.buffer and belief.buffer.appended(map_tensors(Tensor.detach, log), readings.covariates)
-    failures = outages.counted(belief.failures, nodes, trusted.isnan(), belief.estimate)
+    failures = outages.failure_counts(belief.failures, nodes, trusted.isnan(), belief.estimate)
     belief = replace(belief, detector=detector, buffer=buffer, failures=failures, sensor_errors=errors)
 
     if influence is not None:
@@ -72,8 +74,8 @@ def updated(belief: KalmanBelief, readings: Readings) -> KalmanBelief:
         influence = left.recent(time)
     belief = replace(belief, retractable=Retractable(time, used, influence))
     belief = belief.with_posterior(posterior, covariance)
-    if verdict.astray.any():
-        return recovered(belief, verdict.astray, nodes, trusted, noise)
+    if verdict.diverged.any():
+        return recovered(belief, verdict.diverged, nodes, trusted, noise)
     return belief
 
 
@@ -102,7 +104,7 @@ def _as_log(belief: KalmanBelief, readings: Readings) -> tuple[Measurements, Ten
         sensor = torch.arange(nodes.shape[-1], device=nodes.device).expand_as(nodes) // variables
     is_named = readings.identified and nodes.ndim == 1 and (readings.sensor is not None or errors is not None)
     if is_named and errors is not None:
-        errors = errors.meeting(sensor)
+        errors = errors.including(sensor)
     covariates = None if readings.covariates is None else rows_at(readings.covariates, nodes // variables).mT
     time = torch.full_like(nodes, belief.time + 1)
     log = Measurements(time, nodes, values, noise, sensor if is_named else None, covariates)

@@ -25,7 +25,7 @@ def coming_from(nodes: Tensor | None) -> Iterator[None]:
         _CAME_FROM.reset(token)
 
 
-def nodes_behind(positions: Tensor) -> Tensor:
+def given_came_from(positions: Tensor) -> Tensor:
     """The nodes given to `coming_from`, or −1 if there are none for these sensors."""
     nodes = _CAME_FROM.get()
     return torch.full_like(positions, -1) if nodes is None or nodes.shape != positions.shape else nodes
@@ -33,13 +33,13 @@ def nodes_behind(positions: Tensor) -> Tensor:
 
 def previous_nodes(state: State) -> Tensor | None:
     """The node that each sensor passed before `state.positions`, however long it has waited there."""
-    passed = last_passed(state.origins, state.routes, state.positions)
+    passed = _last_passed(state.origins, state.routes, state.positions)
     if passed is None or state.came_from is None:
         return passed
     return state.came_from.where((passed < 0) & (state.positions == state.origins), passed)
 
 
-def last_passed(origins: Tensor | None, routes: Tensor | None, positions: Tensor) -> Tensor | None:
+def _last_passed(origins: Tensor | None, routes: Tensor | None, positions: Tensor) -> Tensor | None:
     """The node before each sensor's position on its route, or −1 if it stayed or is off the route."""
     if origins is None or routes is None:
         return None

@@ -24,7 +24,7 @@ from dsp_torch.graph.routes import (
 )
 from dsp_torch.graph.travel import legal_roads, not_cut_off, within
 from dsp_torch.nn.interfaces import Belief, Candidates, Move
-from dsp_torch.nn.placement.headings import nodes_behind
+from dsp_torch.nn.placement.headings import given_came_from
 from dsp_torch.nn.placement.route_choice import Gain, RouteChoice, Scores, lateness
 from dsp_torch.nn.placement.tables import as_tensors
 from dsp_torch.nn.placement.voronoi_placement import Hops, VoronoiPlacement
@@ -89,7 +89,7 @@ class RoutePlacement(VoronoiPlacement):
         runs, starts = positions.shape[:-1], positions.reshape(-1, positions.shape[-1])
         beliefs, behind = (
             split_runs(belief, runs) if runs else [belief],
-            nodes_behind(positions).reshape(starts.shape),
+            given_came_from(positions).reshape(starts.shape),
         )
         with torch.set_grad_enabled(explore and torch.is_grad_enabled()):
             choices = [

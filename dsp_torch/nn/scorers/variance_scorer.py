@@ -36,7 +36,7 @@ class VarianceScorer(Scorer):
             )
 
     def for_turns(self, belief: KalmanBelief, candidates: Candidates, due: Tensor) -> TurnScores:
-        """The same, with the work that the turns of a step share done once."""
+        """The scores of `forward`, with the work that the turns of a step share done once."""
         readings = PredictedReadings.of(belief, candidates.nodes)
         if suits_host(readings):
             return host_turns(readings, candidates, due, belief.priority, belief.estimate)

@@ -151,7 +151,7 @@ class Diagnostics(NamedTuple):
 
 
 def noise_variances(process: FieldProcess, episode: Episode) -> Tensor:
-    """That of each point in the process's units: its own, or the stated one under the warp, or the fitted."""
+    """Each point's noise variance in the process's units: its own, the stated one, or else the fitted."""
     points, own = episode.points, episode.own_noise
     noise, variable = process.noise_variance(episode.setting), points.nodes.variable
     noise = noise.expand(len(points.node)) if variable is None else noise[variable[points.node]]

@@ -14,7 +14,7 @@ from dsp_torch.statespace.covariates import Regressors
 from dsp_torch.statespace.cycle import likeliest_frequency
 from dsp_torch.statespace.fitting.calibration import Episode
 from dsp_torch.statespace.fitting.climatology import Climatology
-from dsp_torch.statespace.fitting.episodes import (
+from dsp_torch.statespace.fitting.history import (
     FOR_SLOPES,
     LEAST_READINGS,
     NodeLookup,
@@ -86,7 +86,7 @@ class DenseHistory:
         return DenseHistory(self.values, self.geometry, noise_std, warp, self.regressors, self._covariates)
 
     def correlation(self) -> Tensor:
-        """Between the variables' anomalies at one node, `[V, V]`."""
+        """The correlation between the variables' anomalies at one node, `[V, V]`."""
         return variable_correlation((self._sample - self._sample.mean(0)).view(-1, self.geometry.variables))
 
     @staticmethod

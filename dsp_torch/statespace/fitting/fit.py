@@ -14,7 +14,7 @@ from dsp_torch._tree import joined
 from dsp_torch.statespace.covariates import Regressors
 from dsp_torch.statespace.fitting.calibration import Diagnostics, Episode, Evaluation, calibrate, evaluate
 from dsp_torch.statespace.fitting.dense_history import DenseHistory
-from dsp_torch.statespace.fitting.episodes import NodeLookup
+from dsp_torch.statespace.fitting.history import NodeLookup
 from dsp_torch.statespace.fitting.reduction import to_state_space
 from dsp_torch.statespace.fitting.selection import TRIALS, History, select_frequency, select_warp, term_helps
 from dsp_torch.statespace.fitting.sensors import estimated_errors, no_errors

@@ -15,12 +15,12 @@ _GROUP = 1024  # Readings whose covariance is taken together.
 
 
 def no_errors(log: Measurements, variables: int, reference: tuple[int, ...]) -> SensorErrors | None:
-    """Sound sensors for a log, or `None` if it names none."""
+    """A gain of 1 and an offset of 0 for each sensor of a log, or `None` if it names none."""
     if log.sensor is None or not (log.sensor >= 0).any():
         return None
     each = [precise(log.value[log.node % variables == variable]) for variable in range(variables)]
     centre, spread = (torch.stack([f(x) for x in each]).nan_to_num() for f in (torch.mean, _spread))
-    return SensorErrors.initial(centre, spread, log.node.new_tensor(reference)).meeting(log.sensor)
+    return SensorErrors.initial(centre, spread, log.node.new_tensor(reference)).including(log.sensor)
 
 
 def estimated_errors(

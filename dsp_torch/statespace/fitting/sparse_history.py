@@ -13,7 +13,7 @@ from dsp_torch._linalg import on_device, precise
 from dsp_torch.statespace.covariates import Regressors
 from dsp_torch.statespace.cycle import likeliest_frequency
 from dsp_torch.statespace.fitting.calibration import Episode, evaluate
-from dsp_torch.statespace.fitting.episodes import (
+from dsp_torch.statespace.fitting.history import (
     FOR_SLOPES,
     LEAST_READINGS,
     NodeLookup,
@@ -68,7 +68,7 @@ class SparseHistory:
         return SparseHistory(self.raw, self.geometry, noise_std, warp, self.regressors)
 
     def likeliest_frequency(self) -> float:
-        """That of each variable's mean reading, interpolated linearly across steps without one."""
+        """The frequency of the strongest cycle in the variables' mean readings, with gaps interpolated."""
         if not self.evidence:
             return 0.0
         time, node, value = self._anomalies()
@@ -80,7 +80,7 @@ class SparseHistory:
         return likeliest_frequency(torch.from_numpy(np.stack(series, 1)))
 
     def correlation(self) -> Tensor:
-        """Between the variables, where they were read together, `[V, V]`."""
+        """The correlation between the variables, where they were read together, `[V, V]`."""
         (time, node, value), variables = self._anomalies(), self.geometry.variables
         slot = np.unique((time * len(self.importance) + node) // variables, return_inverse=True)[1]
         table = np.full((slot.max() + 1, variables), np.nan)

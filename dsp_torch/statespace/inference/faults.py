@@ -28,17 +28,17 @@ _HUGE, _HUGE_FACTOR = 1e20, 1e6  # Any value this large is a fill value, unless 
 _MIN_Z_SCORE, _RECORD_FACTOR = 5.0, 2.0  # In standard deviations; and as a factor on the record.
 _MARGIN, _FEW = 0.25, 20  # The range seen is widened by this share of itself, and more while few are seen.
 _UNLIKELY, _LEAST_REPEAT_RATE, _REPEAT_MEMORY = 1e-3, 0.02, 200
-_SURPRISING = 3.5  # A trusted reading with this z-score stays in doubt.
+_SURPRISING = 3.5  # A trusted reading with this z-score may be retracted later.
 _RANGE_MEMORY, _RECORD_MEMORY, _EXCURSION_MEMORY = 5000, 300, 10  # In steps.
 _SPIKE_MEMORY = 500  # In readings.
 _TAIL, _LEAST_TAIL = 0.7, 4.0  # Where the tail of the z-scores begins: as a share of the record; at least.
 _RARE_REPEAT = 0.05  # The chance below which the repeat of a surprising reading is not believed.
-_ASTRAY = 2.0  # A prediction this many times the range's width outside it is not to be believed.
+_DIVERGED = 2.0  # A prediction this many times the range's width outside it is not to be believed.
 _SAMPLE = 100_000
 
 
 class Verdict(NamedTuple):
-    """What else the detector makes of a step's readings, `[..., M]` each.
+    """The detector's findings on a step's readings beside the rejected ones, `[..., M]` each.
 
     Attributes:
         surprising: Far from its forecast, so that later readings may yet contradict it.
@@ -46,7 +46,7 @@ class Verdict(NamedTuple):
         stuck: Repeated too often.
         rarely_repeated: Repeated, as a sound sensor's readings seldom are.
         widening: The share of its forecast's variance to add to its noise, if any reading needs that.
-        astray: Whether the readings are all within the range and a forecast is far outside it, `[...]`.
+        diverged: Whether the readings are all within the range and a forecast is far outside it, `[...]`.
         plausible: A z-score that real events reach on this field, or 0 if the fleet gives spikes, `[..., 1]`.
     """
 
@@ -55,7 +55,7 @@ class Verdict(NamedTuple):
     stuck: Tensor
     rarely_repeated: Tensor
     widening: Tensor | None
-    astray: Tensor
+    diverged: Tensor
     plausible: Tensor
 
 
@@ -129,7 +129,7 @@ class FaultDetector:
         outside = (values < low - margin) | (values > high + margin)
         z_score, shared = (values - forecast).abs() / std, _has_peer(values, torch.eq, sensor)
         spike = outlier = outside | (z_score > _MIN_Z_SCORE)
-        astray = torch.zeros_like(self.count, dtype=torch.bool)
+        diverged = torch.zeros_like(self.count, dtype=torch.bool)
         spikes = torch.zeros_like(self.count) if self.spikes is None else self.spikes
         if outlier.any():
             record = (z_score > _RECORD_FACTOR * reach[..., 2:]) & (self.count >= _FEW)[..., None]
@@ -142,7 +142,7 @@ class FaultDetector:
             )
             lone = _unconfirmed(departure, before - forecast, sensor, shared)
             spike, spikes = filled | lone, spikes + (lone & (repeats == 1)).sum(-1)
-            astray = (usual | spike).all(-1) & (outlier & ~spike & self.beyond(forecast)).any(-1)
+            diverged = (usual | spike).all(-1) & (outlier & ~spike & self.beyond(forecast)).any(-1)
 
         # A fleet that has given several spikes also gives some that are too small to be told from an event.
         # As under Student's t, a reading far in the tail has its variance multiplied by (z / tail)².
@@ -180,9 +180,9 @@ class FaultDetector:
         )
         rarely_repeated = repeated & (probability < _RARE_REPEAT)
         surprising, plausible = z_score > _SURPRISING, _TAIL * self.max_innovation[..., None] * (1 - wariness)
-        return detector, Verdict(surprising, repeated, stuck, rarely_repeated, widening, astray, plausible)
+        return detector, Verdict(surprising, repeated, stuck, rarely_repeated, widening, diverged, plausible)
 
-    def beyond(self, values: Tensor, widths: float = _ASTRAY, *, points: Tensor | None = None) -> Tensor:
+    def beyond(self, values: Tensor, widths: float = _DIVERGED, *, points: Tensor | None = None) -> Tensor:
         """Which values `[..., M]` lie that many times its width outside the range, once it is known."""
         low, high = self.low[..., None], self.high[..., None]
         margin = widths * (high - low)

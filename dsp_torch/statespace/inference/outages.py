@@ -10,7 +10,7 @@ _MEMORY = 0.99  # Per step. As the count fades, the node is tried again.
 _FORGIVEN = 1.0  # A single failure is as likely to be the sensor's.
 
 
-def counted(failures: Tensor | None, nodes: Tensor, failed: Tensor, like: Tensor) -> Tensor | None:
+def failure_counts(failures: Tensor | None, nodes: Tensor, failed: Tensor, like: Tensor) -> Tensor | None:
     """The failures in a row at each node `[..., N]`, after readings at `nodes`. `None` until there is one."""
     if failures is None and not failed.any():
         return None

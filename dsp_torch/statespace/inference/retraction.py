@@ -85,7 +85,7 @@ class Influence:
         earlier: "Influence | None",
         plausible: Tensor | None = None,
     ) -> "Influence":
-        """That of the last step's `readings` on its posterior `state`, joined to that of `earlier` ones.
+        """The influence of the last step's `readings` on its posterior `state`, with the `earlier`.
 
         For their noise covariance R: G = PCᵀR⁻¹, u = R⁻¹(y − Cm) and Ω = R⁻¹ − R⁻¹CG.
         No reading counts as contradicted while its z-score is `plausible`.
@@ -153,7 +153,7 @@ class Influence:
             gone = gone | worst
 
     def recent(self, time: int) -> "Influence | None":
-        """That of the newest readings alone, if any are left in doubt at this step."""
+        """The influence of the newest readings alone, or `None` if none is still doubtful at this step."""
         readings = self.readings.only(self.readings.time > time - _STEPS_KEPT)
         vacant = readings.value.isnan()
         if vacant.all():
@@ -172,7 +172,7 @@ class Retractable:
 
     Attributes:
         time: The step of the posterior that they belong to.
-        latest: That step's readings. Their influence is only worked out if a doubt arises.
+        latest: That step's readings. Their influence is only worked out if one becomes doubtful.
         doubtful: The influence of the earlier ones that are in doubt, if there are any.
     """
 
@@ -183,7 +183,7 @@ class Retractable:
     def influence(
         self, repeated: Tensor | None, state: Gaussian, prior: Prior, plausible: Tensor | None = None
     ) -> Influence | None:
-        """That of the doubtful readings, with any of the latest that were surprising or are `repeated`."""
+        """The influence of the doubtful readings, and of the latest that were surprising or `repeated`."""
         doubted = self.latest.surprising if repeated is None else self.latest.surprising | repeated
         if not doubted.any():
             return self.doubtful

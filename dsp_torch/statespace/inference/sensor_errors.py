@@ -83,8 +83,8 @@ class SensorErrors:
         evidence = zeros(0), zeros(0, 0), zeros(0), zeros(0, 2), zeros(0, 2, 2), zeros(len(centre), 2)
         return cls(reference[:0], reference, precise(centre), precise(spread), *evidence)
 
-    def meeting(self, sensor: Tensor) -> "SensorErrors":
-        """With room for any new ones among these sensors, as far as there is any."""
+    def including(self, sensor: Tensor) -> "SensorErrors":
+        """The errors with an entry for each new one of these sensors, up to the capacity."""
         new = sensor[(sensor >= 0) & ~torch.isin(sensor, self.sensor)]
         if not len(new):
             return self
@@ -102,7 +102,7 @@ class SensorErrors:
         )
 
     def corrected(self, log: Measurements) -> Measurements:
-        """The readings as true sensors would have given them."""
+        """The readings corrected for their sensors' gains and offsets."""
         if log.sensor is None or not self.correction.any():
             return log
         instrument, known = self._instruments(log)
@@ -172,7 +172,7 @@ class SensorErrors:
         )
 
     def level_variance(self, field: Tensor) -> Tensor:
-        """The variance `[..., N·V]` that the choice of the pin leaves in an estimate of the `field`."""
+        """The variance `[..., N·V]` that the unknown common error leaves in an estimate of the `field`."""
         centre, spread, offset, gain = (
             x.to(field) for x in (self.centre, self.spread, *self.shared_variance.T)
         )

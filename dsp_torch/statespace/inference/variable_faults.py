@@ -32,7 +32,7 @@ class VariableDetectors:
         each, found = self.each.update(*apart)
         surprising, repeated, stuck, rarely_repeated = map(_interleaved, found[:4])  # type: ignore[arg-type]
         widening = None if found.widening is None else _interleaved(found.widening)
-        of_all = found.astray.any(-1), found.plausible.amax(-2)
+        of_all = found.diverged.any(-1), found.plausible.amax(-2)
         return VariableDetectors(each), Verdict(
             surprising, repeated, stuck, rarely_repeated, widening, *of_all
         )

@@ -1,4 +1,4 @@
-"""What the two forms of history share."""
+"""What `DenseHistory` and `SparseHistory` share."""
 
 from collections.abc import Callable
 
@@ -15,7 +15,7 @@ FOR_SLOPES = 2**18  # At most this many readings give the covariates' first slop
 
 
 def variable_correlation(table: Tensor) -> Tensor:
-    """Between the columns of anomalies `[n, V]`, from the rows that have both, shrunk if those are few."""
+    """The correlations of anomalies `[n, V]`, each from the rows that have both, shrunk if those are few."""
     known, table = (~table.isnan()).to(table), table.nan_to_num()
     squares, count = table.square().T @ known, known.T @ known
     correlation = (table.T @ table / (squares * squares.T).sqrt()).nan_to_num() * count / (count + 5)

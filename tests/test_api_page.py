@@ -3,6 +3,8 @@
 import ast
 import inspect
 import re
+import subprocess
+import sys
 from importlib import import_module
 from pathlib import Path
 
@@ -29,7 +31,7 @@ def mismatch(shown, function):
 
 
 def test_the_signatures_are_those_of_the_code():
-    owners = [dsp, dsp.Graph, dsp.Rollout, dsp.State, dsp.Log, dsp.Fleet]
+    owners = [dsp, dsp.Graph, dsp.Rollout, dsp.State, dsp.Log, dsp.Fleet, dsp.data.Field]
     owners += [import_module(f"dsp_torch.{name}") for name in MODULES.split()]
     calls = re.findall(r"`(?:\w+\.)?(\w+)\(([^`]+)\)`", PAGE)
     assert len(calls) > 80
@@ -37,3 +39,8 @@ def test_the_signatures_are_those_of_the_code():
         name, shown = "forward" if name == "model" else name, shown.removesuffix("...")
         found = [getattr(owner, name) for owner in owners if callable(getattr(owner, name, None))]
         assert any(not mismatch(shown, function) for function in found), f"{name}({shown})"
+
+
+def test_the_modules_on_the_page_need_no_import_of_their_own():
+    code = "import dsp_torch as dsp; dsp.report.exports.write_gpx, dsp.data.synthetic, dsp.nn.functional"
+    subprocess.run([sys.executable, "-c", code], check=True)

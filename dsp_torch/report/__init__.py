@@ -45,7 +45,7 @@ _HOMES = {
     "write_page": "page",
 }
 # Names load on first use, so that a live step does not wait for Matplotlib and TensorBoard.
-__getattr__ = lazy_names(__name__, _HOMES, {*_HOMES.values(), "layout", "panels", "streets"})
+__getattr__ = lazy_names(__name__, _HOMES, {*_HOMES.values(), "exports", "layout", "panels", "streets"})
 
 
 def __dir__() -> list[str]:

@@ -1,6 +1,6 @@
 """A Gaussian belief about the field."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -46,7 +46,8 @@ class Priority:
 
     weights: Tensor
     metric: Tensor
-    on_warped_scale: bool = False
+    # Only a goal sets it, on a copy of the belief that no state holds.
+    on_warped_scale: bool = field(default=False, metadata={"saved": False})
 
     @classmethod
     def of(cls, weights: Tensor, basis: Tensor) -> "Priority":

@@ -13,7 +13,7 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from dsp_torch.data.bundled import BUNDLED
+from dsp_torch.data.datasets.bundled import BUNDLED
 
 
 def us_weather(wheels: Path) -> dict:

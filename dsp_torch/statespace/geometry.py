@@ -10,7 +10,6 @@ from torch import Tensor
 
 from dsp_torch._linalg import on_device
 from dsp_torch.graph import Graph
-from dsp_torch.graph.gaps import fill_history
 from dsp_torch.graph.points import on_unit_sphere
 
 _LANDMARK_WORK = 3_000_000  # Nodes × landmarks.
@@ -75,13 +74,6 @@ class Geometry:
     def points_at(self, nodes: np.ndarray) -> np.ndarray:
         """The points of the graph's nodes `[..., M]`, `[..., M·V]`."""
         return (nodes[..., None] * self.variables + np.arange(self.variables)).reshape(*nodes.shape[:-1], -1)
-
-    def filled(self, history: Tensor) -> Tensor:
-        """`fill_history` for each variable of snapshots `[H, N·V]`."""
-        if self.variables == 1 or not history.isnan().any():
-            return fill_history(history, self.graph)
-        apart = history.unflatten(1, (-1, self.variables)).movedim(2, 0)
-        return fill_history(apart, self.graph).movedim(0, 2).flatten(1)
 
     def random_walks(self, starts: np.ndarray, steps: int, rng: np.random.Generator) -> np.ndarray:
         """Nodes `[steps, len(starts)]`; at each step a walker takes any edge, or stays."""

@@ -14,6 +14,7 @@ from dsp_torch.statespace.covariates import Regressors
 from dsp_torch.statespace.cycle import likeliest_frequency
 from dsp_torch.statespace.fitting.calibration import Episode
 from dsp_torch.statespace.fitting.climatology import Climatology
+from dsp_torch.statespace.fitting.completion import completed
 from dsp_torch.statespace.fitting.history import (
     FOR_SLOPES,
     LEAST_READINGS,
@@ -246,9 +247,9 @@ def _without_flat_nodes(x: Tensor, geometry: Geometry) -> tuple[Tensor, Tensor]:
     high = torch.cat([part.nan_to_num(-torch.inf).amax(0) for part in parts])
     flat = high == torch.cat([part.nan_to_num(torch.inf).amin(0) for part in parts])
     if len(x) < LEAST_READINGS or not 0 < flat.sum() <= len(flat) / 2:
-        return x, geometry.filled(x)
+        return x, completed(x, geometry.graph)
     x = x.masked_fill(flat, torch.nan)
-    filled = geometry.filled(x)
+    filled = completed(x, geometry.graph)
     return x, filled.add_((high - filled.mean(0)).where(flat, 0))
 
 

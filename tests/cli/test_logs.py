@@ -10,7 +10,7 @@ import xarray as xr
 import dsp_torch as dsp
 from dsp_torch.cli import main
 from dsp_torch.cli.parser import parse
-from dsp_torch.cli.prepare import read
+from dsp_torch.cli.reading import read
 from dsp_torch.cli.settings import Settings
 from dsp_torch.report.log_maps import Mapped, series_figure
 

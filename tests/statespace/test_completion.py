@@ -5,7 +5,7 @@ import torch
 
 import dsp_torch as dsp
 from dsp_torch.graph.gaps import fill_history
-from dsp_torch.statespace.fitting.completion import completed
+from dsp_torch.statespace.fitting.completion import filled_snapshots
 from tests.samples import point_graph
 
 GRAPH = point_graph(120)
@@ -25,14 +25,14 @@ def seesaw(steps=70):
 def test_a_wide_gap_in_a_field_of_low_rank_is_recovered_in_any_unit():
     truth = np.stack([seesaw(), 1000 * seesaw()[::-1] + 5000], -1)
     x = np.stack([with_wide_gaps(truth[..., 0]), with_wide_gaps(truth[..., 1])], -1)
-    filled = completed(torch.tensor(x).flatten(1), GRAPH).numpy().reshape(x.shape)
+    filled = filled_snapshots(torch.tensor(x).flatten(1), GRAPH, low_rank=True).numpy().reshape(x.shape)
     np.testing.assert_array_equal(filled[~np.isnan(x)], truth[~np.isnan(x)])
     assert (abs(filled - truth).max((0, 1)) < [0.06, 60]).all()
 
 
 def test_noise_keeps_the_plain_fill():
     x = torch.tensor(with_wide_gaps(np.random.default_rng(0).standard_normal((70, 120))))
-    assert completed(x, GRAPH).equal(fill_history(x, GRAPH))
+    assert filled_snapshots(x, GRAPH, low_rank=True).equal(fill_history(x, GRAPH))
 
 
 def test_the_map_is_right_inside_a_wide_gap():

@@ -1,7 +1,8 @@
 """Filling the gaps of snapshots by low-rank matrix completion.
 
 A node's neighbours say little in the middle of a wide gap. The patterns that are found from the filled
-snapshots would then repeat the bad guess, and with confidence.
+snapshots would then repeat the bad guess, and with confidence. That matters to a map of the gaps themselves.
+A tracker that goes on from the history does better with the plain fill, whose errors widen its patterns.
 """
 
 from collections.abc import Iterator
@@ -17,12 +18,15 @@ _MOST_VALUES, _LEAST_SHARE = 2**22, 0.005
 _MARGIN = 0.8  # The completion must cut the error of the plain fill to this share.
 
 
-def completed(x: Tensor, graph: Graph) -> Tensor:
-    """Snapshots `[H, N·V]` with no NaN, filled for each variable by itself."""
+def filled_snapshots(x: Tensor, graph: Graph, low_rank: bool) -> Tensor:
+    """Snapshots `[H, N·V]` with no NaN: each variable from the neighbours, or if allowed by completion."""
     if not x.isnan().any():
         return x
-    variables = x.unflatten(1, (graph.num_nodes, -1)).unbind(2)
-    return torch.stack([_completed(each, graph) for each in variables], 2).flatten(1)
+    variables, fill = (
+        x.unflatten(1, (graph.num_nodes, -1)).unbind(2),
+        _completed if low_rank else fill_history,
+    )
+    return torch.stack([fill(each, graph) for each in variables], 2).flatten(1)
 
 
 def _completed(x: Tensor, graph: Graph) -> Tensor:

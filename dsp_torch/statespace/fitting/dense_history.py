@@ -14,7 +14,7 @@ from dsp_torch.statespace.covariates import Regressors
 from dsp_torch.statespace.cycle import likeliest_frequency
 from dsp_torch.statespace.fitting.calibration import Episode
 from dsp_torch.statespace.fitting.climatology import Climatology
-from dsp_torch.statespace.fitting.completion import completed
+from dsp_torch.statespace.fitting.completion import filled_snapshots
 from dsp_torch.statespace.fitting.history import (
     FOR_SLOPES,
     LEAST_READINGS,
@@ -46,6 +46,7 @@ class DenseHistory:
 
     Attributes:
         values: The snapshots as they were given.
+        to_map: Whether the model is for these snapshots' own gaps, rather than for later steps.
     """
 
     def __init__(
@@ -56,10 +57,12 @@ class DenseHistory:
         warp: Warp | None = None,
         regressors: Regressors | None = None,
         covariates: Tensor | None = None,
+        to_map: bool = False,
     ) -> None:
         nodes, kept = geometry.graph.num_nodes, ~snapshots.isnan().all(1)
         self.values, self.geometry, self._time = snapshots, geometry, kept.nonzero()[:, 0]
         self.warp, self.regressors, self._covariates = warp, regressors, covariates
+        self.to_map = to_map
         self.slopes: Tensor | None = None
         if warp is not None:
             snapshots = warp.everywhere(snapshots)(snapshots)
@@ -68,7 +71,7 @@ class DenseHistory:
             snapshots = snapshots - trend(regressors, self.slopes, covariates)
         self._folds: dict[float, list[tuple[Setting, NodeLookup]]] = {}
         self._x = snapshots if kept.all() else snapshots[kept]
-        self._x, self._filled = _without_flat_nodes(self._x, geometry)
+        self._x, self._filled = _without_flat_nodes(self._x, geometry, to_map)
         self.evidence = len(self._x) // 3 if len(self._x) >= 5 else 0
         self.importance = np.zeros(snapshots.shape[1])
         order = np.random.default_rng(0).permutation(nodes)
@@ -84,7 +87,9 @@ class DenseHistory:
         self.noise_std = max(noise_std, 1e-3 * float(self._sample.var(0).mean().sqrt()))
 
     def warped(self, warp: Warp, noise_std: float | None) -> "DenseHistory":
-        return DenseHistory(self.values, self.geometry, noise_std, warp, self.regressors, self._covariates)
+        return DenseHistory(
+            self.values, self.geometry, noise_std, warp, self.regressors, self._covariates, self.to_map
+        )
 
     def correlation(self) -> Tensor:
         """The correlation between the variables' anomalies at one node, `[V, V]`."""
@@ -238,7 +243,7 @@ class DenseHistory:
         return self._cut(setting, nodes_at, when, node, values[known], count)
 
 
-def _without_flat_nodes(x: Tensor, geometry: Geometry) -> tuple[Tensor, Tensor]:
+def _without_flat_nodes(x: Tensor, geometry: Geometry, low_rank: bool) -> tuple[Tensor, Tensor]:
     """Snapshots in which nodes that never changed count as unread, and the same with all gaps filled.
 
     A dry gauge or a stuck instrument tells its level, but not how it will vary; its neighbours tell that.
@@ -247,9 +252,9 @@ def _without_flat_nodes(x: Tensor, geometry: Geometry) -> tuple[Tensor, Tensor]:
     high = torch.cat([part.nan_to_num(-torch.inf).amax(0) for part in parts])
     flat = high == torch.cat([part.nan_to_num(torch.inf).amin(0) for part in parts])
     if len(x) < LEAST_READINGS or not 0 < flat.sum() <= len(flat) / 2:
-        return x, completed(x, geometry.graph)
+        return x, filled_snapshots(x, geometry.graph, low_rank)
     x = x.masked_fill(flat, torch.nan)
-    filled = completed(x, geometry.graph)
+    filled = filled_snapshots(x, geometry.graph, low_rank)
     return x, filled.add_((high - filled.mean(0)).where(flat, 0))
 
 

@@ -119,7 +119,7 @@ def fit(
     process = process.to(geometry.places.device, torch.float32)
     stated = list(noise_std) if isinstance(noise_std, Sequence) else [noise_std] * variables
     if variables == 1:
-        source = _history(history, geometry, stated[0], None, side)
+        source = _history(history, geometry, stated[0], None, side, fleet_size is None)
     else:
         source = _standardised(history, geometry, stated, process, fleet_size, may_warp and steps > 0, side)
     is_dense = isinstance(source, DenseHistory)
@@ -184,10 +184,11 @@ def _history(
     noise_std: float | None,
     warp: Warp | None = None,
     side: SideInformation = _NOTHING_ELSE,
+    to_map: bool = False,
 ) -> History:
     if isinstance(values, Measurements):
         return SparseHistory(values, geometry, noise_std, warp, side.regressors)
-    return DenseHistory(values, geometry, noise_std, warp, side.regressors, side.covariates)
+    return DenseHistory(values, geometry, noise_std, warp, side.regressors, side.covariates, to_map)
 
 
 def _standardised(
@@ -208,7 +209,7 @@ def _standardised(
             own = history[history.node % variables == variable]
             source = _history(replace(own, node=own.node // variables), single, noise_std)
         else:
-            source = _history(history[:, variable::variables], single, noise_std)
+            source = _history(history[:, variable::variables], single, noise_std, to_map=fleet_size is None)
         if may_warp and source.evidence:
             source = select_warp(alone, source, fleet_size)
         stated = like.new_full((1,), torch.nan if noise_std is None else noise_std**2)
@@ -217,7 +218,7 @@ def _standardised(
     noise = torch.stack([alone.noise_variance(setting) for setting in settings])
     process.log_noise.copy_((noise / noise.mean()).log())
     warp = Warp.standardising(warps, [each.level for each in settings], [each.unit for each in settings])
-    return _history(history, geometry, float(noise.mean().sqrt()), warp, side)
+    return _history(history, geometry, float(noise.mean().sqrt()), warp, side, fleet_size is None)
 
 
 def _error_variance(evaluations: list[Evaluation]) -> float:

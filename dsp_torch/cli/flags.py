@@ -99,7 +99,7 @@ def _undo(parser: argparse.ArgumentParser) -> None:
 
 def _amend(parser: argparse.ArgumentParser) -> None:
     for flag, words, meaning in (
-        ("--close", ("NODE", "NODE"), "close the street between them, both ways"),
+        ("--close", ("NODE", "NODE"), "close the street between them, both ways; quote names with spaces"),
         ("--reopen", ("NODE", "NODE"), "open it again"),
         ("--add", ("VEHICLE", "NODE"), "steer a new vehicle, which starts and is based at that node"),
         ("--replace", ("VEHICLE", "NEW"), "hand a vehicle's routes to another"),

@@ -15,7 +15,8 @@ from dsp_torch.cli.goal import goal_of
 from dsp_torch.cli.priority import read_priority
 from dsp_torch.cli.settings import Settings
 from dsp_torch.data import Field
-from dsp_torch.data.tables.readings import find_nodes, read_node_list
+from dsp_torch.data.nodes.place_names import find_nodes
+from dsp_torch.data.tables.readings import read_node_list
 from dsp_torch.graph import Graph
 from dsp_torch.nn import Rollout
 from dsp_torch.storage.checkpoint import load_checkpoint

@@ -10,6 +10,7 @@ from dsp_torch.cli.printing import describe_route, open_fleet, print_table
 from dsp_torch.cli.settings import Live
 
 _MOST_SHOWN = 40
+_LONGEST_SHOWN = 80  # Characters. The files have every route in full.
 
 
 def plan(live: Live, steps: int | None = None, covariate_file: Path | None = None) -> None:
@@ -22,7 +23,14 @@ def plan(live: Live, steps: int | None = None, covariate_file: Path | None = Non
     columns["sensor"] = [sensor for _, sensor in shown]
     if ahead.vehicles:
         columns["vehicle"] = [ahead.vehicles.get(sensor, "") for _, sensor in shown]
-    print_table(columns | {"route": [describe_route(ahead.node_id, ahead.routes[row]) for row in shown]})
+    routes = [ahead.routes[row][ahead.routes[row] >= 0] for row in shown]
+    described = [describe_route(ahead.node_id, route) for route in routes]
+    if max(map(len, described)) > _LONGEST_SHOWN:
+        ends = ahead.node_id[[route[[0, -1]] for route in routes]]
+        columns |= {"from": ends[:, 0], "to": ends[:, 1], "hops": [len(route) - 1 for route in routes]}
+    else:
+        columns["route"] = described
+    print_table(columns)
     if len(rows) > len(shown):
         print(f"  and {len(rows) - len(shown):,} more")
     count, written = counted(len(ahead.routes), "step"), ", ".join(map(str, ahead.files))

@@ -36,6 +36,7 @@ def print_next(status: Status, live: Live) -> None:
         columns["route"] = [describe_route(graph.node_id, route) for route in status.routes]
     print_table(columns)
     print("" if status.due is None else f"\nStep {status.state.steps + 1} is for {status.due}.")
+    print("If the vehicles keep a log, give its next piece to dsp-torch step. Otherwise:")
     print(f"Fill in the readings in {status.form}, then run:")
     print("  " + live_command(["step", str(status.form)], live))
 

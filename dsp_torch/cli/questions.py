@@ -141,8 +141,8 @@ def print_limit(variable: Variable, exceedance: Exceedance, metrics: dict[str, A
     print(
         f"\nThe chance that {subject} is {exceedance.wording(field.units)} is "
         f"{metrics['expected_share']:.1%} on average over nodes and steps."
-        f"\nIt is over a half at {metrics['likely_nodes']:,} of {counted(nodes, 'node')}, "
-        f"in {metrics['likely_steps']:,} of {counted(steps, 'step')}."
+        f"\nIt passes a half at some time at {metrics['likely_nodes']:,} of {counted(nodes, 'node')}, "
+        f"and somewhere in {metrics['likely_steps']:,} of {counted(steps, 'step')}."
         f"\nIt is highest, {worst['chance']:.0%}, at {printable(worst['node_id'])}, "
         f"{moment(field, worst['step'])}{' UTC' * bool(field.zone)}, "
         f"where the estimate is {worst['estimate']:.4g}."

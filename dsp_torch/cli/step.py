@@ -16,9 +16,11 @@ _MOST_SHOWN = 10
 def step(live: Live, readings: list[Path], covariate_file: Path | None = None, **reading: Any) -> None:
     status = open_fleet(live).step(readings, covariates=covariate_file, **reading)
     print_notes(status)
+    undo = live_command(["undo"], live)
     if status.missed:
-        undo = live_command(["undo"], live)
         note(f"{counted(status.missed, 'step')} had no readings. If a time was wrong, run: {undo}")
+    if not status.readings:
+        note(f"every reading is blank, yet the step counts. To take it back, run: {undo}")
     heard = counted(status.readings, "reading") + (
         f" over {status.steps:,} steps" if status.steps > 1 else ""
     )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dsp_torch._wording import listed
-from dsp_torch.data.nodes.ids import find_ids
+from dsp_torch.data.nodes.place_names import find_nodes
 from dsp_torch.fleet.progress import Progress
 from dsp_torch.fleet.steering import steered
 from dsp_torch.storage.names import MODULES
@@ -31,7 +31,7 @@ def amended(
 
     for pair, closing in [*((pair, True) for pair in close), *((pair, False) for pair in reopen)]:
         street, closed = (
-            sorted(find_ids(pair, graph.node_id).tolist()),
+            sorted(find_nodes(pair, graph)),
             [sorted(each) for each in rules.get("closed", [])],
         )
         if (street in closed) == closing:
@@ -45,7 +45,7 @@ def amended(
         )
         setup.name_instrument(name)
     for vehicle, start in add:
-        name, node, count = _unsteered(now, vehicle), int(find_ids([start], graph.node_id)[0]), len(origins)
+        name, node, count = _unsteered(now, vehicle), find_nodes([start], graph)[0], len(origins)
         setup.vehicles = {n: s + (s >= count) for n, s in setup.vehicles.items()} | {name: count}
         setup.unnamed.append(setup.instruments.get(name, setup.spare_instrument()))
         setup.name_instrument(name)

@@ -165,7 +165,8 @@ def _on_the_clock(
         raise ValueError(
             f"the readings end at {as_time(moments.max())}, "
             f"but the state is already at {line.start(now.closed)} "
-            f"by its history or a form; the next step begins at {line.start(now.tick + 1)}"
+            f"by its history or a form; the next step begins at {line.start(now.tick + 1)}. "
+            "If that form was a mistake, take it back with dsp-torch undo"
         )
     if old.any():
         due = line.start(now.closed + 1)

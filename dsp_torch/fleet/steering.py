@@ -11,6 +11,7 @@ import torch
 from dsp_torch.fleet import vehicles
 from dsp_torch.fleet.forms import stops
 from dsp_torch.fleet.progress import Progress
+from dsp_torch.fleet.setup import UNKNOWN
 from dsp_torch.fleet.timeline import dated, times_ahead
 from dsp_torch.nn import RoutePlacement, State
 from dsp_torch.report import routes
@@ -45,6 +46,10 @@ def whereabouts(before: Progress, rows: pd.DataFrame, is_record: bool) -> list[i
         heard.update(rows[rows["vehicle"] != ""].groupby("vehicle")["time"].max().to_dict())
     elif not is_record:
         rows = rows[rows["tick"] >= before.tick].sort_values(["time", "row"])
+        last = rows[rows["tick"] == rows["tick"].max()]
+        # If the vehicles left their routes, a row that lies on one is chance, and tells of no sensor.
+        if (last["by_position"] & (last["place"] == UNKNOWN)).any():
+            return assumed
     fixed = [assumed.index(node) for node in model.placement.fixed.tolist() if node in assumed]
     rows = rows[~rows["place"].isin(fixed)]
     in_order = not is_record and not rows["is_form"].all()  # A form may have been sorted.

@@ -1,5 +1,6 @@
 """Error curves and sensor trajectories."""
 
+import re
 from collections.abc import Iterable, Mapping
 from itertools import cycle
 
@@ -12,6 +13,7 @@ from dsp_torch._checks import on_host
 from dsp_torch.report.canvas import Canvas, sensor_colours
 
 _WIDEST_LINEAR_RATIO = 30
+_DARK_STEPS = 30  # Earlier moves are faint, or a long run would be a tangle.
 
 
 def mse_figure(curves: Mapping[str, np.ndarray], units: str = "", title: str = "") -> Figure:
@@ -48,7 +50,8 @@ def trajectories_figure(canvas: Canvas, positions: np.ndarray, title: str = "") 
     if len(last):
         start, end = canvas.segments(moves[last, :2]).swapaxes(0, 1)
         shades = colours[sensor[last]]
-        shades[:, 3] = 0.35 + 0.65 * (step[last] + 1) / (len(positions) - 1)
+        age, span = len(positions) - 2 - step[last], min(len(positions) - 1, _DARK_STEPS)
+        shades[:, 3] = np.where(age < span, 1 - 0.65 * age / span, 0.04)
         axes.quiver(*start.T, *(end - start).T, color=shades, angles="xy", scale_units="xy", scale=1,
                     width=0.0025, headwidth=4, zorder=3)  # fmt: skip
     x, y = canvas.points[positions[0]].T
@@ -71,6 +74,7 @@ def model_label(method: str, own_parts: Iterable[str]) -> str:
 
 
 def squared(units: str) -> str:
+    units = re.sub(r"^deg(?:rees?)?_?([CF])$", r"°\1", units)
     return f"{units}²" if units.lstrip("°").isalpha() else f"({units})²"
 
 

@@ -53,17 +53,21 @@ def overview_figure(canvas: Canvas, mapped: Mapped) -> Figure:
     # Steps that nobody read say nothing about where the field is high.
     mean, counts = estimate.mean(axis=0, where=read.any(axis=1)[:, None]), read.sum(axis=0)
     panels = [
-        Panel("Mean estimate", mean[None], "viridis", colour_limits(mean)),
-        Panel("Steps with a reading", counts[None], "plasma_r", (0, colour_limits(counts)[1]), "steps"),
+        Panel("Mean estimate at steps with readings", mean[None], "viridis", colour_limits(mean)),
+        Panel(
+            "Steps with a reading",
+            np.where(counts, counts, np.nan)[None],
+            "plasma_r",
+            (0, colour_limits(counts)[1]),
+            "steps",
+        ),
         *_step_panels(estimate[[step]], std[[step]], f"\n{moment(field, step)}"),
     ]
     figure, images = draw_panels(canvas, panels, field.units)
     for image in images[2:]:
         image.axes.scatter(*canvas.points[read[step]].T, **_READ)
     figure.suptitle(plain(field.title))
-    figure.supxlabel(
-        "Above: over the steps with readings. Below: the step with the most, read at the dots.", size="small"
-    )
+    figure.supxlabel("Below: the step with the most readings, which were taken at the dots.", size="small")
     return figure
 
 

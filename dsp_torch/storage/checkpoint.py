@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -61,6 +62,10 @@ def read_checkpoint(path: str | PathLike) -> dict[str, Any]:
     """The contents of a sound local file, without any setting that names code. Every loader calls this."""
     if _URL.match(str(path)):
         raise ValueError(f"{path} is a URL; download the checkpoint, and give the path of the file")
+    if not Path(path).is_file():
+        raise ValueError(
+            f"{path}: no such checkpoint; dsp-torch fit prints the path of the one that it saves"
+        )
     checkpoint = read_archive(path, "checkpoint", CHECKPOINT_KEY, CHECKPOINT_VERSION)
     settings, weights = checkpoint.get("hyper_parameters"), checkpoint.get("state_dict")
     options = (settings.get("options") or {}) if isinstance(settings, dict) else None

@@ -1,5 +1,6 @@
 """`dsp-torch fit` and `dsp-torch test`, which follow Lightning's command-line conventions."""
 
+import logging
 import sys
 import warnings
 from collections.abc import Sequence
@@ -81,10 +82,15 @@ class _CLI(LightningCLI):
             self.trainer.print(f"The trained model is in {path}")
 
 
+def _is_no_advert(record: logging.LogRecord) -> bool:
+    return "Tip: For seamless cloud" not in record.getMessage()
+
+
 def main(argv: Sequence[str]) -> int:
     """Run a subcommand, given as `argv[0]`, and return the exit status."""
     # So that a class_path finds the user's own module, as it would under `python -m`.
     sys.path.append(str(Path.cwd()))
+    logging.getLogger("lightning.pytorch.utilities.rank_zero").addFilter(_is_no_advert)
     with warnings.catch_warnings():
         # Episodes are slices of one tensor in memory, so loader processes would gain nothing.
         warnings.filterwarnings("ignore", ".*does not have many workers")

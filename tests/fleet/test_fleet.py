@@ -122,6 +122,34 @@ def test_a_silent_van_stays_put_and_a_new_one_is_named_and_can_take_over(fleet):
     assert fleet.amend(replace=[("b", "c")]).vehicles[sensor] == "c"
 
 
+@pytest.mark.parametrize("number", [3, 4, 5])
+def test_a_log_without_names_that_leaves_the_routes_displaces_no_sensor(number, tmp_path):
+    fleet = started(tmp_path, bases=None, return_every=None)
+    for hour in 8, 9, 10:
+        sent = fleet.load()[1].positions.tolist()
+        status = fleet.step(day(number, "abc", [hour]).drop(columns="vehicle"))
+        assert status.routes[:, 0].tolist() == sent
+
+
+def test_a_place_that_is_no_node_is_answered_with_the_nearest(fleet):
+    with pytest.raises(ValueError, match="the nearest is 'n13'"):
+        fleet.amend(add=[("c", "50.0059N 10.0021E")])
+
+
+def test_a_blank_form_and_an_amendment_say_what_they_did_and_how_to_go_back(fleet, capsys):
+    def printed(*words):
+        assert not main([*map(str, words), "--state", str(fleet.path)])
+        return "".join(capsys.readouterr())
+
+    assert "blank, yet the step counts. To take it back, run: dsp-torch undo" in printed(
+        "step", next(fleet.out.glob("positions-*.csv"))
+    )
+    assert "Closed the street between n11 and n12.\nRetired 1." in printed(
+        "amend", "--close", "n11", "n12", "--retire", 1
+    )
+    assert "Took back the amendments" in printed("undo")
+
+
 def test_vans_stay_at_the_depot_while_only_a_station_reports(tmp_path):
     fleet = started(tmp_path, fixed=[15], bases=[15, 0])
     status = fleet.step(day(3, ["station"], range(7)).assign(lon=POS[15, 0], lat=POS[15, 1]))

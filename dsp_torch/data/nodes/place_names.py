@@ -1,6 +1,16 @@
-"""Node ids made of coordinates."""
+"""Node ids made of coordinates, and finding the nodes that a user names."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+
+from dsp_torch.data.nodes.ids import find_ids, match_ids
+from dsp_torch.graph import Graph
+from dsp_torch.graph.points import on_unit_sphere
+
+_PLACE = re.compile(r"(\d+\.?\d*)([NS]) (\d+\.?\d*)([EW])")
 
 
 def place_names(pos: np.ndarray, geographic: bool, digits: int = 6) -> np.ndarray:
@@ -21,6 +31,17 @@ def place_names(pos: np.ndarray, geographic: bool, digits: int = 6) -> np.ndarra
         if uses[name] > 1:
             names[index] = f"{name} #{uses[name]}"
     return np.array(names)
+
+
+def find_nodes(names: Sequence[Any], graph: Graph) -> list[int]:
+    """The indices of the nodes with these ids. For a place that is no node, the error names the nearest."""
+    for name, node in zip(names, match_ids(names, graph.node_id), strict=True):
+        if node < 0 and graph.geographic and graph.pos is not None and (found := _PLACE.fullmatch(str(name))):
+            point = [float(found[i]) * (-1 if found[i + 1] in "SW" else 1) for i in (3, 1)]
+            cosines = on_unit_sphere(graph.pos[:, :2]) @ on_unit_sphere(np.array([point]))[0]
+            nearest = str(graph.node_id[np.nanargmax(cosines)])
+            raise ValueError(f"no node is named {name!r}; the nearest is {nearest!r}")
+    return find_ids(names, graph.node_id).tolist()
 
 
 def _spelled(values: np.ndarray, positive: str, negative: str) -> np.ndarray:

@@ -16,6 +16,7 @@ from dsp_torch.data.text.split_dates import date_parts, in_full
 from dsp_torch.data.text.table import Table
 from dsp_torch.data.text.times import in_format
 
+_SHORT_ROLES = {"lat": "latitude", "lon": "longitude"}
 _ROLES = {
     "time": headings.TIME,
     "node": headings.NODE,
@@ -66,7 +67,10 @@ def named_columns(columns: Mapping[str, Any] | None, variable: str | None) -> di
     if not isinstance(columns or {}, Mapping):
         raise ValueError(f"columns must map roles to headings, as in {{'time': 'utc'}}, got {columns!r}")
     given = ({} if variable is None else {"value": variable}) | dict(columns or {})
-    named = {role: list(n) if isinstance(n, list | tuple) else [n] for role, n in given.items()}
+    named = {
+        _SHORT_ROLES.get(role, role): list(n) if isinstance(n, list | tuple) else [n]
+        for role, n in given.items()
+    }
     for role, names in named.items():
         if role not in _ROLES:
             raise ValueError(f"--columns: there is no role {role!r}; the roles are {', '.join(_ROLES)}")

@@ -13,6 +13,7 @@ from dsp_torch.data.checks.fills import LEAST_HUGE, without_fills
 from dsp_torch.data.checks.fixes import drop_bad_fixes
 from dsp_torch.data.files.frames import load_table
 from dsp_torch.data.nodes.ids import find_ids, match_ids
+from dsp_torch.data.nodes.place_names import find_nodes
 from dsp_torch.data.nodes.projection import Crs, in_one_system
 from dsp_torch.data.nodes.snapping import snap_to_graph
 from dsp_torch.data.pipeline.observations import Observations, for_each_variable, stacked
@@ -30,11 +31,6 @@ from dsp_torch.data.text.options import TextOptions
 from dsp_torch.data.text.table import Table
 from dsp_torch.data.text.times import parse_times
 from dsp_torch.graph import Graph
-
-
-def find_nodes(names: list[str], graph: Graph) -> list[int]:
-    """The indices of the nodes whose ids were typed as `names`."""
-    return find_ids(names, graph.node_id).tolist()
 
 
 def read_readings(

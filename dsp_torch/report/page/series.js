@@ -41,7 +41,10 @@ function drawSeries(node) {
   const across = (step) => first + ((last - first) * step) / (data.steps - 1 || 1);
   const up = (value) => floor - (floor - INSET.top) * Math.min(1, Math.max(0, (value - low) / (high - low)));
   const point = (step, value) => `${across(step).toFixed(1)},${up(value).toFixed(1)}`;
-  const along = (values, frames) => frames.map((frame) => point(data.shown[frame], values[frame])).join("L");
+  // A single step has no width, so it is drawn across the chart.
+  const along = (values, frames, ends = [INSET.left, end]) => data.steps > 1
+    ? frames.map((frame) => point(data.shown[frame], values[frame])).join("L")
+    : ends.map((x) => `${x},${up(values[0]).toFixed(1)}`).join("L");
   const put = (tag, attributes, text) => {
     const element = add(chart, tag, text);
     for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
@@ -56,7 +59,7 @@ function drawSeries(node) {
   }
   put("text", { x: INSET.left, y: floor + 17 }, labelOf(0));
   if (lastFrame) put("text", { x: end, y: floor + 17, "text-anchor": "end" }, labelOf(lastFrame));
-  path("interval", stretches(lower).map((run) => `M${along(lower, run)}L${along(upper, [...run].reverse())}Z`));
+  path("interval", stretches(lower).map((run) => `M${along(lower, run)}L${along(upper, [...run].reverse(), [end, INSET.left])}Z`));
   for (const [name, values] of Object.entries({ truth, estimate }))
     path(name, stretches(values).map((run) => `M${along(values, run)}h0`));
   for (const [name, some] of Object.entries({ read: trusted, distrusted }))

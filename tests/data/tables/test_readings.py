@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from dsp_torch.data.tables.readings import find_nodes, read_node_list, read_readings
+from dsp_torch.data.nodes.place_names import find_nodes
+from dsp_torch.data.tables.readings import read_node_list, read_readings
 from dsp_torch.graph import Graph
 
 NAMED = Graph([[0], [1]], node_id=["=1+1", "Paris, TX", "007", "NA", "b"])

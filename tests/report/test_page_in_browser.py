@@ -47,7 +47,7 @@ def on_screen(tab, node):
         const { frame, el } = maps[0].view, origin = el.getBoundingClientRect();
         return [origin.left + frame.x_scale.compute(x[node]), origin.top + frame.y_scale.compute(y[node])];
     }"""
-    return np.array(tab.evaluate(script, node))
+    return np.array(tab.evaluate(script, node), dtype=float)  # Playwright refuses NumPy integers.
 
 
 def painted(tab, panel):

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from dsp_torch.data.files.frames import as_table, read_shapes
+from dsp_torch.data.files.shapes import read_shapes
 from dsp_torch.data.graph_files.edge_table import ways
 from dsp_torch.data.graph_files.edges import Edges
 from dsp_torch.data.graph_files.nodes import Nodes
@@ -16,6 +16,7 @@ from dsp_torch.data.nodes.snapping import in_metres
 from dsp_torch.data.text import headings
 from dsp_torch.data.text.numbers import parse_numbers
 from dsp_torch.data.text.options import TextOptions
+from dsp_torch.data.text.table import table_of
 
 _SPACING = 50.0  # Metres. A curve is drawn with far more vertices than a field needs nodes.
 _AT_A_NODE = 1.0  # Metres.
@@ -58,7 +59,7 @@ def read_streets(
     ends, length, of_edge = node[spans], along[spans[1]] - along[spans[0]], line[spans[0]]
     keys, two_way = [headings.key(name) for name in attributes], None
     column = None if distances else headings.find(keys, headings.WEIGHT)
-    table = as_table(attributes, options)
+    table = table_of(attributes, options, attributes.columns, np.arange(len(attributes)) + 1)
     weight = length if column is None else parse_numbers(table, [column])[of_edge, 0]
     if "oneway" in keys:
         backwards, two_way = (flags[of_edge] for flags in ways(table, keys.index("oneway"), directed))

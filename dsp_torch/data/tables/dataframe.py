@@ -11,7 +11,7 @@ from dsp_torch.data.tables.columns import TableHints
 from dsp_torch.data.tables.contents import one_channel, read_cells
 from dsp_torch.data.text import headings
 from dsp_torch.data.text.options import TextOptions
-from dsp_torch.data.text.table import Table, columns_of
+from dsp_torch.data.text.table import table_of
 
 SHEET_ROW = "<row>"
 """The name of an index that holds a spreadsheet's row numbers, which only serve in messages."""
@@ -34,9 +34,7 @@ def read_frame(frame: pd.DataFrame, options: TextOptions, hints: TableHints) -> 
             [index.to_frame(index=False), frame.reset_index(drop=True)], axis=1, ignore_index=True
         )
     levels = [[*names, *map(str, columns.get_level_values(level))] for level in range(columns.nlevels)]
-    table = Table(
-        columns_of(frame), rows, np.full(len(frame), frame.shape[1]), options, header=tuple(levels[0])
-    )
+    table = table_of(frame, options, levels[0], rows)
     if levels[1:]:
         table, hints = one_channel(table, levels, hints, kept=len(names))
     found = read_cells(table, hints)

@@ -1,6 +1,7 @@
 """The rows and columns of a table, from a text file or from a DataFrame."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -112,6 +113,10 @@ class Table:
             raise ValueError(f"{self.place(empty.argmax(), column)} is empty, but must name a node")
         (codes, texts), given = self.coded(column), self.column(column)
         return given.to_numpy(object) if given.dtype.kind in "iu" else texts[codes]
+
+
+def table_of(frame: pd.DataFrame, options: TextOptions, header: Iterable[str], rows: np.ndarray) -> Table:
+    return Table(columns_of(frame), rows, np.full(len(frame), frame.shape[1]), options, header=tuple(header))
 
 
 def columns_of(frame: pd.DataFrame) -> tuple[Any, ...]:

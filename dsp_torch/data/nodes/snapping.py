@@ -73,16 +73,11 @@ def snap_to_grid(
 def snap_to_graph(log: Observations, graph: Graph) -> Observations:
     """Give each row a `node`: the nearer end of the nearest street, or without streets the nearest node.
 
-    Rows farther from it than its edges reach are dropped and counted.
+    Rows farther from it than its edges reach are dropped and counted. The log and the graph come from
+    `in_one_system`, so they have the same kind of coordinates.
     """
     if graph.pos is None or not np.isfinite(graph.pos).all():
         raise ValueError("the readings have positions, but the graph has no coordinates; give it --nodes")
-    if graph.geographic != log.geographic:
-        kinds = ("x and y", "longitude and latitude")
-        raise ValueError(
-            f"the readings have {kinds[log.geographic]}, but the graph has {kinds[graph.geographic]}; "
-            "give both the same kind of coordinates"
-        )
     space = in_metres(graph.pos[:, :2], graph.geographic)
     source, target = graph.edge_index.cpu().numpy()
     lengths = np.linalg.norm(space[source] - space[target], axis=1)

@@ -25,8 +25,12 @@ def read(settings: Settings) -> Field:
     else:
         field = _bare(settings)
     print(field.full_summary, flush=True)
-    steps, with_readings = len(field.x), int(field.seen.any(axis=1).sum())
-    if "every" in settings.reading and steps > _MANY_STEPS and with_readings < _LEAST_READ_SHARE * steps:
+    steps = len(field.x)
+    if (
+        "every" in settings.reading
+        and steps > _MANY_STEPS
+        and (with_readings := int(field.seen.any(axis=1).sum())) < _LEAST_READ_SHARE * steps
+    ):
         warnings.warn(
             f"only {with_readings:,} of the {steps:,} steps have a reading, yet all take time; "
             "give a longer --every, or leave it out",

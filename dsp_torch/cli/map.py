@@ -11,14 +11,14 @@ from dsp_torch import presets
 from dsp_torch._checks import check_writable
 from dsp_torch._wording import counted
 from dsp_torch.cli import findings
-from dsp_torch.cli.map_files import save_map_files, save_map_pictures, step_times
+from dsp_torch.cli.map_files import save_map_files, save_map_pictures
 from dsp_torch.cli.model import dtype_of, field_options
 from dsp_torch.cli.prepare import check_device, note
 from dsp_torch.cli.questions import Questions, limit_metrics, print_districts, print_limit
 from dsp_torch.cli.reading import read
 from dsp_torch.cli.settings import Settings
 from dsp_torch.data import Field
-from dsp_torch.data.times.order import as_moments
+from dsp_torch.data.times.order import as_moments, step_times
 from dsp_torch.nn import KalmanEstimator
 from dsp_torch.nn._arguments import for_reconstruction
 from dsp_torch.nn.estimators.kalman_reconstruction import Mapper
@@ -158,7 +158,7 @@ def _metrics(
 
 def _unread_hours(field: Field) -> list[int]:
     """The hours of the day that some steps begin in, but none that has a reading."""
-    time = None if field.time is None else as_moments(field.time)
+    time = as_moments(field.time)
     if time is None or time.dtype.kind != "M":
         return []
     hour, dated = time.astype("M8[h]").astype(int) % 24, ~np.isnat(time)

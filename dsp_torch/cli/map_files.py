@@ -7,15 +7,11 @@ import numpy as np
 import pandas as pd
 
 from dsp_torch.cli.questions import save_chance
-from dsp_torch.data import Field
+from dsp_torch.data.times.order import step_times
 from dsp_torch.report import Canvas, files, log_maps
 from dsp_torch.report.held_out import HeldOut
 from dsp_torch.report.netcdf import write_netcdf, write_raster
 from dsp_torch.report.page import write_page
-
-
-def step_times(field: Field) -> np.ndarray:
-    return np.arange(len(field.x)) if field.time is None else field.time
 
 
 def save_map_files(out: Path, mapped: log_maps.Mapped) -> None:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from dsp_torch.data.field import Field
 from dsp_torch.data.grids.gridded_field import GriddedField
-from dsp_torch.data.times.order import as_moments
+from dsp_torch.data.times.order import as_moments, step_times
 from dsp_torch.nn import Reconstruction, Result
 
 
@@ -126,7 +126,7 @@ def _unpack(
         )
     if len(runs := list(shape[:-axes])) > 1:
         raise ValueError(f"a result may have one dimension of runs, got {runs}; flatten the batch")
-    time = (np.arange(len(field.x)) if field.time is None else field.time)[len(field.x) - shape[-axes] :]
+    time = step_times(field)[len(field.x) - shape[-axes] :]
     moments = as_moments(time)
     return (
         {name: values.swapaxes(-1, -2) if field.variables else values for name, values in maps.items()},

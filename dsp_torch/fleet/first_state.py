@@ -66,7 +66,7 @@ def first_state(
 
 def shift_steps(hours: str, field: Field) -> int:
     """How many of the field's steps a shift has."""
-    time = None if field.time is None else as_moments(field.time)
+    time = as_moments(field.time)
     every = (
         field.every if field.every is not None or time is None or len(time) < 2 else np.median(np.diff(time))
     )
@@ -76,7 +76,7 @@ def shift_steps(hours: str, field: Field) -> int:
 
 def _clock(field: Field, count: int) -> dict[str, Any]:
     """The history's times, and the length of a step if they are too few to show it."""
-    time = None if field.time is None else as_moments(field.time)
+    time = as_moments(field.time)
     if time is None or time.dtype.kind == "m" or not (time[1:] > time[:-1]).all():
         return {"every": _duration(field.every)}
     if count > 1:

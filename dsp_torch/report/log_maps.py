@@ -101,7 +101,7 @@ def log_animation(canvas: Canvas, mapped: Mapped) -> bytes:
 def series_figure(mapped: Mapped) -> Figure:
     """Through time: every reading with the map's mean, then the best-read node with its interval."""
     field, estimate, std, suspect, _ = mapped
-    time = None if field.time is None else as_moments(field.time)
+    time = as_moments(field.time)
     time = np.arange(len(estimate)) if time is None else time
     figure = Figure(figsize=(11, 6.5), layout="constrained")
     whole, one = figure.subplots(2, sharex=True)

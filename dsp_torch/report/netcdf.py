@@ -14,7 +14,7 @@ import pandas as pd
 
 from dsp_torch._checks import on_host
 from dsp_torch.data.field import Field
-from dsp_torch.data.times.order import as_moments
+from dsp_torch.data.times.order import as_moments, step_times
 from dsp_torch.storage.atomic import replacing
 
 _AXES = {
@@ -187,11 +187,10 @@ def _time_coordinates(field: Field, steps: slice) -> dict[str, Any]:
     if (elapsed := field.elapsed) is not None:
         counted = {"units": "seconds since 1970-01-01", "calendar": field.calendar}
         return {"time": ("time", elapsed[steps] / np.timedelta64(1, "s"), dated | counted)}
-    numbers = np.arange(len(field.x))[steps]
-    time = numbers if field.time is None else field.time[steps]
+    time = step_times(field)[steps]
     if (moments := as_moments(time)) is None:
         return {
-            "time": ("time", numbers, {"long_name": "step"}),
+            "time": ("time", np.arange(len(field.x))[steps], {"long_name": "step"}),
             "time_label": ("time", time.astype(str), {"long_name": "time"}),
         }
     return {"time": ("time", moments, dated if moments.dtype.kind == "M" else {"long_name": "time"})}

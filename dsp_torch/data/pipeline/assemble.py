@@ -21,6 +21,7 @@ from dsp_torch.data.pipeline.repeats import one_for_each_time
 from dsp_torch.data.pipeline.request import Parsed, Request
 from dsp_torch.data.text import headings
 from dsp_torch.data.text.times import zone_name
+from dsp_torch.data.times.order import step_times
 from dsp_torch.data.times.period import select_period
 
 _NO_GRAPH = {
@@ -65,12 +66,11 @@ def assemble(parts: Sequence[Parsed], request: Request, name: str, label: str | 
             ways_in = "--nodes or --edges" if label else "it a graph"
             raise ValueError(f"there is no graph; give {ways_in}{_NO_GRAPH[kind]}")
 
-    times = np.arange(len(field.x)) if field.time is None else field.time
     from_file = request.covariate_file and partial(
         find_covariates,
         request.covariate_file,
         field.graph,
-        times=times,
+        times=step_times(field),
         every=field.every,
         options=request.options,
     )

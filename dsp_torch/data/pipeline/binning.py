@@ -118,7 +118,7 @@ def on_steps_of(field: Field, every: Every | None = None, numbers_may_repeat: bo
     field = with_gaps(field, (), field.name)
     if field.every is not None:
         return field
-    moments = None if field.time is None else as_moments(field.time)
+    moments = as_moments(field.time)
     dated = moments is not None and moments.dtype.kind == "M" and not np.isnat(moments).any()
     if dated or not numbers_may_repeat:
         field = one_for_each_time(field, strict=every is None)
@@ -129,7 +129,7 @@ def on_steps_of(field: Field, every: Every | None = None, numbers_may_repeat: bo
 
 def _resampled(field: Field, every: Every) -> Field:
     """A field that came as snapshots, averaged over steps of equal length."""
-    time = None if field.time is None else as_moments(field.time)
+    time = as_moments(field.time)
     # Every calendar has the same months, but not the same days.
     fixed = isinstance(every, np.timedelta64) and np.datetime_data(every.dtype)[0] not in ("M", "Y")
     if (elapsed := field.elapsed if fixed else None) is not None:

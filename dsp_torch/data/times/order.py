@@ -11,8 +11,8 @@ from dsp_torch.data.field import Field
 
 def in_time_order(field: Field) -> Field:
     """The field sorted by its times, if those are numbers or dates. Other labels have no order."""
-    moments = None if field.time is None else as_moments(field.time)
-    if field.time is None or moments is None or (moments[1:] >= moments[:-1]).all():
+    moments = as_moments(field.time)
+    if moments is None or (moments[1:] >= moments[:-1]).all():
         return field
     if np.isnan(moments).any() or len(np.unique(moments)) < len(moments):
         # Hours of the day, say: sorting would shuffle the days together.
@@ -23,9 +23,14 @@ def in_time_order(field: Field) -> Field:
     return field.steps(np.argsort(moments))
 
 
-def as_moments(time: np.ndarray) -> np.ndarray | None:
+def step_times(field: Field) -> np.ndarray:
+    """Each snapshot's time, or its number if the field has no times."""
+    return np.arange(len(field.x)) if field.time is None else field.time
+
+
+def as_moments(time: np.ndarray | None) -> np.ndarray | None:
     """Numbers and dates as they are, ISO 8601 text as dates, and `None` for anything else."""
-    if time.dtype.kind in "fiumM":
+    if time is None or time.dtype.kind in "fiumM":
         return time
     if not all(re.fullmatch(r"\d{4}-\d\d(-\d\d([T ][\d:.]+)?)?", str(label)) for label in time):
         return None

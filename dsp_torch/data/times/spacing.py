@@ -23,7 +23,7 @@ _DAYS_ADRIFT = 3  # The middle of a month, or its end, is not always the same da
 
 def evenly_spaced(field: Field) -> Field:
     """The field with gaps for its absent steps, and a note of the length of a step."""
-    time = None if field.time is None else as_moments(field.time)
+    time = as_moments(field.time)
     if time is None and (elapsed := field.elapsed) is not None and (elapsed[1:] > elapsed[:-1]).all():
         time = _EPOCH + elapsed  # There is a 30 February.
     if time is None or time.dtype.kind == "m" or len(time) < 2 or np.isnan(time).any():

@@ -177,6 +177,13 @@ def test_lines_are_joined_where_they_share_a_vertex(tmp_path, form):
     assert np.allclose(field.graph.pos[field.seen.any(axis=0), 1], 10)
 
 
+def test_lines_that_are_shorter_than_the_spacing_of_nodes_still_meet(tmp_path):
+    arm = 1e-4  # Degrees, or about 11 m.
+    lines = shapely.linestrings([[(-arm, 0), (0, 0), (arm, 0)], [(0, -arm), (0, 0), (0, arm)]])
+    graph = read_graph(edges=geojson(tmp_path / "crossing.geojson", lines))
+    assert nx.is_isomorphic(nx.from_scipy_sparse_array(graph.arcs), nx.star_graph(4))
+
+
 def test_a_finely_drawn_ring_keeps_its_length_with_fewer_nodes(tmp_path):
     ring = shapely.LineString(shapely.Point(0, 0).buffer(0.005, quad_segs=200).exterior)
     graph = read_graph(edges=geojson(tmp_path / "ring.geojson", [ring]))
